@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
 use axum::http::header::{
@@ -12,6 +13,7 @@ use axum::http::header::{
 };
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
+use futures_util::stream;
 use serde::Deserialize;
 
 use crate::engine::Handle;
@@ -61,8 +63,8 @@ async fn index() -> impl IntoResponse {
 }
 
 async fn metrics(State(engine): State<Handle>) -> Response {
-    let render = |snapshot: &Snapshot| Ok(prometheus::render(snapshot)?);
-    respond(engine.snapshot().await, prometheus::CONTENT_TYPE, render).await
+    let body = |snapshot| Body::from_stream(stream::iter(prometheus::render(snapshot)));
+    answer(prometheus::CONTENT_TYPE, engine.snapshot().await.map(body))
 }
 
 async fn locks(State(engine): State<Handle>) -> Response {
@@ -88,6 +90,10 @@ async fn respond(
     render: impl FnOnce(&Snapshot) -> Result<Vec<u8>> + Send + 'static,
 ) -> Response {
     let body = async { tokio::task::spawn_blocking(move || render(&*snapshot?)).await? };
+    answer(content_type, body.await.map(Body::from))
+}
+
+fn answer(content_type: &'static str, body: Result<Body>) -> Response {
     let headers = [
         (CONTENT_TYPE, content_type),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -95,7 +101,7 @@ async fn respond(
         (CONTENT_SECURITY_POLICY, flame::POLICY),
         (CACHE_CONTROL, "no-store"),
     ];
-    match body.await {
+    match body {
         Ok(body) => (headers, body).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")).into_response(),
     }

@@ -40,8 +40,7 @@ fn figures(contents: &Contents, class: u16) -> Option<Figures> {
 
 /// Every counter in a page of metrics.
 fn counters(ledger: &Ledger) -> Vec<f64> {
-    let page = prometheus::render(&Snapshot::new(ledger.locks(), Health::default())).unwrap();
-    let page = String::from_utf8(page).unwrap();
+    let page = prometheus::page(Snapshot::new(ledger.locks(), Health::default()));
     let samples = page.lines().filter(|line| line.contains("service="));
     samples
         .map(|line| line.rsplit(' ').next().unwrap().parse().unwrap())

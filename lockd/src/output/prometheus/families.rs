@@ -1,0 +1,181 @@
+//! Every metric, and where in a snapshot it comes from. What a view cannot see has no sample.
+
+use prometheus::proto::Metric;
+use prometheus::proto::MetricType::{self, COUNTER, GAUGE, HISTOGRAM};
+
+use super::sample::{counter, gauge, histogram};
+use crate::futex::UNCLASSIFIED;
+use crate::snapshot::{ByCause, Fill, Health, Lock};
+
+pub struct Family<T> {
+    pub name: &'static str,
+    pub kind: MetricType,
+    pub help: &'static str,
+    pub samples: fn(&T) -> Vec<Metric>,
+}
+
+pub static OF_LOCKS: [Family<Lock>; 12] = [
+    Family {
+        name: "lockd_acquisitions_total",
+        kind: COUNTER,
+        help: "Acquisitions.",
+        samples: |lock| one(lock, count, lock.acquisitions),
+    },
+    Family {
+        name: "lockd_contentions_total",
+        kind: COUNTER,
+        help: "Acquisitions that had to wait.",
+        samples: |lock| one(lock, count, Some(lock.contentions)),
+    },
+    Family {
+        name: "lockd_timeouts_total",
+        kind: COUNTER,
+        help: "Waits given up.",
+        samples: |lock| one(lock, count, lock.timeouts),
+    },
+    Family {
+        name: "lockd_wait_seconds",
+        kind: HISTOGRAM,
+        help: "From the first failed try to the end of the wait.",
+        samples: |lock| one(lock, histogram, Some(&lock.wait_histogram)),
+    },
+    Family {
+        name: "lockd_hold_seconds",
+        kind: HISTOGRAM,
+        help: "How long the lock was held, estimated from an unbiased sample.",
+        samples: |lock| one(lock, histogram, lock.hold_histogram.as_ref()),
+    },
+    Family {
+        name: "lockd_longest_wait_seconds",
+        kind: GAUGE,
+        help: "The age of the oldest wait that has not ended.",
+        samples: |lock| {
+            let known = lock.kind != UNCLASSIFIED;
+            one(lock, gauge, known.then_some(lock.longest_wait_seconds))
+        },
+    },
+    Family {
+        name: "lockd_longest_hold_seconds",
+        kind: GAUGE,
+        help: "At least how old the oldest hold that has not ended is.",
+        samples: |lock| one(lock, gauge, lock.longest_hold_seconds),
+    },
+    Family {
+        name: "lockd_spin_seconds_total",
+        kind: COUNTER,
+        help: "The part of waits spent on a CPU.",
+        samples: |lock| one(lock, counter, lock.spin_seconds),
+    },
+    Family {
+        name: "lockd_holder_preemptions_total",
+        kind: COUNTER,
+        help: "Times that a holder was switched out while it could run.",
+        samples: |lock| by_cause(lock, count, &lock.holder_preemptions_by_cause),
+    },
+    Family {
+        name: "lockd_holder_offcpu_seconds_total",
+        kind: COUNTER,
+        help: "Time that holders spent off a CPU.",
+        samples: |lock| by_cause(lock, counter, &lock.holder_offcpu_seconds_by_cause),
+    },
+    Family {
+        name: "lockd_handoff_stalls_total",
+        kind: COUNTER,
+        help: "Times that the lock was handed to a waiter that was off its CPU.",
+        samples: |lock| one(lock, count, lock.handoff_stalls),
+    },
+    Family {
+        name: "lockd_wasted_spin_seconds_total",
+        kind: COUNTER,
+        help: "Spin while the holder or the successor was off its CPU.",
+        samples: |lock| by_cause(lock, counter, &lock.wasted_spin_seconds_by_cause),
+    },
+];
+
+pub static OF_HEALTH: [Family<Health>; 8] = [
+    Family {
+        name: "lockd_dropped_events_total",
+        kind: COUNTER,
+        help: "What was not recorded.",
+        samples: |health| {
+            let reasons = health.dropped_events.iter();
+            reasons
+                .map(|(reason, &dropped)| count(&[("reason", reason)], dropped))
+                .collect()
+        },
+    },
+    Family {
+        name: "lockd_attach_errors_total",
+        kind: COUNTER,
+        help: "Selectors, processes and files that could not be watched. The log says why.",
+        samples: |health| vec![count(&[], health.attach_errors)],
+    },
+    Family {
+        name: "lockd_config_reload_failed",
+        kind: GAUGE,
+        help: "1 if the last reload was refused, so that older settings are in force.",
+        samples: |health| vec![gauge(&[], health.reload_failed.into())],
+    },
+    Family {
+        name: "lockd_deadlocks",
+        kind: GAUGE,
+        help: "Cycles of threads that wait for each other.",
+        samples: |health| vec![gauge(&[], health.deadlocks as f64)],
+    },
+    Family {
+        name: "lockd_processes_watched",
+        kind: GAUGE,
+        help: "Processes being watched.",
+        samples: |health| vec![gauge(&[], health.processes_watched as f64)],
+    },
+    Family {
+        name: "lockd_map_entries",
+        kind: GAUGE,
+        help: "Entries in a kernel map.",
+        samples: |health| by_map(health, |fill| fill.entries),
+    },
+    Family {
+        name: "lockd_map_capacity",
+        kind: GAUGE,
+        help: "Entries that a kernel map has room for.",
+        samples: |health| by_map(health, |fill| fill.capacity),
+    },
+    Family {
+        name: "lockd_build_info",
+        kind: GAUGE,
+        help: "Always 1.",
+        samples: |_| vec![gauge(&[("version", env!("CARGO_PKG_VERSION"))], 1.0)],
+    },
+];
+
+type Sample<V> = fn(&[(&str, &str)], V) -> Metric;
+
+fn count(labels: &[(&str, &str)], value: u64) -> Metric {
+    counter(labels, value as f64)
+}
+
+fn labels(lock: &Lock) -> [(&str, &str); 3] {
+    [
+        ("service", &lock.service),
+        ("lock", &lock.lock),
+        ("kind", &lock.kind),
+    ]
+}
+
+fn one<V>(lock: &Lock, sample: Sample<V>, value: Option<V>) -> Vec<Metric> {
+    Vec::from_iter(value.map(|value| sample(&labels(lock), value)))
+}
+
+fn by_cause<V: Copy>(lock: &Lock, sample: Sample<V>, values: &Option<ByCause<V>>) -> Vec<Metric> {
+    let [service, name, kind] = labels(lock);
+    let causes = values.iter().flatten();
+    causes
+        .map(|(cause, &value)| sample(&[service, name, kind, ("cause", cause)], value))
+        .collect()
+}
+
+fn by_map(health: &Health, value: fn(&Fill) -> u64) -> Vec<Metric> {
+    let maps = health.maps.iter();
+    maps.map(|(map, fill)| gauge(&[("map", map)], value(fill) as f64))
+        .collect()
+}
