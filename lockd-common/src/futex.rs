@@ -3,9 +3,6 @@
 use crate::buckets::BUCKETS;
 use crate::maps::{HolderCounts, Waiters};
 
-/// How many futexes of one process the map may hold at once. Half is kept for those that look like
-/// locks, so that condition variables cannot crowd them out.
-pub const FUTEXES_PER_PROCESS: u64 = 8192;
 /// How many of a futex's first sleeps have their stack taken, to tell what it is and to name it.
 pub const NAMING_SAMPLES: u64 = 4;
 

@@ -10,10 +10,6 @@ pub const CONTENDED: usize = 16;
 pub const OWNED: usize = 3;
 /// How many files `--exe` may select.
 pub const EXES: u32 = 1024;
-/// How many entries of the thread map one process may use.
-pub const THREADS_PER_PROCESS: u64 = 16_384;
-/// How many entries of the lock map one process may use.
-pub const LOCKS_PER_PROCESS: u64 = 12_288;
 
 /// One program in one process: from a fork or an exec to the next exec or the exit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]

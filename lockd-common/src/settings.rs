@@ -15,10 +15,25 @@ pub struct Settings {
     pub exit_has_memory: u32,
     /// The size of the ring buffer.
     pub ring_bytes: u32,
+    /// How much of the maps one process may use.
+    pub shares: Shares,
     /// Where the kernel's fields are.
     pub offsets: Offsets,
     /// Where the architecture keeps a system call.
     pub calls: Calls,
+}
+
+/// How many entries of each map one process may have.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Shares {
+    /// Of the thread map.
+    pub threads: u32,
+    /// Of the lock map.
+    pub locks: u32,
+    /// Of the futex map. Half is kept for those that look like locks, so that condition variables
+    /// cannot crowd them out.
+    pub futexes: u32,
 }
 
 /// Byte offsets, from the running kernel's BTF: rustc emits no CO-RE relocations.

@@ -17,6 +17,9 @@ use crate::{bpf, notice};
 const MAX_CHAIN: usize = 192;
 /// Waiters are counted inside an interrupt, so only among the newest thousand threads or so.
 const COUNTED_IN_CHAIN: usize = 4;
+/// Only an arena's first cells may use the last quarter of the ring, so that large arenas cannot
+/// push out the notices and the last counts of other processes.
+const ASSURED_CELLS: usize = 8 * CHUNK_CELLS;
 
 /// Reads the current thread's record in arena number `arena`, which is at `base`, if it has one.
 #[inline(always)]
@@ -133,7 +136,8 @@ pub fn copy_out(process: &Process) {
 
 #[inline(always)]
 fn send_chunk(image: &Image, arena: usize, base: u64, first: usize, total: usize) -> Option<()> {
-    let Some(mut entry) = EVENTS.reserve::<Chunk>(0) else {
+    let allowed = first < ASSURED_CELLS || maps::ring_is_below(3);
+    let Some(mut entry) = allowed.then(|| EVENTS.reserve::<Chunk>(0)).flatten() else {
         maps::lose(Loss::RingFull);
         return None;
     };

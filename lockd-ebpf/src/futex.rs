@@ -7,9 +7,7 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::buckets::bucket_of;
-use lockd_common::futex::{
-    FUTEXES_PER_PROCESS, Futex, FutexCounts, NAMING_SAMPLES, Shape, owner_in,
-};
+use lockd_common::futex::{Futex, FutexCounts, NAMING_SAMPLES, Shape, owner_in};
 use lockd_common::maps::{CONTENDED, Contended, LockKey, Loss, OWNED, Owned, Process, Thread};
 
 use crate::maps::{self, EVICTED, FUTEXES, setting};
@@ -65,11 +63,10 @@ fn create<'a>(process: &mut Process, futex: Futex) -> Option<&'a mut FutexCounts
     let in_use = process.futexes.saturating_sub(
         maps::borrow(EVICTED.get_ptr_mut(process.image)).map_or(0, |evicted| *evicted),
     );
-    let share = if futex.shape() == Shape::Other {
-        FUTEXES_PER_PROCESS / 2
-    } else {
-        FUTEXES_PER_PROCESS
-    };
+    let mut share = u64::from(setting!(shares.futexes));
+    if futex.shape() == Shape::Other {
+        share /= 2;
+    }
     let key = LockKey {
         image: process.image,
         lock: futex.0,

@@ -1,14 +1,13 @@
 //! The maps, and the ways into them. Whatever finds no room is counted.
 
 use aya_ebpf::Global;
-use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_AVAIL_DATA};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray, RingBuf};
 use lockd_common::arena::Live;
 use lockd_common::futex::FutexCounts;
 use lockd_common::maps::{
-    ExeKey, Image, LAUNCHER, LOCKS_PER_PROCESS, LockCounts, LockId, LockKey, Loss, Process,
-    THREADS_PER_PROCESS, Thread, ThreadKey,
+    ExeKey, Image, LAUNCHER, LockCounts, LockId, LockKey, Loss, Process, Thread, ThreadKey,
 };
 use lockd_common::settings::Settings;
 
@@ -91,6 +90,12 @@ pub fn lose(loss: Loss) -> bool {
     borrow(LOSSES.get_ptr_mut(loss as u32)).is_some_and(|count| bpf::add(count, 1) == 0)
 }
 
+/// Whether less than so many quarters of the ring are in use.
+#[inline(always)]
+pub fn ring_is_below(quarters: u64) -> bool {
+    EVENTS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(setting!(ring_bytes)) / 4 * quarters
+}
+
 #[inline(always)]
 pub fn watched<'a>(pid: u32) -> Option<&'a mut Process> {
     if pid == 0 {
@@ -117,7 +122,7 @@ pub fn thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
             pid: process.image.pid as u32,
             tid,
         };
-        if process.threads >= THREADS_PER_PROCESS
+        if process.threads >= setting!(shares.threads).into()
             || THREADS.insert(key, blank::<Thread>()?, 0).is_err()
         {
             lose(Loss::Threads);
@@ -139,7 +144,7 @@ pub fn counts<'a>(process: &mut Process, lock: LockId) -> Option<&'a mut LockCou
         lock: lock.0.into(),
     };
     borrow(LOCKS.get_ptr_mut(key)).or_else(|| {
-        if process.locks < LOCKS_PER_PROCESS
+        if process.locks < setting!(shares.locks).into()
             && LOCKS
                 .insert(key, blank::<LockCounts>()?, BPF_NOEXIST.into())
                 .is_ok()

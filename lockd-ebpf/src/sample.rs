@@ -1,7 +1,7 @@
 //! Hook in: a timer interrupt or a switch of a thread that holds or awaits a lock. Data out: a
 //! limited number of stacks, each with the weight that makes their sum unbiased.
 
-use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::bpf_get_prandom_u32;
 use lockd_common::arena::{HELD_SLOTS, address_of};
 use lockd_common::futex::{Futex, Shape};
@@ -135,7 +135,7 @@ pub fn spun(process: &Process, thread: &mut Thread) -> Option<()> {
 /// Samples keep to a quarter of the ring, so that they cannot push out counts.
 #[inline(always)]
 fn has_room() -> bool {
-    let room = EVENTS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(setting!(ring_bytes)) / 4;
+    let room = maps::ring_is_below(1);
     if !room {
         maps::lose(Loss::Stacks);
     }

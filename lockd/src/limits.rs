@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use lockd_common::settings::Shares;
 use serde::Deserialize;
 
-use crate::config::values::{count, duration, ring_bytes};
+use crate::values::{count, duration, ring_bytes};
 
 /// The most entries that a map or a table may be given.
 const MOST: i64 = 1 << 22;
@@ -54,6 +55,25 @@ impl Default for Limits {
             series_per_service: 12_500,
             series_expiry: Duration::from_secs(3600),
         }
+    }
+}
+
+/// What one user of a table may take, so that there is room left for the others.
+impl Limits {
+    pub fn per_process(&self) -> Shares {
+        Shares {
+            threads: self.threads.div_ceil(2),
+            locks: (self.locks * 3).div_ceil(8),
+            futexes: self.futexes.div_ceil(2),
+        }
+    }
+
+    pub fn processes_per_service(&self) -> usize {
+        (self.processes as usize * 3).div_ceil(4)
+    }
+
+    pub fn stacks_per_service(&self) -> usize {
+        self.stacks.div_ceil(2)
     }
 }
 

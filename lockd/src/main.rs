@@ -31,6 +31,7 @@ mod systemd;
 mod target;
 mod text;
 mod units;
+mod values;
 
 use std::process::ExitCode;
 

@@ -5,9 +5,11 @@
 //! - `nap N`: sleeps in the first N of those, which gives each an entry in the kernel's map.
 //! - `processes N`: runs N children, one after another. Each takes `in a process` once.
 //! - `threads N`: runs N threads, a few at a time. Each takes `in a thread` once.
+//! - `pool N`: leaves N threads asleep, each of which has taken `in a thread` once.
 //! - `idle`: leaves a thread polling a futex that is no lock.
 
 use std::process::Command;
+use std::sync::mpsc;
 use std::time::Duration;
 use std::{env, io, thread};
 
@@ -32,6 +34,7 @@ fn main() {
             "nap" => locks[..count].iter().for_each(nap_in),
             "processes" => (0..count).for_each(|_| run_child()),
             "threads" => run_threads(count),
+            "pool" => (0..count).for_each(|_| leave_thread()),
             "idle" => drop(thread::spawn(poll_futex)),
             _ => panic!("{line} is no order"),
         }
@@ -55,6 +58,16 @@ fn run_threads(count: usize) {
         let batch = first..count.min(first + THREADS_AT_ONCE);
         thread::scope(|scope| batch.for_each(|_| drop(scope.spawn(|| nap_in(&lock)))));
     }
+}
+
+fn leave_thread() {
+    let (done, finished) = mpsc::channel();
+    thread::spawn(move || {
+        nap_in(&Mutex::named("in a thread", ()));
+        done.send(()).unwrap();
+        thread::sleep(Duration::MAX);
+    });
+    finished.recv().unwrap();
 }
 
 fn poll_futex() {

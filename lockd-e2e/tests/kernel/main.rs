@@ -15,6 +15,7 @@ mod preload;
 mod real_programs;
 mod robustness;
 mod serve;
+mod shares;
 mod soak;
 mod stacks;
 mod stalls;

@@ -4,7 +4,6 @@ mod encoding;
 mod parse;
 #[cfg(test)]
 mod tests;
-pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -19,6 +18,7 @@ use crate::diagnosis::Thresholds;
 use crate::limits::{HttpLimits, Limits};
 use crate::target::select::Selectors;
 use crate::target::service::ServiceFrom;
+use crate::values;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

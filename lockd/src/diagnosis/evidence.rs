@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::profile::{Profile, Stacks};
 use super::timeline::Sighting;
 use super::{Thresholds, findings};
 use crate::futex::UNCLASSIFIED;
-use crate::ledger::{Labels, Recent};
-use crate::snapshot::{Deadlock, Frame, Snapshot, Stack, Stall};
+use crate::ledger::Recent;
+use crate::ledger::profile::{Profile, Stacks};
+use crate::snapshot::{Deadlock, Frame, Labels, Snapshot, Stack, Stall};
 use crate::symbols::Trace;
 
 /// The worst locks show this many stacks a side, and the others a few.

@@ -199,7 +199,7 @@ mod tests {
     use super::*;
     use crate::clock::SECOND;
     use crate::figures::{Figures, Stalls, Usage};
-    use crate::ledger::Labels;
+    use crate::snapshot::Labels;
 
     /// Ten seconds of a lock, with times in tenths of a second.
     fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {

@@ -3,7 +3,6 @@
 pub mod deadlocks;
 mod evidence;
 mod findings;
-pub mod profile;
 mod thresholds;
 pub mod timeline;
 mod wording;

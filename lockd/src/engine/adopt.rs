@@ -1,7 +1,8 @@
 //! Begins to watch a process that was already running.
 
 use lockd_common::arena::{Live, class_of, tid_of};
-use lockd_common::maps::{Image, LockId, Loss, Process, Thread, ThreadKey};
+use lockd_common::futex::Shape;
+use lockd_common::maps::{Image, LockId, Loss, Process, SELECTED, Thread, ThreadKey};
 
 use super::Engine;
 use super::arenas::Arena;
@@ -11,8 +12,6 @@ use crate::clock;
 use crate::kernel::maps;
 use crate::target::memory::Memory;
 use crate::target::{process, threads};
-use lockd_common::futex::Shape;
-use lockd_common::maps::SELECTED;
 
 impl Engine {
     /// One that has taken no lock yet will ring the bell when it does.
@@ -34,7 +33,8 @@ impl Engine {
             self.kernel.maps.processes.remove(pid);
             return None;
         }
-        self.track(image, executable, None);
+        self.admit(image, executable, None);
+        self.images.get(&image)?;
         for file in files::instrumented(pid, plain).collect::<Vec<_>>() {
             self.adopt_file(image, file);
         }

@@ -13,7 +13,8 @@ use crate::diagnosis::deadlocks::Tie;
 use crate::figures::{self, Figures};
 use crate::kernel::maps::Maps;
 use crate::kernel::uprobes::Probes;
-use crate::ledger::{Feed, Labels, Ledger};
+use crate::ledger::{Feed, Ledger};
+use crate::snapshot::Labels;
 
 /// The counts of drops are the whole host's, so a false reading must not saturate one.
 const MAX_DROPS_PER_READING: u64 = 1 << 32;

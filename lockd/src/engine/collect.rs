@@ -92,10 +92,7 @@ impl Engine {
                 // It is in the middle of an exit or an exec.
                 Err(memory::Error::Unreadable(error))
                     if error.kind() != ErrorKind::PermissionDenied => {}
-                Err(error) => self.problems.report(format!(
-                    "cannot profile {} (process {pid}): {error}",
-                    identity.service
-                )),
+                Err(error) => self.problems.report(identity.cannot_profile(error)),
             }
         }
     }

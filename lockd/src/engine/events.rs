@@ -1,5 +1,6 @@
 //! Follows the kernel's events through the life of each image.
 
+use std::collections::HashMap;
 use std::mem;
 
 use lockd_common::futex::Futex;
@@ -13,8 +14,6 @@ use super::watched::{Identity, Watched};
 use super::{Engine, samples};
 use crate::arena::Contents;
 use crate::kernel::events::Event;
-use crate::target::elf::{self, Elf};
-use crate::target::{mappings, process};
 
 /// A flood of events must not keep the engine from answering.
 const EVENTS_PER_TURN: usize = 100_000;
@@ -28,14 +27,14 @@ impl Engine {
                     image,
                     executable,
                     parent,
-                }) => self.track(image, executable, parent),
+                }) => self.admit(image, executable, parent),
                 Some(Event::Opened {
                     image,
                     executable,
                     arena,
                     base,
                 }) => {
-                    self.track(image, executable, None);
+                    self.admit(image, executable, None);
                     self.opened(image, arena, base);
                 }
                 Some(Event::Sampled { sample, stack }) => self.sampled(sample, &stack),
@@ -61,38 +60,6 @@ impl Engine {
         for failure in self.kernel.prober.failures() {
             self.problems.report(failure);
         }
-    }
-
-    pub(super) fn track(&mut self, image: Image, executable: String, parent: Option<Image>) {
-        if self.images.contains_key(&image) {
-            return;
-        }
-        let pid = image.pid as u32;
-        tracing::debug!(pid, "watching {executable}");
-        // A forked child may be gone before it can be looked at, but it starts as its parent is.
-        let identity = match parent.and_then(|parent| self.images.get(&parent)) {
-            Some(Watched { identity, .. }) => Identity {
-                image,
-                service: identity.service.clone(),
-                space: identity.space.clone(),
-            },
-            None => {
-                if mappings::open_regular(process::executable(pid))
-                    .is_ok_and(|file| Elf::read(&file).err() == Some(elf::Error::ThirtyTwoBit))
-                {
-                    self.problems.report(format!(
-                        "cannot profile {executable}: {}",
-                        elf::Error::ThirtyTwoBit
-                    ));
-                }
-                Identity {
-                    image,
-                    service: self.service_from.of(pid).unwrap_or(executable),
-                    space: Default::default(),
-                }
-            }
-        };
-        self.images.insert(image, Watched::new(identity));
     }
 
     /// The kernel has watched this arena from its first count.
@@ -152,13 +119,7 @@ impl Engine {
     }
 
     fn chunk(&mut self, image: Image, index: usize, first: u64, cells: &[u8]) {
-        let Some(Watched {
-            identity, arenas, ..
-        }) = self.images.get_mut(&image)
-        else {
-            return;
-        };
-        let Some(arena) = &mut arenas[index] else {
+        let Some((identity, arena)) = arena_of(&mut self.images, image, index) else {
             return;
         };
         if first == 0 {
@@ -168,22 +129,13 @@ impl Engine {
         if (first == 0 || arena.copy.cells > 0)
             && let Err(error) = arena.copy.add(first, cells)
         {
-            self.problems.report(format!(
-                "cannot profile {} (process {}): {error}",
-                identity.service, image.pid
-            ));
+            self.problems.report(identity.cannot_profile(error));
             arena.copy = Contents::default();
         }
     }
 
     fn copied(&mut self, image: Image, index: usize, cells: u64) {
-        let Some(Watched {
-            identity, arenas, ..
-        }) = self.images.get_mut(&image)
-        else {
-            return;
-        };
-        let Some(arena) = &mut arenas[index] else {
+        let Some((identity, arena)) = arena_of(&mut self.images, image, index) else {
             return;
         };
         let contents = mem::take(&mut arena.copy);
@@ -228,4 +180,13 @@ impl Engine {
             self.kernel.prober.tidy();
         }
     }
+}
+
+fn arena_of(
+    images: &mut HashMap<Image, Watched>,
+    image: Image,
+    index: usize,
+) -> Option<(&mut Identity, &mut Arena)> {
+    let watched = images.get_mut(&image)?;
+    Some((&mut watched.identity, watched.arenas[index].as_mut()?))
 }

@@ -10,7 +10,8 @@ use crate::clock::{self, SECOND};
 use crate::figures::Figures;
 use crate::futex::{self, Hint, UNCLASSIFIED, Verdict};
 use crate::kernel::maps::Maps;
-use crate::ledger::{Feed, Labels, Ledger};
+use crate::ledger::{Feed, Ledger};
+use crate::snapshot::Labels;
 use crate::symbols::plumbing::is_plumbing;
 use crate::symbols::{Space, Trace};
 

@@ -1,5 +1,6 @@
 //! Follows the watched processes and keeps the ledger. It runs on a thread of its own.
 
+mod admit;
 mod adopt;
 mod arenas;
 mod collect;
@@ -15,7 +16,7 @@ mod stuck;
 mod sweep;
 mod watched;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 pub use handle::Handle;
 use lockd_common::maps::{Image, LAUNCHER};
@@ -44,6 +45,8 @@ struct Engine {
     kernel: Kernel,
     ledger: Ledger,
     images: HashMap<Image, watched::Watched>,
+    /// Taken out of the kernel's map, and remembered until their events have all been read.
+    turned_away: HashSet<Image>,
     files: files::Files,
     selectors: Selectors,
     problems: problems::Problems,
@@ -67,6 +70,7 @@ impl Engine {
             kernel: Kernel::load(mode, &limits)?,
             ledger: Ledger::new(limits, collect::reasons(), period_since),
             images: HashMap::new(),
+            turned_away: HashSet::new(),
             files: files::Files::default(),
             selectors: Selectors::default(),
             problems: problems::Problems::default(),

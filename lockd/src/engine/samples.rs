@@ -5,8 +5,8 @@ use std::collections::{HashMap, VecDeque};
 use lockd_common::maps::Cause;
 use lockd_common::samples::{INVOLVED, Involved, Named, Sample};
 
-use crate::diagnosis::profile::Profile;
 use crate::diagnosis::timeline::Sighting;
+use crate::ledger::profile::Profile;
 use crate::snapshot::{CAUSES, Spin, Stall, Task, seconds};
 use crate::symbols::Trace;
 use crate::text;

@@ -25,7 +25,10 @@ impl Engine {
             .entries()
             .filter(|(_, process)| process.flags & LAUNCHER == 0)
             .collect();
+        let turned_away = self.turned_away.clone();
         self.take_events();
+        self.turned_away
+            .retain(|image| !turned_away.contains(image));
         gone.into_iter()
             .for_each(|image| self.ended(image, u64::MAX));
 
@@ -34,7 +37,7 @@ impl Engine {
                 && let Some(executable) = process::executable_name(pid)
                 && self.kernel.maps.process(process.image).is_some()
             {
-                self.track(process.image, executable, None);
+                self.admit(process.image, executable, None);
             }
             for (index, &base) in process
                 .arenas

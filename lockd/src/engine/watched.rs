@@ -1,5 +1,7 @@
 //! What the daemon remembers about one image.
 
+use std::fmt::Display;
+
 use lockd_common::futex::Futex;
 use lockd_common::maps::{ARENAS, Image, LockId};
 
@@ -7,8 +9,7 @@ use super::arenas::Arena;
 use super::futexes::Futexes;
 use super::samples::Samples;
 use crate::kernel::maps::Maps;
-use crate::ledger::Labels;
-use crate::snapshot::Deadlock;
+use crate::snapshot::{Deadlock, Labels};
 use crate::symbols::{Binaries, Space, Trace};
 use crate::target::mappings;
 
@@ -29,6 +30,11 @@ impl Identity {
                 self.space = space;
             }
         }
+    }
+
+    pub fn cannot_profile(&self, cause: impl Display) -> String {
+        let (service, pid) = (&self.service, self.image.pid);
+        format!("cannot profile {service} (process {pid}): {cause}")
     }
 
     pub fn labels(&self, lock: String, kind: String) -> Labels {

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result, anyhow};
 use aya::programs::{BtfTracePoint, ProgramError, UProbe};
-use aya::{Btf, Ebpf, EbpfLoader};
+use aya::{Btf, Ebpf, EbpfError, EbpfLoader};
 use aya_log::EbpfLogger;
 use lockd_common::settings::Settings;
 
@@ -42,16 +42,10 @@ impl Kernel {
         let unreadable = || format!("cannot read the kernel's BTF in {}", btf::PATH);
         let (settings, tracepoints) =
             plan(mode, limits, &btf::Types::read().with_context(unreadable)?)?;
-
-        let mut ebpf = EbpfLoader::new()
-            .btf(None)
-            .override_global("SETTINGS", bytemuck::bytes_of(&settings), true)
-            .map_max_entries("PROCESSES", limits.processes)
-            .map_max_entries("THREADS", limits.threads)
-            .map_max_entries("LOCKS", limits.locks)
-            .map_max_entries("FUTEXES", limits.futexes).map_max_entries("EVICTED", limits.processes).map_max_entries("EVENTS", limits.ring_bytes)
-            .load(OBJECT)
-            .context("cannot create the eBPF maps; check that no seccomp filter, security module or memory limit forbids it")?;
+        let mut ebpf = create_maps(&settings, limits).context(
+            "cannot create the eBPF maps; \
+             check that no seccomp filter, security module or memory limit forbids it",
+        )?;
         let log = EbpfLogger::init(&mut ebpf)?;
         verify(
             &mut ebpf,
@@ -79,6 +73,21 @@ impl Kernel {
             prober: Prober::start(ebpf)?,
         })
     }
+}
+
+fn create_maps(settings: &Settings, limits: &Limits) -> Result<Ebpf, EbpfError> {
+    // The loader reads the kernel's BTF and does not lend it out. Dropping that copy before the
+    // next is read keeps the daemon's peak memory down.
+    EbpfLoader::new()
+        .btf(None)
+        .override_global("SETTINGS", bytemuck::bytes_of(settings), true)
+        .map_max_entries("PROCESSES", limits.processes)
+        .map_max_entries("THREADS", limits.threads)
+        .map_max_entries("LOCKS", limits.locks)
+        .map_max_entries("FUTEXES", limits.futexes)
+        .map_max_entries("EVICTED", limits.processes)
+        .map_max_entries("EVENTS", limits.ring_bytes)
+        .load(OBJECT)
 }
 
 /// Side by side, since the verifier takes most of lockd's start-up.
@@ -119,6 +128,7 @@ fn plan(mode: Mode, limits: &Limits, types: &btf::Types) -> Result<(Settings, Ve
         },
         exit_has_memory: exit_has_memory.into(),
         ring_bytes: limits.ring_bytes,
+        shares: limits.per_process(),
         offsets: types.offsets()?,
         calls: calls::calls(),
     };

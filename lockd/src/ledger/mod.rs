@@ -1,12 +1,15 @@
 //! The totals by series. They outlive the processes that fed them, and never fall.
 
+pub mod profile;
+
 use std::collections::{BTreeMap, HashMap};
 
+use profile::Profile;
+
 use crate::clock::SECOND;
-use crate::diagnosis::profile::Profile;
 use crate::figures::Figures;
 use crate::limits::Limits;
-use crate::snapshot::{Lock, seconds};
+use crate::snapshot::{Labels, Lock, seconds};
 
 /// The label value for what did not fit.
 const OTHER: &str = "other";
@@ -14,13 +17,6 @@ const OTHER: &str = "other";
 pub const TOO_MANY_SERIES: &str = "too_many_series";
 /// Findings look back over the current period and the one before, so that a cure shows.
 pub const PERIOD_NS: u64 = 150 * SECOND;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Labels {
-    pub service: String,
-    pub lock: String,
-    pub kind: String,
-}
 
 /// One process's contribution to one series.
 #[derive(Debug)]
@@ -64,11 +60,18 @@ struct Series {
     longest_hold_ns: u64,
 }
 
+/// How much of the ledger one service has.
+#[derive(Clone, Copy, Default)]
+struct Used {
+    series: usize,
+    stacks: usize,
+}
+
 #[derive(Default)]
 pub struct Ledger {
     pub limits: Limits,
     series: BTreeMap<Labels, Box<Series>>,
-    series_by_service: HashMap<String, usize>,
+    by_service: HashMap<String, Used>,
     stacks: usize,
     dropped: BTreeMap<&'static str, u64>,
     /// When the current period began. `None` if there is just one, without end.
@@ -122,10 +125,9 @@ impl Ledger {
     /// Makes the series, or changes `labels` to those of one that there is room for.
     fn admit(&mut self, labels: &mut Labels) {
         let of_service = self
-            .series_by_service
+            .by_service
             .get(&labels.service)
-            .copied()
-            .unwrap_or(0);
+            .map_or(0, |used| used.series);
         let full = self.series.len() >= self.limits.series;
         if full || of_service >= self.limits.series_per_service {
             self.count_dropped(TOO_MANY_SERIES, 1);
@@ -139,24 +141,27 @@ impl Ledger {
             }
         }
         self.series.entry(labels.clone()).or_insert_with(|| {
-            *self
-                .series_by_service
+            self.by_service
                 .entry(labels.service.clone())
-                .or_default() += 1;
+                .or_default()
+                .series += 1;
             Box::default()
         });
     }
 
     pub fn add_stacks(&mut self, labels: &Labels, profile: Profile) {
-        let Some(series) = self.series.get_mut(labels) else {
+        let used = self.by_service.get_mut(&labels.service);
+        let Some((series, used)) = self.series.get_mut(labels).zip(used) else {
             return;
         };
-        // Past the limit, each lock still gets a few.
+        let room =
+            self.stacks < self.limits.stacks && used.stacks < self.limits.stacks_per_service();
+        // Past the limits, each lock still gets a few.
         let before = series.profile.len();
-        series
-            .profile
-            .absorb(profile, self.stacks < self.limits.stacks || before < 4);
-        self.stacks += series.profile.len() - before;
+        series.profile.absorb(profile, room || before < 4);
+        let added = series.profile.len() - before;
+        self.stacks += added;
+        used.stacks += added;
     }
 
     /// Call it before a round of [`Self::note_unfinished`].
@@ -193,13 +198,14 @@ impl Ledger {
         self.series.retain(|labels, series| {
             let keep = self.period_since.is_none()
                 || u128::from(now - series.fed_at) < self.limits.series_expiry.as_nanos();
-            if !keep && let Some(count) = self.series_by_service.get_mut(&labels.service) {
-                *count -= 1;
+            if !keep && let Some(used) = self.by_service.get_mut(&labels.service) {
+                used.series -= 1;
+                used.stacks -= series.profile.len();
                 self.stacks -= series.profile.len();
             }
             keep
         });
-        self.series_by_service.retain(|_, count| *count > 0);
+        self.by_service.retain(|_, used| used.series > 0);
     }
 
     pub fn count_dropped(&mut self, reason: &'static str, count: u64) {

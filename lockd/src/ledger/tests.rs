@@ -1,5 +1,6 @@
 use super::*;
 use crate::figures::Waiting;
+use crate::symbols::Location;
 
 fn contended(contentions: u64) -> Figures {
     Figures {
@@ -60,6 +61,29 @@ fn what_passes_a_limit_goes_to_other_and_is_counted() {
         ["a/1=1", "a/other=2", "b/1=1", "other/other=1"]
     );
     assert_eq!(ledger.dropped().collect::<Vec<_>>(), [(TOO_MANY_SERIES, 3)]);
+}
+
+#[test]
+fn a_service_takes_at_most_half_of_the_stacks() {
+    let limits = Limits {
+        stacks: 40,
+        ..Limits::default()
+    };
+    let mut ledger = Ledger::new(limits, [], None);
+    let kept = ["greedy", "later"].map(|service| {
+        let mut feed = feed(service, "queue", 0);
+        ledger.record(&mut feed, &contended(1), 1);
+        for address in 0..100 {
+            let mut profile = Profile::default();
+            profile
+                .waiters
+                .add([Location::in_no_file(address)].into(), 1, true);
+            ledger.add_stacks(&feed.labels, profile);
+        }
+        let waiters = &ledger.profiles()[&feed.labels].waiters;
+        (waiters.weights.len(), waiters.others)
+    });
+    assert_eq!(kept, [(20, 80); 2]);
 }
 
 #[test]

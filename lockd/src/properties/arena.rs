@@ -11,9 +11,9 @@ use proptest::prelude::*;
 use super::{is_safe, seeded, word, words};
 use crate::arena::{self, Contents, Error};
 use crate::figures::Figures;
-use crate::ledger::{Feed, Labels, Ledger};
+use crate::ledger::{Feed, Ledger};
 use crate::output::prometheus;
-use crate::snapshot::{Health, Snapshot};
+use crate::snapshot::{Health, Labels, Snapshot};
 
 /// Cells of every type and of none, with few enough classes that some share one.
 fn cells() -> impl Strategy<Value = Vec<Vec<u8>>> {

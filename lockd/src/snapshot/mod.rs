@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::figures::{self, Figures};
 use crate::futex::UNCLASSIFIED;
-use crate::ledger::Labels;
 
 /// The value of the JSON key `version`. Adding a key does not change it.
 pub const VERSION: u32 = 1;
@@ -54,6 +53,14 @@ pub struct Fill {
 
 /// A figure split by its `cause` label.
 pub type ByCause<T> = BTreeMap<String, T>;
+
+/// What tells one series from another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Labels {
+    pub service: String,
+    pub lock: String,
+    pub kind: String,
+}
 
 /// The locks that share a service, a name and a kind. `None` is what their view cannot see.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

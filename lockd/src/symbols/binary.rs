@@ -90,6 +90,12 @@ pub struct Location {
 pub type Trace = Arc<[Location]>;
 
 impl Location {
+    #[cfg(test)]
+    pub fn in_no_file(address: u64) -> Self {
+        let binary = None;
+        Self { binary, address }
+    }
+
     pub fn module(&self) -> &str {
         self.binary.as_ref().map_or("", |binary| &binary.name)
     }

@@ -11,6 +11,8 @@ mod table;
 mod unwind;
 mod vetting;
 
+#[cfg(test)]
+pub use binary::Location;
 pub use binary::{Binaries, Trace};
 pub use space::Space;
 #[cfg(test)]

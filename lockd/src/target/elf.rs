@@ -57,14 +57,19 @@ pub struct Elf {
     pub build_id: Vec<u8>,
 }
 
+/// Tells a 64-bit ELF file by its first five bytes.
+pub fn check_class(file: &File) -> Result<(), Error> {
+    let mut start = [0; 5];
+    match file.read_exact_at(&mut start, 0).map(|()| start) {
+        Ok([0x7f, b'E', b'L', b'F', elf::ELFCLASS32]) => Err(Error::ThirtyTwoBit),
+        Ok([0x7f, b'E', b'L', b'F', _]) => Ok(()),
+        _ => Err(Error::NotElf),
+    }
+}
+
 impl Elf {
     pub fn read(file: &File) -> Result<Self, Error> {
-        let mut start = [0; 5];
-        match file.read_exact_at(&mut start, 0).map(|()| start) {
-            Ok([0x7f, b'E', b'L', b'F', elf::ELFCLASS32]) => return Err(Error::ThirtyTwoBit),
-            Ok([0x7f, b'E', b'L', b'F', _]) => {}
-            _ => return Err(Error::NotElf),
-        }
+        check_class(file)?;
         let (data, endian) = (&ReadCache::new(file), NativeEndian);
         let header = FileHeader64::<NativeEndian>::parse(data)?;
         if header.endian().is_err() || header.e_machine(endian) != NATIVE.0 {
