@@ -12,18 +12,20 @@ const UNIT: &str = "lockd/packaging/lockd.service";
 const CONFIG: &str = "lockd/packaging/lockd.toml";
 
 /// What is copied from the checkout, and its folder under the prefix.
-const COPIED: [(&str, &str); 7] = [
+const COPIED: [(&str, &str); 9] = [
     (UNIT, "lib/systemd/system"),
     (CONFIG, "share/lockd"),
     ("dashboards", "share/lockd"),
     ("lockd-preload/include/lockd.h", "include"),
+    ("README.md", "share/doc/lockd"),
     ("docs", "share/doc/lockd"),
+    ("lockd/packaging/copyright", "share/doc/lockd"),
     ("LICENSE-APACHE", "share/doc/lockd"),
     ("LICENSE-MIT", "share/doc/lockd"),
 ];
 
-/// Returns the .deb.
-pub fn package(sh: &Shell) -> Result<PathBuf> {
+/// Returns the .deb and the tarball.
+pub fn package(sh: &Shell) -> Result<[PathBuf; 2]> {
     setup::install(sh, "the package", &["binutils", "dpkg-dev"])?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
     cmd!(
@@ -43,7 +45,7 @@ pub fn package(sh: &Shell) -> Result<PathBuf> {
     let deb = deb(sh, &tree, &out)?;
     println!("{}", deb.display());
     sh.remove_path(tree)?;
-    Ok(deb)
+    Ok([deb, tarball])
 }
 
 fn stage(sh: &Shell, prefix: &Path) -> Result<()> {

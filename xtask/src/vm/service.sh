@@ -45,13 +45,15 @@ fails positive lockd_attach_errors_total
 
 step "reload"
 pid=$(property MainPID) before=$(acquisitions)
-(umask 077 && head -c 24 /dev/urandom | base64 >/etc/lockd/token)
+head -c 24 /dev/urandom | base64 | install -m 600 /dev/stdin /etc/lockd/token
 printf 'service_from = "unit"\ntoken_file = "/etc/lockd/token"\n' >$config
 systemctl reload lockd
 eventually logged warning 'service_from needs a restart'
 fails scrape
 scrape --oauth2-bearer "$(cat /etc/lockd/token)"
 [ "$(acquisitions)" -ge "$before" ]
+fails lockd report
+lockd report --token-file /etc/lockd/token | grep -i 'quota'
 
 step "reload a bad file"
 echo 'limits.threads = "many"' >$config
@@ -111,3 +113,10 @@ systemctl --quiet is-active work
 dpkg --purge lockd
 [ ! -e $config ]
 [ ! -L /etc/systemd/system/multi-user.target.wants/lockd.service ]
+
+step "install the tarball"
+tar -xf /opt/lockd.tar.gz -C /usr/local --strip-components 1 --no-overwrite-dir
+install -D -m 644 /usr/local/share/lockd/lockd.toml $config
+systemctl enable --now lockd
+[ "$(readlink "/proc/$(property MainPID)/exe")" = /usr/local/bin/lockd ]
+eventually shows 'lockd_holder_preemptions_total.*service="lockd-lab".*cause="throttled"'
