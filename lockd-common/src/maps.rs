@@ -58,6 +58,20 @@ pub struct Process {
     pub waiter_sampler: Sampler,
     /// Picks among timer interrupts.
     pub tick_sampler: Sampler,
+    /// What its CPU quota has done to it.
+    pub quota: Quota,
+}
+
+/// The times when a process stood still because its CPU quota was spent.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Quota {
+    /// The kernel's address of a run queue of its that was throttled when last looked at, or zero.
+    pub queue: u64,
+    /// The start of the current stop, or zero.
+    pub since: u64,
+    /// The length of those that have ended.
+    pub stopped_ns: u64,
 }
 
 /// A futex that a thread has slept on lately.
@@ -141,6 +155,8 @@ pub struct Thread {
     pub sampled: u64,
     /// Spin for the timeline, not yet sent.
     pub spin: Spin,
+    /// Its process's [`Quota::stopped_ns`] as it lost its CPU. Once it is back, what that has grown by.
+    pub stopped_ns: u64,
 }
 
 /// A futex whose holder is off its CPU.
@@ -232,6 +248,8 @@ pub struct HolderCounts {
     pub offcpu_ns: [u64; 3],
     /// How much others waited meanwhile, summed over them.
     pub waiting_caused_ns: [u64; 3],
+    /// The waiting while the process's CPU quota was spent, whether the lock had a holder or not.
+    pub waiting_on_quota_ns: u64,
 }
 
 /// What only the kernel knows about a class.

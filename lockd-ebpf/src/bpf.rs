@@ -55,6 +55,16 @@ pub fn add(word: &mut u64, mut amount: u64) -> u64 {
     amount
 }
 
+/// Replaces a word atomically, and returns the value from before.
+#[inline(always)]
+pub fn swap(word: &mut u64, mut value: u64) -> u64 {
+    // SAFETY: one atomic instruction on a valid word.
+    unsafe {
+        asm!("{0} = xchg_64({1} + 0, {0})", inout(reg) value, in(reg) ptr::from_mut(word), options(nostack));
+    }
+    value
+}
+
 /// Hides a value from the optimiser, which would otherwise drop a bounds check that it can prove
 /// and the verifier cannot.
 #[inline(always)]

@@ -201,6 +201,7 @@ pub fn switch_in(process: &Process, thread: &mut Thread, away: u64) {
             waiter::come_back(&mut counts.waiters, thread.on_since);
             bpf::add(&mut counts.sleeps, 1);
             bpf::add(&mut counts.wait_ns, away);
+            bpf::add(&mut counts.holders.waiting_on_quota_ns, thread.stopped_ns);
             counts
                 .waits
                 .get_mut(bpf::opaque(bucket(away)))

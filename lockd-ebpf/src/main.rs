@@ -13,6 +13,7 @@ mod holder;
 mod lifecycle;
 mod maps;
 mod notice;
+mod quota;
 mod sample;
 mod switch;
 mod task;

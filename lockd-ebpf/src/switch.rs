@@ -10,7 +10,7 @@ use lockd_common::maps::{ARENAS, Cause, LockId, Loss, Process, SELECTED, Thread}
 
 use crate::maps::{self, LAST_TICK, SCRATCH, setting};
 use crate::task::{Registers, Task};
-use crate::{arena, bpf, futex, holder, sample, waiter};
+use crate::{arena, bpf, futex, holder, quota, sample, waiter};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 /// Just under the scheduler's tick at its fastest, and the tick at its slowest.
@@ -86,6 +86,7 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
     let (thread, tid) = current_thread(process, task)?;
     thread.cause = cause(task, state == 0) as u32;
     (thread.off_since, thread.runtime_ns) = (bpf::now(), task.runtime_ns().max(1));
+    quota::switch_out(process, thread, task);
     look(process, thread, tid, thread.off_since);
     sample::spun(process, thread);
     // A sleep inside an instrumented wait is that lock's, and is not counted again by its futex.
@@ -165,6 +166,7 @@ fn switch_in(process: &mut Process, task: Task) -> Option<()> {
 fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     thread.on_since = now;
     let away = thread.on_since.saturating_sub(thread.off_since);
+    quota::switch_in(process, thread, away);
     holder::switch_in(process, thread, away);
     waiter::switch_in(process, thread, task, away);
     futex::switch_in(process, thread, away);

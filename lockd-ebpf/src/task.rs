@@ -118,11 +118,12 @@ impl Task {
         if setting!(offsets.task_throttled) != ABSENT {
             return field::<u8>(self.0, setting!(offsets.task_throttled)) != 0;
         }
-        setting!(offsets.cfs_rq_throttle_count) != ABSENT
-            && field::<u32>(
-                field(self.0, setting!(offsets.task_cfs_rq)),
-                setting!(offsets.cfs_rq_throttle_count),
-            ) != 0
+        self.run_queue().is_throttled()
+    }
+
+    #[inline(always)]
+    pub fn run_queue(self) -> RunQueue {
+        RunQueue(field(self.0, setting!(offsets.task_cfs_rq)))
     }
 
     #[inline(always)]
@@ -149,6 +150,18 @@ impl Task {
             field(self.executable(), setting!(offsets.file_dentry)),
             setting!(offsets.dentry_name),
         )
+    }
+}
+
+/// One cgroup's `cfs_rq` on one CPU. It may have been freed, which makes a reading wrong and no worse.
+#[derive(Clone, Copy)]
+pub struct RunQueue(pub u64);
+
+impl RunQueue {
+    #[inline(always)]
+    pub fn is_throttled(self) -> bool {
+        setting!(offsets.cfs_rq_throttle_count) != ABSENT
+            && field::<u32>(self.0, setting!(offsets.cfs_rq_throttle_count)) != 0
     }
 }
 

@@ -150,6 +150,7 @@ pub fn switch_in(process: &mut Process, thread: &Thread, task: Task, away: u64) 
         && let Some(counts) = maps::counts(process, LockId(thread.waiting_for))
     {
         bpf::add(&mut counts.waiter_offcpu_ns, away);
+        bpf::add(&mut counts.holders.waiting_on_quota_ns, thread.stopped_ns);
     }
 }
 

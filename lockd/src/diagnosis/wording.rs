@@ -150,14 +150,18 @@ fn absences(case: &Case, cause: Cause) -> Vec<String> {
             duration(stall.seconds)
         ))
     });
-    [format!(
-        "A holder was off its CPU {} times, for {} in all.",
-        count(times),
-        duration(away)
-    )]
-    .into_iter()
-    .chain(usurper)
-    .collect()
+    let absent = (times > 0).then(|| {
+        format!(
+            "A holder was off its CPU {} times, for {} in all.",
+            count(times),
+            duration(away)
+        )
+    });
+    let stopped = (cause == Cause::Throttled && holders.waiting_on_quota_ns > 0).then(|| {
+        let stopped = duration(seconds(holders.waiting_on_quota_ns));
+        format!("Waiters stood still for {stopped} in all while the quota was spent.")
+    });
+    [absent, stopped, usurper].into_iter().flatten().collect()
 }
 
 fn contention(figures: &Lock) -> Vec<String> {

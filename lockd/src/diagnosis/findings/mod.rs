@@ -144,7 +144,7 @@ fn is_stuck(side: &Case, longest_wait: f64, thresholds: &Thresholds) -> bool {
     longest_wait.min(held) >= thresholds.stuck_after.as_secs_f64()
 }
 
-/// The waiting while a holder was off its CPU, by cause.
+/// The waiting while a holder was off its CPU, or could not get one, by cause.
 fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a>, f64)> {
     let caused = |side: &Case, cause: Cause| {
         side.recent.figures.holders.map_or(0.0, |holders| {
@@ -158,6 +158,20 @@ fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a
     // The kernel counts a wait as it passes, and the process only when it ends.
     let excess = (parts.iter().map(|part| part.2).sum::<f64>() / lost).max(1.0);
     parts.iter_mut().for_each(|part| part.2 /= excess);
+
+    // A quota can also run out between two holders, and stop the waiter whose turn it is.
+    let on_quota = |side: &Case| {
+        let holders = side.recent.figures.holders.unwrap_or_default();
+        seconds(holders.waiting_on_quota_ns) - caused(side, Cause::Throttled)
+    };
+    let unexplained = lost - parts.iter().map(|part| part.2).sum::<f64>();
+    let between_holders = sides.iter().map(on_quota).sum::<f64>().min(unexplained);
+    let throttled = parts
+        .iter_mut()
+        .filter(|part| part.0 == Problem::HolderThrottled);
+    if let Some(part) = throttled.max_by(|a, b| a.2.total_cmp(&b.2)) {
+        part.2 += between_holders.max(0.0);
+    }
     parts
 }
 
@@ -193,90 +207,4 @@ fn starved_writers<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option
 }
 
 #[cfg(test)]
-mod tests {
-    use lockd_common::maps::HolderCounts;
-
-    use super::*;
-    use crate::clock::SECOND;
-    use crate::figures::{Figures, Stalls, Usage};
-    use crate::snapshot::Labels;
-
-    /// Ten seconds of a lock, with times in tenths of a second.
-    fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {
-        let ns = |tenths| tenths * SECOND / 10;
-        let mut figures = Figures {
-            holders: Some(HolderCounts {
-                waiting_caused_ns: caused.map(ns),
-                ..HolderCounts::default()
-            }),
-            usage: Some(Usage {
-                spin_ns: ns(waited) / 4,
-                ..Usage::default()
-            }),
-            stalls: Some(Stalls {
-                wasted_on_successor_ns: ns(on_successor),
-                ..Stalls::default()
-            }),
-            ..Figures::default()
-        };
-        (figures.waiting.contentions, figures.waiting.waits.sum_ns) = (10, ns(waited));
-        figures
-            .usage
-            .iter_mut()
-            .for_each(|usage| (usage.holds.sum_ns, usage.holds.buckets[0]) = (1000, 1));
-        Recent {
-            labels: Labels {
-                service: "s".into(),
-                lock: "l".into(),
-                kind: kind.into(),
-            },
-            figures,
-            active_ns: 10 * SECOND,
-            unchanged_ns: 0,
-        }
-    }
-
-    #[test]
-    fn waiting_is_put_down_to_its_causes() {
-        use Problem::*;
-        let cases: [(Vec<Recent>, &[Problem]); 8] = [
-            (vec![side("mutex", 2, [2, 0, 0], 0)], &[]),
-            (vec![side(UNCLASSIFIED, 400, [0; 3], 0)], &[]),
-            (vec![side("mutex", 400, [10, 0, 0], 0)], &[Contention]),
-            (
-                vec![side("tas", 400, [100, 290, 0], 0)],
-                &[HolderThrottled, HolderPreempted],
-            ),
-            (vec![side("mutex", 400, [0, 0, 900], 0)], &[HolderBlocked]),
-            (vec![side("ticket", 400, [0; 3], 95)], &[HandoffStalls]),
-            (
-                vec![
-                    side("rw_read", 0, [0, 0, 80], 0),
-                    side("rw_write", 90, [0; 3], 0),
-                ],
-                &[WriterStarved],
-            ),
-            (
-                vec![
-                    side("rw_read", 300, [0; 3], 0),
-                    side("rw_write", 10, [0, 0, 300], 0),
-                ],
-                &[HolderBlocked],
-            ),
-        ];
-        for (recent, expected) in cases {
-            let snapshot = Snapshot {
-                locks: recent
-                    .iter()
-                    .map(|side| Lock::new(&side.labels, &side.figures))
-                    .collect(),
-                ..Snapshot::default()
-            };
-            let problems: Vec<Problem> = find(&snapshot, &recent, &Thresholds::default())
-                .iter()
-                .map(|finding| finding.problem)
-                .collect();
-            assert_eq!(problems, expected, "{recent:?}");
-        }
-    }
-}
+mod tests;

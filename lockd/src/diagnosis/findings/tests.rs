@@ -1,0 +1,98 @@
+use lockd_common::maps::HolderCounts;
+
+use super::*;
+use crate::clock::SECOND;
+use crate::figures::{Figures, Stalls, Usage};
+use crate::snapshot::Labels;
+
+/// Ten seconds of a lock, with times in tenths of a second.
+fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {
+    let ns = |tenths| tenths * SECOND / 10;
+    let mut figures = Figures {
+        holders: Some(HolderCounts {
+            waiting_caused_ns: caused.map(ns),
+            ..HolderCounts::default()
+        }),
+        usage: Some(Usage {
+            spin_ns: ns(waited) / 4,
+            ..Usage::default()
+        }),
+        stalls: Some(Stalls {
+            wasted_on_successor_ns: ns(on_successor),
+            ..Stalls::default()
+        }),
+        ..Figures::default()
+    };
+    (figures.waiting.contentions, figures.waiting.waits.sum_ns) = (10, ns(waited));
+    figures
+        .usage
+        .iter_mut()
+        .for_each(|usage| (usage.holds.sum_ns, usage.holds.buckets[0]) = (1000, 1));
+    Recent {
+        labels: Labels {
+            service: "s".into(),
+            lock: "l".into(),
+            kind: kind.into(),
+        },
+        figures,
+        active_ns: 10 * SECOND,
+        unchanged_ns: 0,
+    }
+}
+
+fn on_quota(tenths: u64, mut side: Recent) -> Recent {
+    side.figures.holders.as_mut().unwrap().waiting_on_quota_ns = tenths * SECOND / 10;
+    side
+}
+
+#[test]
+fn waiting_is_put_down_to_its_causes() {
+    use Problem::*;
+    let cases: [(Vec<Recent>, &[Problem]); 10] = [
+        (vec![side("mutex", 2, [2, 0, 0], 0)], &[]),
+        (vec![side(UNCLASSIFIED, 400, [0; 3], 0)], &[]),
+        (vec![side("mutex", 400, [10, 0, 0], 0)], &[Contention]),
+        (
+            vec![side("tas", 400, [100, 290, 0], 0)],
+            &[HolderThrottled, HolderPreempted],
+        ),
+        (vec![side("mutex", 400, [0, 0, 900], 0)], &[HolderBlocked]),
+        (
+            vec![on_quota(370, side("mutex", 400, [0, 100, 0], 0))],
+            &[HolderThrottled],
+        ),
+        (
+            vec![on_quota(100, side("mutex", 400, [0, 100, 0], 0))],
+            &[Contention, HolderThrottled],
+        ),
+        (vec![side("ticket", 400, [0; 3], 95)], &[HandoffStalls]),
+        (
+            vec![
+                side("rw_read", 0, [0, 0, 80], 0),
+                side("rw_write", 90, [0; 3], 0),
+            ],
+            &[WriterStarved],
+        ),
+        (
+            vec![
+                side("rw_read", 300, [0; 3], 0),
+                side("rw_write", 10, [0, 0, 300], 0),
+            ],
+            &[HolderBlocked],
+        ),
+    ];
+    for (recent, expected) in cases {
+        let snapshot = Snapshot {
+            locks: recent
+                .iter()
+                .map(|side| Lock::new(&side.labels, &side.figures))
+                .collect(),
+            ..Snapshot::default()
+        };
+        let problems: Vec<Problem> = find(&snapshot, &recent, &Thresholds::default())
+            .iter()
+            .map(|finding| finding.problem)
+            .collect();
+        assert_eq!(problems, expected, "{recent:?}");
+    }
+}
