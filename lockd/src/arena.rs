@@ -1,6 +1,6 @@
 //! Decodes a copy of an arena. The bytes are an untrusted process's, and may be anything.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use bytemuck::pod_read_unaligned as read;
 use lockd_common::arena::{
@@ -111,8 +111,9 @@ impl Sums {
 /// What an arena holds. It is filled piece by piece, so that a large one needs no large buffer.
 #[derive(Debug, Default)]
 pub struct Contents {
-    pub classes: HashMap<u16, Class>,
-    pub sums: HashMap<u16, Sums>,
+    /// In order of id, which is the order of their cells and of their series in memory.
+    pub classes: BTreeMap<u16, Box<Class>>,
+    pub sums: BTreeMap<u16, Box<Sums>>,
     base: u64,
     /// The records of the threads that hold a lock or wait for one, by address.
     pub busy: HashMap<u64, Live>,
@@ -152,7 +153,9 @@ impl Contents {
             match read(&cell[..size_of::<u64>()]) {
                 CLASS_CELL => {
                     let class: layout::Class = read(cell);
-                    self.classes.entry(class.id as u16).or_insert(Class(class));
+                    self.classes
+                        .entry(class.id as u16)
+                        .or_insert_with(|| Class(class).into());
                 }
                 TALLY_CELL => self.add_tally(&read(cell)),
                 RECORD_CELL if self.busy.len() < MAX_BUSY => {

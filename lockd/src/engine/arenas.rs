@@ -1,6 +1,6 @@
 //! Feeds the classes of one arena to the ledger.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use lockd_common::arena::{address_of, class_of, tid_of};
@@ -24,7 +24,7 @@ pub struct Arena {
     pub base: u64,
     /// `None` if the process was gone before its files could be found.
     pub probes: Option<Arc<Probes>>,
-    feeds: HashMap<u16, Feed>,
+    feeds: BTreeMap<u16, Box<Feed>>,
     dropped: [u64; 3],
     /// When each hold was first seen, by its record, its mark and the acquisition that it was.
     holds: HashMap<(u64, u64, u64), u64>,
@@ -103,11 +103,11 @@ impl Arena {
                 Origin::Code(address) => identity.space.call_site(address),
             };
             self.covers_pthreads |= class.kind().starts_with("pthread_");
-            Feed::new(
+            Box::new(Feed::new(
                 identity.labels(symbol.unwrap_or_else(|| class.name()), class.kind()),
                 baseline,
                 identity.image.since,
-            )
+            ))
         }))
     }
 

@@ -100,22 +100,16 @@ impl Ledger {
 
     /// Takes in a feed's latest reading, which is a total and not an increase.
     pub fn record(&mut self, feed: &mut Feed, reading: &Figures, now: u64) {
-        if !self.series.contains_key(&feed.labels) {
-            self.admit(&mut feed.labels);
-        }
-        let Some(series) = self.series.get_mut(&feed.labels) else {
-            return;
+        let since = feed.since.max(self.period_since.unwrap_or(0));
+        let series = match self.series.get_mut(&feed.labels) {
+            Some(series) => series,
+            None => self.admit(&mut feed.labels),
         };
         let mut growth = Figures::default();
         growth.advance(&mut feed.seen, reading);
         series.figures.add(&growth);
         series.periods[0].0.add(&growth);
-        series.periods[0].1 += now.saturating_sub(
-            series
-                .fed_at
-                .max(feed.since)
-                .max(self.period_since.unwrap_or(0)),
-        );
+        series.periods[0].1 += now.saturating_sub(series.fed_at.max(since));
         if growth.waiting.contentions != 0 || series.fed_at == 0 {
             series.changed_at = now;
         }
@@ -123,7 +117,7 @@ impl Ledger {
     }
 
     /// Makes the series, or changes `labels` to those of one that there is room for.
-    fn admit(&mut self, labels: &mut Labels) {
+    fn admit(&mut self, labels: &mut Labels) -> &mut Series {
         let of_service = self
             .by_service
             .get(&labels.service)
@@ -146,7 +140,7 @@ impl Ledger {
                 .or_default()
                 .series += 1;
             Box::default()
-        });
+        })
     }
 
     pub fn add_stacks(&mut self, labels: &Labels, profile: Profile) {

@@ -9,9 +9,10 @@ mod sample;
 use std::slice;
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use families::Family;
 use prometheus::proto::MetricFamily;
-use prometheus::{Encoder, Result, TextEncoder};
+use prometheus::{Result, TextEncoder};
 
 use crate::snapshot::Snapshot;
 
@@ -20,7 +21,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 /// Few enough for a piece of a histogram to stay in the CPU's cache.
 const LOCKS_PER_PIECE: usize = 32;
 
-pub fn render(snapshot: Arc<Snapshot>) -> impl Iterator<Item = Result<Vec<u8>>> {
+pub fn render(snapshot: Arc<Snapshot>) -> impl Iterator<Item = Result<Bytes>> {
     let of_locks = pieces(&families::OF_LOCKS, snapshot.clone(), |all| &all.locks);
     let of_health = pieces(&families::OF_HEALTH, snapshot, |all| {
         slice::from_ref(&all.health)
@@ -32,7 +33,7 @@ fn pieces<T>(
     families: &'static [Family<T>],
     snapshot: Arc<Snapshot>,
     subjects: fn(&Snapshot) -> &[T],
-) -> impl Iterator<Item = Result<Vec<u8>>> {
+) -> impl Iterator<Item = Result<Bytes>> {
     families.iter().flat_map(move |family| {
         let snapshot = snapshot.clone();
         let batches = (0..subjects(&snapshot).len()).step_by(LOCKS_PER_PIECE);
@@ -42,13 +43,13 @@ fn pieces<T>(
                 subjects(&snapshot)[first..].iter().take(LOCKS_PER_PIECE),
             )
         });
-        batches.enumerate().map(|(index, batch)| {
-            let mut text = Vec::new();
-            TextEncoder.encode(&[batch], &mut text)?;
-            if index > 0 {
-                drop_heading(&mut text);
-            }
-            Ok(text)
+        let mut length = 0;
+        batches.enumerate().map(move |(index, batch)| {
+            let mut text = String::with_capacity(length + length / 8);
+            TextEncoder.encode_utf8(&[batch], &mut text)?;
+            length = text.len();
+            let heading = if index == 0 { 0 } else { heading_of(&text) };
+            Ok(Bytes::from(text).slice(heading..))
         })
     })
 }
@@ -67,10 +68,12 @@ fn batch<'a, T: 'a>(
 }
 
 /// The encoder starts every batch with `# HELP` and `# TYPE`, and a family may have them only once.
-fn drop_heading(text: &mut Vec<u8>) {
-    let lines = text.split_inclusive(|&byte| byte == b'\n');
-    let heading = lines.take_while(|line| line.starts_with(b"#"));
-    text.drain(..heading.map(<[u8]>::len).sum::<usize>());
+fn heading_of(text: &str) -> usize {
+    let lines = text.split_inclusive('\n');
+    lines
+        .take_while(|line| line.starts_with('#'))
+        .map(str::len)
+        .sum()
 }
 
 /// The whole page.
