@@ -44,10 +44,12 @@ compile_error!(
 mod arena;
 mod attempt;
 mod class;
+mod clock;
 mod fork;
 mod held;
 mod local;
 mod os;
+mod pace;
 mod record;
 mod sample;
 mod sites;

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, compiler_fence};
 
 use lockd_common::arena::{self as layout, HELD_SLOTS};
 
+use crate::clock::Clock;
+use crate::pace::Pace;
 use crate::sample::Sample;
 
 pub type Record = layout::Record<AtomicU64>;
@@ -21,6 +23,8 @@ pub struct Local {
     /// The last wait was long, and the kernel has not been told of its end.
     pub report_due: Cell<bool>,
     pub random: Cell<u64>,
+    pub clock: Clock,
+    pub pace: Pace,
     /// For each held slot, its timing if this hold was picked.
     pub samples: [Cell<Option<Sample>>; HELD_SLOTS],
     busy: Cell<bool>,
@@ -34,6 +38,8 @@ thread_local! {
             flagged: Cell::new(0),
             report_due: Cell::new(false),
             random: Cell::new(0),
+            clock: Clock::new(),
+            pace: Pace::new(),
             samples: [const { Cell::new(None) }; HELD_SLOTS],
             busy: Cell::new(false),
         }

@@ -13,10 +13,10 @@ use crate::arena::add;
 use crate::local::{self, Local, Tally};
 use crate::{Held, os};
 
-/// The time between samples that the weight aims for. A sample costs about a thousandth of it.
-const TARGET_GAP_NS: u64 = 100_000;
 /// Bounds how long a lock that has turned quiet goes unsampled.
 const MAX_WEIGHT: u64 = 4096;
+/// A reading of the clock that seems to take longer than this may have been interrupted.
+const MAX_READING_NS: u64 = 100;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
@@ -37,10 +37,18 @@ pub fn begin(tally: &'static Tally, slot: &'static AtomicU64) -> Held {
     let held = Held::flagged(slot);
     local::with(|local| {
         let weight = tally.sample_weight.load(Relaxed);
-        let gap = os::now().wrapping_sub(tally.sampled_at.load(Relaxed));
-        let next_weight = match gap {
-            ..TARGET_GAP_NS => weight * 2,
-            _ => weight * TARGET_GAP_NS / gap + 1,
+        let now = os::now();
+        if weight < MAX_WEIGHT {
+            local.pace.spend(now);
+        }
+        let (gap, wanted) = (
+            now.wrapping_sub(tally.sampled_at.load(Relaxed)),
+            local.pace.gap(),
+        );
+        let next_weight = if gap < wanted {
+            weight.saturating_mul(2)
+        } else {
+            (weight.saturating_mul(wanted) / gap).saturating_add(1)
         }
         .clamp(1, MAX_WEIGHT);
         tally.sample_weight.store(next_weight, Relaxed);
@@ -48,9 +56,11 @@ pub fn begin(tally: &'static Tally, slot: &'static AtomicU64) -> Held {
             tally.acquisitions.load(Relaxed) + geometric(local, next_weight),
             Relaxed,
         );
-        // Read again, so that the work above is no part of the hold.
-        let started = os::now();
-        tally.sampled_at.store(started, Relaxed);
+        // Read again, so that the work above is no part of the hold. Nor is one reading's own time,
+        // of which half falls at each end.
+        let (before, after) = (os::now(), os::now());
+        let started = after + after.saturating_sub(before).min(MAX_READING_NS);
+        tally.sampled_at.store(after, Relaxed);
         if let Some(index) = local.index_of(slot) {
             local.samples[index].set(Some(Sample {
                 tally,

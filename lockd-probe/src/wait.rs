@@ -9,7 +9,7 @@ use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
 use crate::local::{self, Record};
-use crate::{Attempt, Held, os, sites};
+use crate::{Attempt, Held, clock, sites};
 
 /// A wait this long is reported to the kernel. The thread is idle, so the probe costs it nothing.
 const LONG_WAIT_NS: u64 = 50_000;
@@ -37,7 +37,7 @@ impl Handoff {
     /// it. Relaxed: that store publishes it.
     #[inline]
     pub fn begin(&self) {
-        self.0.store(os::now(), Relaxed);
+        self.0.store(clock::now(), Relaxed);
     }
 
     /// Call it if the lock was not handed over after all, or if its successor takes it without a
@@ -86,7 +86,7 @@ impl<'a> Wait<'a> {
                 Relaxed,
             );
         }
-        let started = os::now();
+        let started = clock::now();
         if let Some(wait) = shown {
             wait.started.store(started, Relaxed);
             compiler_fence(SeqCst);
@@ -116,7 +116,7 @@ impl<'a> Wait<'a> {
     #[inline(never)]
     fn check_clock(&mut self) {
         self.pauses = 0;
-        let now = os::now();
+        let now = clock::now();
         if now >= self.next_report {
             self.next_report = now + REPORT_EVERY_NS;
             self.count_until(now);
@@ -157,7 +157,7 @@ impl<'a> Wait<'a> {
 
     /// Returns whether the kernel must be told.
     fn end(&mut self, handed_at: u64) -> bool {
-        let now = os::now();
+        let now = clock::now().max(self.counted_until);
         if let Some(record) = self.record {
             record.live.wait.handed_at.store(handed_at, Relaxed);
             compiler_fence(SeqCst);
