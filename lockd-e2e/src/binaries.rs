@@ -37,9 +37,14 @@ pub fn cargo() -> Command {
     cargo
 }
 
+/// Whether this is one of the emulated guests of `cargo xtask vm kernels`.
+pub fn in_guest() -> bool {
+    env::var_os("LOCKD_E2E_GUEST").is_some()
+}
+
 /// Runs `cargo build`, unless this is a guest for which the host has done so.
 pub fn build(arguments: &[&str]) {
-    if env::var_os("LOCKD_E2E_PREBUILT").is_none() {
+    if !in_guest() {
         assert!(
             cargo()
                 .args(["build", "--quiet"])
@@ -59,8 +64,8 @@ pub fn binary(name: &str) -> PathBuf {
     if env::var_os("LOCKD_E2E_BINARIES_BUILT").is_none() {
         BUILD.call_once(|| build(&["-p", "lockd", "-p", "lockd-lab", "-p", "lockd-e2e"]));
     }
-    // An emulated guest is too slow for an unoptimised daemon.
-    let optimised = name == "lockd" && env::var_os("LOCKD_E2E_PREBUILT").is_some();
+    // For the soak's figures, and for emulated guests, which are slow.
+    let optimised = name == "lockd" && env::var_os("LOCKD_E2E_RELEASE").is_some();
     target_dir()
         .join(if optimised { "release" } else { "debug" })
         .join(name)

@@ -15,7 +15,7 @@ mod steal;
 use std::io::Write;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use binaries::{binary, build, cargo, compile, root, target_dir, tool};
+pub use binaries::{binary, build, cargo, compile, in_guest, root, target_dir, tool};
 pub use cgroup::Cgroup;
 pub use daemon::Daemon;
 pub use namespace::Namespace;

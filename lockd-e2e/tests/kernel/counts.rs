@@ -51,14 +51,30 @@ fn a_killed_process_loses_nothing() {
     );
 }
 
+fn linux_is_at_least(version: [u32; 2]) -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let numbers = release.split(['.', '-']).take(2);
+    numbers
+        .map(|number| number.parse::<u32>().unwrap())
+        .ge(version)
+}
+
 #[test]
 fn fork_and_exec_are_followed() {
     needs_root!();
     let run = subject(&["family"]);
-    assert_eq!(
-        run.report.lock("subject").count("acquisitions"),
-        run.truth().count("acquisitions")
-    );
+    let missing =
+        run.truth().count("acquisitions") - run.report.lock("subject").count("acquisitions");
+    let counted_as_lost = run.report.health().count("dropped_events/final_counts");
+    if linux_is_at_least([6, 10]) {
+        assert_eq!((missing, counted_as_lost), (0, 0));
+    } else {
+        // No tracepoint comes before an exec. The child's 30 are lost, unless a round read them.
+        assert!(
+            missing <= 30 && counted_as_lost == 1,
+            "{missing}, {counted_as_lost}"
+        );
+    }
     // The parent holds it while it waits for the child, and the child while it sleeps.
     let inherited = run.report.lock("inherited");
     assert_eq!(inherited.count("acquisitions"), 2);

@@ -14,6 +14,13 @@ use crate::setup;
 pub const PASSED: &str = "lockd-guest: passed";
 /// With what they depend on, these mount the host's directory and lay a writable layer over it.
 const MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
+/// The guest's clock moves 4 ns for each instruction, so neither the emulator's own work nor a busy
+/// host shows in its timings. Its CPUs then take turns on one thread. On two, QEMU 7.2 can go on
+/// running a breakpoint that the other CPU has removed, and attaching a tracepoint hangs the guest.
+const ICOUNT: &str = "shift=2";
+/// The CPUs change turns at timer interrupts, so the second is started once there are some.
+const COMMAND_LINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check \
+                            tsc=reliable clocksource=tsc maxcpus=1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Series {
@@ -69,7 +76,9 @@ impl Kernel {
             &seconds.to_string(),
             "qemu-system-x86_64",
             "-accel",
-            "tcg,thread=multi",
+            "tcg",
+            "-icount",
+            ICOUNT,
             "-smp",
             "2",
             "-m",
@@ -86,7 +95,7 @@ impl Kernel {
             "stdio",
             "-no-reboot",
             "-append",
-            "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check",
+            COMMAND_LINE,
         ]);
         qemu.arg("-kernel")
             .arg(setup::tools().join(format!("boot/vmlinuz-{}", self.release)));
@@ -149,7 +158,9 @@ impl Kernel {
                 init += &format!("insmod /{name}\n");
             }
         }
-        init += "mkdir -p /host /writes /root
+        init += "mkdir -p /host /writes /root /sys
+mount -t sysfs sysfs /sys
+echo 1 > /sys/devices/system/cpu/cpu1/online
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
 mount -t tmpfs tmpfs /writes
 mkdir /writes/upper /writes/work

@@ -11,7 +11,7 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::{setup, target_dir};
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 11] = [
+const SUITES: [&str; 13] = [
     "commands::",
     "counts::",
     "diagnosis::",
@@ -19,7 +19,9 @@ const SUITES: [&str; 11] = [
     "holders::",
     "hosts::",
     "preload::",
+    "robustness::",
     "serve::",
+    "shares::",
     "stacks::",
     "stalls::",
     "stuck::",
@@ -61,8 +63,8 @@ echo +cpu > /root/sys/fs/cgroup/cgroup.subtree_control
 mount -t tmpfs tmpfs /root/var/tmp
 mount -t tmpfs -o mode=755 tmpfs /root/run
 ip link set lo up
-export PATH=/usr/sbin:/usr/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_PREBUILT=1 CARGO_TARGET_DIR='{}'
-exec /bin/switch_root /root /bin/sh -c \"'{tests}' --test-threads 1 --color never {filters} && echo {PASSED}; exec /bin/busybox poweroff -f\"
+export PATH=/usr/sbin:/usr/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_GUEST=1 LOCKD_E2E_RELEASE=1 CARGO_TARGET_DIR='{}'
+exec /bin/switch_root /root /bin/sh -c \"'{tests}' --test-threads 1 --color never --nocapture {filters} && echo {PASSED}; exec /bin/busybox poweroff -f\"
 ",
         target.display()
     );

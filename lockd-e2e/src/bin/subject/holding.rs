@@ -80,7 +80,14 @@ pub fn sleeps() -> Value {
 }
 
 pub fn yields() -> Value {
-    crowded(1, || holding(EVENTS, thread::yield_now))
+    // Before Linux 6.6, a yield gives the CPU away only once the thread has had its share.
+    let give_way = || {
+        let before = involuntary_switches();
+        while involuntary_switches() == before {
+            thread::yield_now();
+        }
+    };
+    crowded(1, || holding(EVENTS, give_way))
 }
 
 pub fn throttled(cgroup: &str) -> Value {

@@ -1,5 +1,6 @@
 //! One workload for each finding, each with its cure.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -56,9 +57,11 @@ fn readers_and_a_writer<A: RwAlgorithm>(lock: &SharedLock<A, ()>) {
 
 pub fn stage(problem: &str, cured: bool) -> Value {
     let (tas, mutex) = (TasMutex::named("subject", ()), Mutex::named("subject", ()));
+    // Under emulation a nap costs so much CPU that every workload would be a crowded one.
+    let unit = MICROSECOND * if lockd_e2e::in_guest() { 10 } else { 1 };
     let (work, nap) = (
-        |micros| move || burn(micros * MICROSECOND),
-        |micros| move || thread::sleep(micros * MICROSECOND),
+        |units| move || burn(units * unit),
+        |units| move || thread::sleep(units * unit),
     );
     match (problem, cured) {
         ("healthy", _) => share(&mutex, 4, || (), nap(500)),
@@ -79,8 +82,15 @@ pub fn stage(problem: &str, cured: bool) -> Value {
         ("writer_starved", true) => readers_and_a_writer(&RwLock::named("subject", ())),
         // The cure is the cgroup's to make.
         (cgroup, _) => {
-            fs::write(format!("{cgroup}/cgroup.procs"), "0").unwrap();
-            urgently(|| share(&mutex, 4, work(300), nap(100)));
+            let (rounds, procs) = (AtomicU32::new(0), format!("{cgroup}/cgroup.procs"));
+            // Late, so that the quota is not spent on starting the threads.
+            let outside = || {
+                if rounds.fetch_add(1, Relaxed) == 20 {
+                    fs::write(&procs, "0").unwrap();
+                }
+                nap(100)();
+            };
+            urgently(|| share(&mutex, 4, work(300), outside));
         }
     }
     json!({})

@@ -17,11 +17,13 @@ pub fn holder_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
     thread::scope(|scope| {
         let (_guard, steal) = (lock.lock(), Steal::start());
         let waiter = start_waiter(scope, || drop(lock.lock()));
+        // Until now the holder has been asleep for only a part of the time.
+        let before = waiter.cpu();
         thread::sleep(STALL);
-        let wasted = waiter.cpu();
+        let spun = waiter.cpu();
         // If something else takes the holder's CPU now, that is a stall too.
         let work = Spent::on(|| burn(STALL));
-        json!({"wasted": wasted, "at_most": wasted + work.offcpu() + steal.seconds()})
+        json!({"wasted": spun - before, "at_most": spun + work.offcpu() + steal.seconds()})
     })
 }
 

@@ -61,9 +61,10 @@ impl Peer {
     /// For a thread that does nothing more than call `lock`: returns when its first try is
     /// certain to have failed, because it sleeps on a futex or has spun for long.
     pub fn wait_until_stuck(self) {
-        let start = self.cpu();
+        // An emulated CPU's clock also runs during the other one's turn.
+        let (start, long) = (self.cpu(), if lockd_e2e::in_guest() { 0.01 } else { 0.002 });
         let call = || fs::read_to_string(format!("/proc/self/task/{}/syscall", self.tid)).unwrap();
-        while self.cpu() - start < 0.002 && !call().starts_with(&format!("{} ", libc::SYS_futex)) {
+        while self.cpu() - start < long && !call().starts_with(&format!("{} ", libc::SYS_futex)) {
             thread::sleep(Duration::from_micros(200));
         }
     }
