@@ -6,6 +6,8 @@ use xshell::{Shell, cmd};
 use crate::setup;
 
 pub fn soak(sh: &Shell) -> Result<()> {
+    cmd!(sh, "cargo build --locked --release -p lockd").run()?;
+    let _release = sh.push_env("LOCKD_E2E_RELEASE", "1");
     let runner = setup::sudo().map(|_| "--config=target.'cfg(unix)'.runner='sudo --preserve-env'");
     Ok(cmd!(
         sh,

@@ -38,7 +38,7 @@ fn churn_leaves_the_daemon_flat_and_its_cost_follows_the_number_of_locks() {
     let compare = |what: &str, cost: fn(&Cost) -> f64, most: f64| {
         let (usual, tenfold) = (cost(&usual), cost(&tenfold));
         let ratio = tenfold / usual;
-        println!("{what}: {usual:.2}, then {tenfold:.2}: {ratio:.1} times");
+        println!("{what}: {usual:.3}, then {tenfold:.3}: {ratio:.1} times");
         assert!(ratio <= most, "{what}: over {most} times");
     };
     compare("CPU seconds in all", |cost| cost.cpu_seconds, 10.0);

@@ -63,9 +63,14 @@ pub fn descriptors(daemon: &Daemon) -> usize {
 
 /// Of all its threads, in user mode and in the kernel.
 pub fn cpu_seconds(daemon: &Daemon) -> f64 {
-    let stat = proc_file(daemon, "stat");
-    let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
-    let ticks = fields.skip(11).take(2).map(|field| field.parse::<f64>());
-    // Linux counts these in hundredths of a second on every architecture that lockd runs on.
-    ticks.map(Result::unwrap).sum::<f64>() / 100.0
+    let (mut clock, mut time) = (0, libc::timespec::default());
+    // SAFETY: both pointers are to live locals.
+    unsafe {
+        assert_eq!(
+            libc::clock_getcpuclockid(daemon.process.pid() as i32, &mut clock),
+            0
+        );
+        assert_eq!(libc::clock_gettime(clock, &mut time), 0);
+    }
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
