@@ -94,12 +94,12 @@ fn loom(sh: &Shell) -> Result<()> {
     let _loom = under_loom(sh);
     cmd!(
         sh,
-        "cargo test --locked --release -p lockd-sync --no-default-features --test loom"
+        "cargo test --locked --profile loom -p lockd-sync --no-default-features --test loom"
     )
     .run()?;
     Ok(cmd!(
         sh,
-        "cargo test --locked --release -p lockd-lab --lib list::model"
+        "cargo test --locked --profile loom -p lockd-lab --lib list::model"
     )
     .run()?)
 }

@@ -25,6 +25,8 @@ fn an_installed_lockd_works_outside_the_checkout() {
         .arg(&installed)
         .arg("--target-dir")
         .arg(installed.join("build"));
+    // Other people's crates need not be compiled again. lockd's own come from the commit.
+    install.env("CARGO_BUILD_BUILD_DIR", target_dir());
     // No bpf-linker is on this path.
     assert!(
         install
