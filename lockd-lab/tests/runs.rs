@@ -110,6 +110,17 @@ fn every_list_passes_its_audit() {
     }
 }
 
+/// One thread in 128 runs the collector as it ends, so this takes several hundred.
+#[test]
+fn threads_that_end_with_garbage_pending_do_not_crash() {
+    for _ in 0..20 {
+        assert_eq!(
+            runs("list --list dcas --threads 24 --duration 100ms").len(),
+            1
+        );
+    }
+}
+
 #[test]
 fn tables_have_a_row_a_run() {
     for (words, names) in [

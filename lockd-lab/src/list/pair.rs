@@ -93,7 +93,16 @@ pub(super) unsafe fn swap_both<T>(changes: [Change<T>; 2], pin: &Pin) -> bool {
 /// through a swap, and may be dropped on any thread.
 pub(super) unsafe fn retire<T>(holder: *const T, pin: &Pin) {
     // SAFETY: after both periods no thread has the pointer, as above.
-    unsafe { pin.defer(move || Pin::new().defer(move || drop(Box::from_raw(holder.cast_mut())))) }
+    let free = move || drop(unsafe { Box::from_raw(holder.cast_mut()) });
+    // The few hundred boxes that one thread in 128 meets as it ends are leaked.
+    let second_period = move || {
+        if let Some(pin) = Pin::within_action() {
+            // SAFETY: as for `free`.
+            unsafe { pin.defer(free) }
+        }
+    };
+    // SAFETY: it only defers.
+    unsafe { pin.defer(second_period) }
 }
 
 /// Drives `swap`, which this thread has seen undecided under `pin`, to its outcome.

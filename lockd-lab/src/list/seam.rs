@@ -7,17 +7,32 @@ pub(super) use real::*;
 
 #[cfg(not(loom))]
 mod real {
+    use std::cell::Cell;
     pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU8};
 
     pub(crate) use crossbeam_utils::Backoff;
     pub(crate) use lockd_sync::Mutex;
+
+    thread_local! {
+        /// Deferred actions run inside [`Pin::new`], or else as the thread ends.
+        static PINNING: Cell<bool> = const { Cell::new(false) };
+    }
 
     /// While a thread holds a pin, nothing that it could reach is freed.
     pub(crate) struct Pin(crossbeam_epoch::Guard);
 
     impl Pin {
         pub(crate) fn new() -> Self {
-            Self(crossbeam_epoch::pin())
+            let outer = PINNING.replace(true);
+            let guard = crossbeam_epoch::pin();
+            PINNING.set(outer);
+            Self(guard)
+        }
+
+        /// A pin for a deferred action. A thread that is ending gets none: there, each pin would
+        /// run further actions, until the stack overflowed.
+        pub(crate) fn within_action() -> Option<Self> {
+            PINNING.get().then(Self::new)
         }
 
         /// Runs `action` on some thread, once every pin that is held now has been dropped.
@@ -77,6 +92,10 @@ mod model {
     impl Pin {
         pub(crate) fn new() -> Self {
             Self
+        }
+
+        pub(crate) fn within_action() -> Option<Self> {
+            Some(Self)
         }
 
         pub(crate) unsafe fn defer(&self, _action: impl FnOnce()) {}
