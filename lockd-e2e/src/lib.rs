@@ -5,6 +5,7 @@
 
 mod binaries;
 mod cgroup;
+mod clock;
 mod daemon;
 mod namespace;
 mod process;
@@ -17,6 +18,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use binaries::{binary, build, cargo, compile, in_guest, root, target_dir, tool};
 pub use cgroup::Cgroup;
+pub use clock::seconds_of;
 pub use daemon::Daemon;
 pub use namespace::Namespace;
 pub use process::{Process, eventually};

@@ -38,3 +38,12 @@ fn assert_offcpu(lock: &Figures, truth: &Figures, prefix: &str) {
         5.0,
     );
 }
+
+/// Checks the lock of an `obedient` subject that has taken it `naps` times. Only the kernel knows of
+/// the time asleep, so the subject has had room in its maps.
+#[track_caller]
+fn assert_naps_seen(lock: &Figures, naps: u64) {
+    assert_eq!(lock.count("acquisitions"), naps);
+    let asleep = lock.seconds("holder_offcpu_seconds");
+    assert!(asleep > naps as f64 * 0.005, "{lock:?}");
+}

@@ -4,6 +4,8 @@ use std::process::Command;
 
 use lockd_e2e::{Daemon, Figures, Process, Report, binary, needs_root};
 
+use crate::assert_naps_seen;
+
 const NAPS: u64 = 5;
 
 /// A daemon that watches a troublemaker and an honest neighbour.
@@ -35,11 +37,8 @@ impl Scene {
         let [lock] = &of_service(&report, "subject")[..] else {
             panic!("the neighbour has one lock: {}", report.0)
         };
-        assert_eq!(lock.count("acquisitions"), self.naps);
+        assert_naps_seen(lock, self.naps);
         assert_eq!(lock.count("contentions"), 0);
-        // Only the kernel knows of this, so the neighbour has had room in its maps.
-        let asleep = lock.seconds("holder_offcpu_seconds");
-        assert!(asleep > self.naps as f64 * 0.005, "{lock:?}");
         report
     }
 

@@ -3,8 +3,10 @@
 use std::io::Write;
 use std::process::Command;
 
-use lockd_e2e::{Daemon, Namespace, Process, Report, binary, eventually, needs_root};
+use lockd_e2e::{Daemon, Namespace, Process, binary, eventually, needs_root};
 use rustix::process::Signal;
+
+use crate::assert_naps_seen;
 
 const NAPS: u64 = 5;
 
@@ -37,15 +39,6 @@ impl Host {
     }
 }
 
-/// Only the kernel knows of the time asleep, so the neighbour has had room in its maps.
-#[track_caller]
-fn assert_seen_in_full(report: &Report, naps: u64) {
-    let lock = report.lock("napping");
-    assert_eq!(lock.count("acquisitions"), naps);
-    let asleep = lock.seconds("holder_offcpu_seconds");
-    assert!(asleep > naps as f64 * 0.005, "{lock:?}");
-}
-
 #[test]
 fn a_process_takes_at_most_half_of_the_thread_map() {
     needs_root!();
@@ -59,7 +52,7 @@ fn a_process_takes_at_most_half_of_the_thread_map() {
 
     let _neighbour = host.neighbour();
     let report = host.daemon.report();
-    assert_seen_in_full(&report, NAPS);
+    assert_naps_seen(&report.lock("napping"), NAPS);
     assert_eq!(report.lock("in a thread").count("acquisitions"), 100);
 }
 
@@ -79,7 +72,7 @@ fn a_service_takes_at_most_three_quarters_of_the_process_map() {
     assert_eq!(host.daemon.log().matches(advice).count(), 1);
 
     let _neighbour = host.neighbour();
-    assert_seen_in_full(&host.daemon.report(), NAPS);
+    assert_naps_seen(&host.daemon.report().lock("napping"), NAPS);
 }
 
 #[test]
@@ -88,7 +81,7 @@ fn large_arenas_that_end_together_leave_room_for_a_small_ones_last_counts() {
     let host = Host::with_limit("ring_bytes = 1048576");
     let mut greedy = [(); 3].map(|()| host.greedy("names 2000"));
     let mut neighbour = host.neighbour();
-    assert_seen_in_full(&host.daemon.report(), NAPS);
+    assert_naps_seen(&host.daemon.report().lock("napping"), NAPS);
 
     // With no one to empty the ring, and counts that can come by no other way.
     host.daemon.process.signal(Signal::STOP);
@@ -102,6 +95,6 @@ fn large_arenas_that_end_together_leave_room_for_a_small_ones_last_counts() {
         Some(host.daemon.report()).filter(|report| report.health().count("processes_watched") == 0)
     });
     // It takes the lock once more on its way out.
-    assert_seen_in_full(&report, 2 * NAPS + 1);
+    assert_naps_seen(&report.lock("napping"), 2 * NAPS + 1);
     assert_eq!(report.health().count("dropped_events/final_counts"), 3);
 }

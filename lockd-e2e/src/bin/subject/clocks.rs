@@ -3,18 +3,8 @@
 use std::time::{Duration, Instant};
 use std::{iter, ops};
 
-pub use lockd_e2e::Steal;
+pub use lockd_e2e::{Steal, seconds_of};
 use serde_json::{Value, json};
-
-pub fn seconds_of(clock: libc::clockid_t) -> f64 {
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: `time` is a valid place to write to.
-    assert_eq!(unsafe { libc::clock_gettime(clock, &mut time) }, 0);
-    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
-}
 
 pub fn wall() -> f64 {
     seconds_of(libc::CLOCK_MONOTONIC)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 
-use lockd_e2e::Daemon;
+use lockd_e2e::{Daemon, seconds_of};
 
 /// One scrape: each series and its value.
 pub struct Scrape(HashMap<String, f64>);
@@ -63,14 +63,9 @@ pub fn descriptors(daemon: &Daemon) -> usize {
 
 /// Of all its threads, in user mode and in the kernel.
 pub fn cpu_seconds(daemon: &Daemon) -> f64 {
-    let (mut clock, mut time) = (0, libc::timespec::default());
-    // SAFETY: both pointers are to live locals.
-    unsafe {
-        assert_eq!(
-            libc::clock_getcpuclockid(daemon.process.pid() as i32, &mut clock),
-            0
-        );
-        assert_eq!(libc::clock_gettime(clock, &mut time), 0);
-    }
-    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+    let mut clock = 0;
+    // SAFETY: the pointer is to a live local.
+    let error = unsafe { libc::clock_getcpuclockid(daemon.process.pid() as i32, &mut clock) };
+    assert_eq!(error, 0);
+    seconds_of(clock)
 }
