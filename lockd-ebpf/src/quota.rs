@@ -13,18 +13,21 @@ use crate::task::{RunQueue, Task};
 const LONGEST_STOP_NS: u64 = 1_000_000_000;
 
 /// A stop may begin whenever a thread leaves while one of the process's run queues is throttled.
+/// Returns whether its own is.
 #[inline(never)]
-pub fn switch_out(process: &mut Process, thread: &mut Thread, task: Task) {
+pub fn switch_out(process: &mut Process, thread: &mut Thread, task: Task, now: u64) -> bool {
     let (quota, own) = (&mut process.quota, task.run_queue());
-    if own.is_throttled() {
+    let throttled = own.is_throttled();
+    if throttled {
         quota.queue = own.0;
     } else if quota.queue != 0 && !RunQueue(quota.queue).is_throttled() {
         quota.queue = 0;
     }
     if quota.queue != 0 {
-        quota.since = thread.off_since;
+        quota.since = now;
     }
     thread.stopped_ns = quota.stopped_ns;
+    throttled
 }
 
 /// It ends when any thread gets a CPU. Leaves in the thread how much of its absence was such stops.

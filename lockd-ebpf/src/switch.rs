@@ -84,10 +84,12 @@ fn catch_up(process: &mut Process, thread: &mut Thread, task: Task) {
 #[inline(always)]
 fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Option<()> {
     let (thread, tid) = current_thread(process, task)?;
-    thread.cause = cause(task, state == 0) as u32;
-    (thread.off_since, thread.runtime_ns) = (bpf::now(), task.runtime_ns().max(1));
-    quota::switch_out(process, thread, task);
-    look(process, thread, tid, thread.off_since);
+    let now = bpf::now();
+    let queue_throttled = quota::switch_out(process, thread, task, now);
+    // Before `off_since`, by which a waiter on another CPU knows that it may read this.
+    thread.cause = cause(task, state == 0, queue_throttled) as u32;
+    (thread.off_since, thread.runtime_ns) = (now, task.runtime_ns().max(1));
+    look(process, thread, tid, now);
     sample::spun(process, thread);
     // A sleep inside an instrumented wait is that lock's, and is not counted again by its futex.
     let naming = process.flags & SELECTED != 0
@@ -100,8 +102,8 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
 }
 
 #[inline(always)]
-fn cause(task: Task, runnable: bool) -> Cause {
-    if runnable && task.is_throttled() {
+fn cause(task: Task, runnable: bool, queue_throttled: bool) -> Cause {
+    if runnable && task.is_throttled().unwrap_or(queue_throttled) {
         Cause::Throttled
     } else if runnable && Registers::current().call() != setting!(calls.sched_yield) {
         Cause::Preempted

@@ -112,13 +112,11 @@ impl Task {
         field(self.0, setting!(offsets.task_signal))
     }
 
-    /// Since Linux 6.18 a quota throttles tasks one by one. Before, it throttled their run queue.
+    /// Since Linux 6.18 a quota throttles tasks one by one. Before, only their run queue knew.
     #[inline(always)]
-    pub fn is_throttled(self) -> bool {
-        if setting!(offsets.task_throttled) != ABSENT {
-            return field::<u8>(self.0, setting!(offsets.task_throttled)) != 0;
-        }
-        self.run_queue().is_throttled()
+    pub fn is_throttled(self) -> Option<bool> {
+        (setting!(offsets.task_throttled) != ABSENT)
+            .then(|| field::<u8>(self.0, setting!(offsets.task_throttled)) != 0)
     }
 
     #[inline(always)]

@@ -64,6 +64,9 @@ fn observe_current() -> Option<()> {
 }
 
 /// Accounts for the current thread's wait from the last look at it until `now`.
+///
+/// Each step is a call, after which the verifier's paths join again. In one function they
+/// multiply, and it has four times the work.
 #[inline(never)]
 pub fn observe(
     process: &mut Process,
@@ -72,6 +75,24 @@ pub fn observe(
     arena: usize,
     now: u64,
 ) -> Option<()> {
+    let start = Some(new_stretch(thread, wait, now)).filter(|&start| start != 0)?;
+    let end = thread.observed_until;
+    let on_holder = spin_on_holder(process, thread, address_of(wait.mark), start);
+    let on_successor = spin_on_successor(wait, now, start, end, on_holder);
+    let stalled = note_stalled_handoff(thread, wait);
+    if on_holder | on_successor | stalled == 0 {
+        return None;
+    }
+    let counts = maps::counts(process, LockId::new(arena, class_of(wait.mark)))?;
+    bpf::add(&mut counts.wasted_on_holder_ns, on_holder);
+    bpf::add(&mut counts.wasted_on_successor_ns, on_successor);
+    bpf::add(&mut counts.handoff_stalls, stalled);
+    Some(())
+}
+
+/// The start of the spin that has not been seen yet, or zero. Its end becomes `observed_until`.
+#[inline(never)]
+fn new_stretch(thread: &mut Thread, wait: &Wait, now: u64) -> u64 {
     let start = wait.started.max(thread.on_since).max(thread.observed_until);
     let end = if wait.ended == 0 {
         now
@@ -79,40 +100,49 @@ pub fn observe(
         wait.ended.min(now)
     };
     if wait.mark == 0 || end <= start {
-        return None;
+        return 0;
     }
     thread.observed_until = end;
+    start
+}
 
-    let on_holder = Stall::of(process, address_of(wait.mark)).map_or(0, |stall| {
+/// How much of the stretch fell in an absence of the holder of the lock at `address`.
+#[inline(never)]
+fn spin_on_holder(process: &Process, thread: &mut Thread, address: u64, start: u64) -> u64 {
+    let end = thread.observed_until;
+    Stall::of(process, address).map_or(0, |stall| {
         bpf::add(&mut stall.waiters.offset_ns, end - start);
         let overlap = stall.overlap(start, end);
         if overlap != 0 && stall.sampled != 0 {
             if thread.spin.from == 0 {
-                (thread.spin.from, thread.spin.address) = (start, address_of(wait.mark));
+                (thread.spin.from, thread.spin.address) = (start, address);
             }
             thread.spin.until = end;
         }
         overlap
-    });
-    let on_successor = pending_handoff(wait, now)
+    })
+}
+
+/// How much of the rest of the stretch came after a hand-off that has not been taken up.
+#[inline(never)]
+fn spin_on_successor(wait: &Wait, now: u64, start: u64, end: u64, on_holder: u64) -> u64 {
+    pending_handoff(wait, now)
         .map_or(0, |since| end.saturating_sub(start.max(since)))
-        .min(end - start - on_holder);
-    // It came back to its CPU after the lock was handed to it, and before it took it.
+        .min(end - start - on_holder)
+}
+
+/// One, once, if the thread came back to its CPU after the lock was handed to it and before it
+/// took it.
+#[inline(never)]
+fn note_stalled_handoff(thread: &mut Thread, wait: &Wait) -> u64 {
     let stalled = wait.ended != 0
         && wait.handed_at != 0
         && thread.on_since > wait.handed_at
         && thread.stalled_wait != wait.started;
-    if on_holder == 0 && on_successor == 0 && !stalled {
-        return None;
-    }
-    let counts = maps::counts(process, LockId::new(arena, class_of(wait.mark)))?;
-    bpf::add(&mut counts.wasted_on_holder_ns, on_holder);
-    bpf::add(&mut counts.wasted_on_successor_ns, on_successor);
     if stalled {
         thread.stalled_wait = wait.started;
-        bpf::add(&mut counts.handoff_stalls, 1);
     }
-    Some(())
+    stalled.into()
 }
 
 /// When the lock was handed to a successor that has still not taken it. The lock's memory is
