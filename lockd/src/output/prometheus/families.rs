@@ -1,11 +1,11 @@
 //! Every metric, and where in a snapshot it comes from. What a view cannot see has no sample.
 
 use prometheus::proto::Metric;
-use prometheus::proto::MetricType::{self, COUNTER, GAUGE, HISTOGRAM};
+use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
 
-use super::sample::{counter, gauge, histogram};
+use super::sample::{counter, gauge};
 use crate::futex::UNCLASSIFIED;
-use crate::snapshot::{ByCause, Fill, Health, Lock};
+use crate::snapshot::{ByCause, Fill, Health, Histogram, Lock};
 
 pub struct Family<T> {
     pub name: &'static str,
@@ -14,7 +14,26 @@ pub struct Family<T> {
     pub samples: fn(&T) -> Vec<Metric>,
 }
 
-pub static OF_LOCKS: [Family<Lock>; 12] = [
+pub struct Histograms {
+    pub name: &'static str,
+    pub help: &'static str,
+    pub values: fn(&Lock) -> Option<&Histogram>,
+}
+
+pub static HISTOGRAMS: [Histograms; 2] = [
+    Histograms {
+        name: "lockd_wait_seconds",
+        help: "From the first failed try to the end of the wait.",
+        values: |lock| Some(&lock.wait_histogram),
+    },
+    Histograms {
+        name: "lockd_hold_seconds",
+        help: "How long the lock was held, estimated from an unbiased sample.",
+        values: |lock| lock.hold_histogram.as_ref(),
+    },
+];
+
+pub static OF_LOCKS: [Family<Lock>; 10] = [
     Family {
         name: "lockd_acquisitions_total",
         kind: COUNTER,
@@ -32,18 +51,6 @@ pub static OF_LOCKS: [Family<Lock>; 12] = [
         kind: COUNTER,
         help: "Waits given up.",
         samples: |lock| one(lock, count, lock.timeouts),
-    },
-    Family {
-        name: "lockd_wait_seconds",
-        kind: HISTOGRAM,
-        help: "From the first failed try to the end of the wait.",
-        samples: |lock| one(lock, histogram, Some(&lock.wait_histogram)),
-    },
-    Family {
-        name: "lockd_hold_seconds",
-        kind: HISTOGRAM,
-        help: "How long the lock was held, estimated from an unbiased sample.",
-        samples: |lock| one(lock, histogram, lock.hold_histogram.as_ref()),
     },
     Family {
         name: "lockd_longest_wait_seconds",
@@ -154,7 +161,7 @@ fn count(labels: &[(&str, &str)], value: u64) -> Metric {
     counter(labels, value as f64)
 }
 
-fn labels(lock: &Lock) -> [(&str, &str); 3] {
+pub fn labels(lock: &Lock) -> [(&str, &str); 3] {
     [
         ("service", &lock.service),
         ("lock", &lock.lock),

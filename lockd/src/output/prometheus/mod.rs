@@ -4,13 +4,14 @@
 //! no scrape needs memory for the whole.
 
 mod families;
+mod histogram;
 mod sample;
 
 use std::slice;
 use std::sync::Arc;
 
 use axum::body::Bytes;
-use families::Family;
+use families::{Family, Histograms};
 use prometheus::proto::MetricFamily;
 use prometheus::{Result, TextEncoder};
 
@@ -23,10 +24,34 @@ const LOCKS_PER_PIECE: usize = 32;
 
 pub fn render(snapshot: Arc<Snapshot>) -> impl Iterator<Item = Result<Bytes>> {
     let of_locks = pieces(&families::OF_LOCKS, snapshot.clone(), |all| &all.locks);
+    let all = snapshot.clone();
+    let histograms = families::HISTOGRAMS.iter();
+    let histograms = histograms.flat_map(move |family| histogram_pieces(family, all.clone()));
     let of_health = pieces(&families::OF_HEALTH, snapshot, |all| {
         slice::from_ref(&all.health)
     });
-    of_locks.chain(of_health)
+    of_locks.chain(histograms.map(Ok)).chain(of_health)
+}
+
+fn histogram_pieces(
+    Histograms { name, help, values }: &'static Histograms,
+    snapshot: Arc<Snapshot>,
+) -> impl Iterator<Item = Bytes> {
+    let has_samples = snapshot.locks.iter().any(|lock| values(lock).is_some());
+    let heading = has_samples.then(|| format!("# HELP {name} {help}\n# TYPE {name} histogram\n"));
+    let mut length = 0;
+    let firsts = (0..snapshot.locks.len()).step_by(LOCKS_PER_PIECE);
+    let pieces = firsts.map(move |first| {
+        let mut text = String::with_capacity(length + length / 8);
+        for lock in snapshot.locks[first..].iter().take(LOCKS_PER_PIECE) {
+            if let Some(values) = values(lock) {
+                histogram::write(&mut text, name, &families::labels(lock), values);
+            }
+        }
+        length = text.len();
+        text
+    });
+    heading.into_iter().chain(pieces).map(Bytes::from)
 }
 
 fn pieces<T>(
