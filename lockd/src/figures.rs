@@ -49,7 +49,15 @@ pub struct Figures {
 
 impl Figures {
     pub fn add(&mut self, more: &Self) {
-        self.advance(&mut Self::default(), more);
+        fn optional<T: Pod>(total: &mut Option<T>, more: &Option<T>) {
+            if let Some(more) = more {
+                add(total.get_or_insert_with(T::zeroed), more);
+            }
+        }
+        add(&mut self.waiting, &more.waiting);
+        optional(&mut self.usage, &more.usage);
+        optional(&mut self.holders, &more.holders);
+        optional(&mut self.stalls, &more.stalls);
     }
 
     /// Adds to `self` how far each counter in `now` has passed `seen`, and raises `seen` to match.
@@ -82,7 +90,10 @@ pub fn advance<T: Pod>(total: &mut T, seen: &mut T, now: &T) {
 
 /// Adds one group of `u64` counters to another.
 pub fn add<T: Pod>(total: &mut T, more: &T) {
-    advance(total, &mut T::zeroed(), more);
+    let more: &[u64] = bytemuck::cast_slice(std::slice::from_ref(more));
+    for (total, &more) in words(total).iter_mut().zip(more) {
+        *total = total.saturating_add(more);
+    }
 }
 
 fn words<T: Pod>(group: &mut T) -> &mut [u64] {

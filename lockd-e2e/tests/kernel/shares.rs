@@ -1,7 +1,10 @@
 //! A greedy program asks for more than a whole table. A neighbour that comes later still has room.
 
+use std::fs;
 use std::io::Write;
 use std::process::Command;
+
+use lockd_common::arena::CELL_BYTES;
 
 use lockd_e2e::{Daemon, Namespace, Process, binary, eventually, needs_root};
 use rustix::process::Signal;
@@ -97,4 +100,36 @@ fn large_arenas_that_end_together_leave_room_for_a_small_ones_last_counts() {
     // It takes the lock once more on its way out.
     assert_naps_seen(&report.lock("napping"), 2 * NAPS + 1);
     assert_eq!(report.health().count("dropped_events/final_counts"), 3);
+}
+
+#[test]
+fn an_arena_too_large_for_a_last_copy_is_read_though_no_one_asks() {
+    needs_root!();
+    const NAMES: u64 = 1100;
+    let host = Host::with_limit("ring_bytes = 1048576");
+    let mut greedy = host.greedy(&format!("names {NAMES}"));
+    let last_lock = format!("lock {}", NAMES - 1);
+    assert_eq!(
+        host.daemon.report().lock(&last_lock).count("acquisitions"),
+        1
+    );
+
+    greedy.ask(&format!("nap {NAMES}"));
+    let bytes_read = || {
+        let io = fs::read_to_string(format!("/proc/{}/io", host.daemon.process.pid())).unwrap();
+        let rchar = io.lines().find_map(|line| line.strip_prefix("rchar: "));
+        rchar.unwrap().parse::<u64>().unwrap()
+    };
+    // Each name has two cells. The first of the two readings may have begun already.
+    let enough = bytes_read() + 2 * NAMES * 2 * CELL_BYTES as u64;
+    eventually("lockd reads it twice", || {
+        (bytes_read() >= enough).then_some(())
+    });
+    assert!(greedy.finish().success());
+
+    let report = eventually("it has ended", || {
+        Some(host.daemon.report()).filter(|report| report.health().count("processes_watched") == 0)
+    });
+    assert_eq!(report.lock(&last_lock).count("acquisitions"), 2);
+    assert_eq!(report.health().count("dropped_events/final_counts"), 1);
 }

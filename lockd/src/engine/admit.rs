@@ -18,6 +18,7 @@ impl Engine {
         if self.has_used_its_share(&identity.service) && self.kernel.maps.process(image).is_some() {
             self.kernel.maps.processes.remove(image.pid as u32);
             self.turned_away.insert(image);
+            self.orphans_due = 0;
             self.ledger.count_dropped(maps::reason(Loss::Processes), 1);
             self.problems.report(format!(
                 "cannot watch every process of {}: it has used its share; raise limits.processes",

@@ -19,6 +19,12 @@ use crate::snapshot::Labels;
 /// The counts of drops are the whole host's, so a false reading must not saturate one.
 const MAX_DROPS_PER_READING: u64 = 1 << 32;
 
+/// A reading takes some microseconds for each cell. This rest after it keeps readings that no one
+/// asked for to a few thousandths of a core.
+const REST_PER_CELL_NS: u64 = 1_000_000;
+/// With a round added, it is less than the shortest `series_expiry`.
+const LONGEST_REST_NS: u64 = 7 * clock::SECOND;
+
 pub struct Arena {
     index: usize,
     pub base: u64,
@@ -34,6 +40,8 @@ pub struct Arena {
     pub copy: Contents,
     /// Whether a last copy came whole.
     pub copied: bool,
+    /// When its rest ends.
+    pub due: u64,
 }
 
 impl Arena {
@@ -49,6 +57,7 @@ impl Arena {
             covers_pthreads: false,
             copy,
             copied: false,
+            due: 0,
         }
     }
 
@@ -71,6 +80,7 @@ impl Arena {
             clock::now(),
             !self.probes.as_ref().is_some_and(|probes| probes.failed()),
         );
+        self.due = now + (contents.cells * REST_PER_CELL_NS).min(LONGEST_REST_NS);
         for (&id, sums) in &contents.sums {
             let kernel = maps
                 .locks

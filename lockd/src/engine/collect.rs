@@ -9,8 +9,8 @@ use lockd_common::maps::{Image, LockKey, Thread};
 use super::Engine;
 use super::stuck::Ties;
 use super::watched::Watched;
-use crate::arena;
 use crate::target::memory::{self, Memory};
+use crate::{arena, clock};
 
 /// An image ended, and what it counted since it was last read is lost.
 pub const FINAL_COUNTS: &str = "final_counts";
@@ -22,6 +22,16 @@ pub fn reasons() -> impl Iterator<Item = &'static str> {
 
 impl Engine {
     pub(super) fn collect(&mut self) {
+        self.collect_if(|_| true);
+    }
+
+    /// For a round that no one has asked for. A daemon leaves out large arenas that it read lately.
+    pub(super) fn collect_what_is_due(&mut self) {
+        let (now, all) = (clock::now(), self.single_run);
+        self.collect_if(|watched| all || watched.is_due(now));
+    }
+
+    fn collect_if(&mut self, is_due: impl Fn(&Watched) -> bool) {
         let mut futexes: HashMap<Image, Vec<Futex>> = HashMap::new();
         for key in self.kernel.maps.futexes.keys() {
             futexes.entry(key.image).or_default().push(Futex(key.lock));
@@ -48,16 +58,17 @@ impl Engine {
             let Some(mut watched) = self.images.remove(&image) else {
                 continue;
             };
-            let mut ties = Ties::default();
-            self.read_arenas(&mut watched, &mut ties);
+            let (due, mut ties) = (is_due(&watched), Ties::default());
+            if due {
+                self.read_arenas(&mut watched, &mut ties);
+            }
             self.read_futexes(&mut watched, &futexes.remove(&image).unwrap_or_default());
-            watched.futex_ties(
-                &sleepers.remove(&image.pid).unwrap_or_default(),
-                &self.kernel.maps,
-                &mut ties,
-            );
-            watched.note_ties(&ties, &mut self.ledger);
-            self.file_samples(&mut watched);
+            if due {
+                let sleepers = sleepers.remove(&image.pid).unwrap_or_default();
+                watched.futex_ties(&sleepers, &self.kernel.maps, &mut ties);
+                watched.note_ties(&ties, &mut self.ledger);
+                self.file_samples(&mut watched);
+            }
             self.images.insert(image, watched);
         }
         // The last copies of those that ended meanwhile.

@@ -145,6 +145,7 @@ impl Engine {
 
     /// `futexes` is how many entries the image has ever made in the futex map.
     pub(super) fn ended(&mut self, image: Image, futexes: u64) {
+        self.orphans_due = 0;
         let Some(mut watched) = self.images.remove(&image) else {
             return;
         };

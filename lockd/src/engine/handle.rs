@@ -15,8 +15,8 @@ use crate::diagnosis::Evidence;
 use crate::limits::Limits;
 use crate::snapshot::Snapshot;
 
-/// How often arenas are read with no one asking. It bounds what is lost when the last copy of one
-/// cannot be made.
+/// How often all but large arenas are read with no one asking. It bounds what is lost when the last
+/// copy of one cannot be made.
 const ROUND: Duration = Duration::from_secs(2);
 
 enum Request {
@@ -131,7 +131,7 @@ impl Engine {
                 }
             }
             if Instant::now() >= next_round {
-                self.collect();
+                self.collect_what_is_due();
                 self.follow_selectors();
                 self.sweep();
                 next_round = Instant::now() + ROUND;

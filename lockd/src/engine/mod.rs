@@ -47,6 +47,8 @@ struct Engine {
     images: HashMap<Image, watched::Watched>,
     /// Taken out of the kernel's map, and remembered until their events have all been read.
     turned_away: HashSet<Image>,
+    /// When to look for map entries of no image. Whatever can leave some sets it to zero.
+    orphans_due: u64,
     files: files::Files,
     selectors: Selectors,
     problems: problems::Problems,
@@ -56,6 +58,8 @@ struct Engine {
     timeline: Timeline,
     thresholds: Thresholds,
     reload_failed: bool,
+    /// It watches one command, where a count that is lost matters more than CPU time.
+    single_run: bool,
     started: u64,
 }
 
@@ -71,6 +75,7 @@ impl Engine {
             ledger: Ledger::new(limits, collect::reasons(), period_since),
             images: HashMap::new(),
             turned_away: HashSet::new(),
+            orphans_due: 0,
             files: files::Files::default(),
             selectors: Selectors::default(),
             problems: problems::Problems::default(),
@@ -80,6 +85,7 @@ impl Engine {
             timeline: Timeline::default(),
             thresholds: Thresholds::default(),
             reload_failed: false,
+            single_run: matches!(scope, Scope::Children(_)),
             started: clock::now(),
         };
         match scope {

@@ -8,6 +8,10 @@ use super::Engine;
 use crate::clock;
 use crate::target::process;
 
+/// Listing a map walks all its buckets. An image that began and ended unheard is rare enough to
+/// wait this long.
+const ORPHANS_WAIT_NS: u64 = 30 * clock::SECOND;
+
 impl Engine {
     pub(super) fn sweep(&mut self) {
         // An image that had gone by now has sent all its events by the end of `take_events`.
@@ -18,8 +22,12 @@ impl Engine {
             .copied()
             .filter(|&image| maps.process(image).is_none())
             .collect();
-        let (locks, futexes, threads) =
-            (maps.locks.keys(), maps.futexes.keys(), maps.threads.keys());
+        let (locks, futexes, threads) = if clock::now() >= self.orphans_due || !gone.is_empty() {
+            self.orphans_due = clock::now() + ORPHANS_WAIT_NS;
+            (maps.locks.keys(), maps.futexes.keys(), maps.threads.keys())
+        } else {
+            Default::default()
+        };
         let processes: Vec<_> = maps
             .processes
             .entries()

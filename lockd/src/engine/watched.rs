@@ -66,6 +66,11 @@ impl Watched {
         }
     }
 
+    /// Whether its arenas should be read though no one has asked.
+    pub fn is_due(&self, now: u64) -> bool {
+        self.arenas.iter().flatten().all(|arena| now >= arena.due)
+    }
+
     /// The series of a class or a futex, once it has one.
     pub fn series(&self, lock: u64) -> Option<&Labels> {
         match Futex::from_lock(lock) {
