@@ -10,7 +10,7 @@ use crate::daemon::Daemon;
 use crate::order::interleave;
 use crate::sheet::Sheet;
 
-const HOLDS: [&str; 6] = ["50ns", "200ns", "1us", "10us", "100us", "1ms"];
+pub const HOLDS: [&str; 6] = ["50ns", "200ns", "1us", "10us", "100us", "1ms"];
 
 pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let daemon = Daemon::of_every(Load)?;

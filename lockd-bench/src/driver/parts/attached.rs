@@ -1,6 +1,7 @@
 //! Instrumented locks with a daemon attached, against bare locks with no daemon running.
 
 use anyhow::Result;
+use lockd_bench::Shape;
 
 use super::Run;
 use crate::build::Executable::{Bare, Instrumented};
@@ -12,6 +13,9 @@ use crate::worker::{self, Case, PAIR, THROUGHPUT};
 
 pub const LOCKS: [&str; 5] = ["tas", "ttas", "ticket", "mcs", "mutex"];
 
+/// A lock that sleeps, one that spins, and one that queues.
+pub const CONTENDED: [&str; 3] = ["mutex", "ttas", "mcs"];
+
 pub fn overhead(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let cases = LOCKS.map(|lock| Case {
         lock,
@@ -20,10 +24,9 @@ pub fn overhead(run: &Run, sheet: &mut Sheet) -> Result<()> {
     measure(run, &cases, PAIR, &[AtMost(1.1), AtMost(1.2)], sheet)
 }
 
-/// A lock that sleeps, one that spins, and one that queues.
 pub fn throughput(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let at = |&threads| {
-        ["mutex", "ttas", "mcs"].map(|lock| Case {
+        CONTENDED.map(|lock| Case {
             lock,
             threads: Some(threads),
         })
@@ -59,9 +62,15 @@ fn measure(
     Ok(())
 }
 
-/// One sample of each case, attached or bare. An extra one comes first and is thrown away, since
-/// it meets the start or the end of a daemon.
+/// One sample of each case, attached or bare.
 pub fn half(run: &Run, cases: &[Case], watched: bool, sheet: &mut Sheet) -> Result<()> {
+    let trials: Vec<_> = cases.iter().map(|&case| (case, run.shape, "")).collect();
+    shaped_half(&trials, watched, sheet)
+}
+
+/// The same, where each case has a shape of its own and a note for the end of its name. An extra
+/// sample comes first and is thrown away, since it meets the start or the end of a daemon.
+pub fn shaped_half(trials: &[(Case, Shape, &str)], watched: bool, sheet: &mut Sheet) -> Result<()> {
     let mut daemon = watched
         .then(|| Daemon::of_every(Instrumented))
         .transpose()?;
@@ -70,13 +79,13 @@ pub fn half(run: &Run, cases: &[Case], watched: bool, sheet: &mut Sheet) -> Resu
     } else {
         (Bare, "bare")
     };
-    for (place, case) in cases.first().into_iter().chain(cases).enumerate() {
-        let sample = case.sample(build, run.shape)?;
+    for (place, (case, shape, note)) in trials.first().into_iter().chain(trials).enumerate() {
+        let sample = case.sample(build, *shape)?;
         if let Some(daemon) = &mut daemon {
             daemon.check(case.lock, sample)?;
         }
         if place > 0 {
-            worker::enter(sheet, &case.name(label), sample);
+            worker::enter(sheet, &(case.name(label) + note), sample);
         }
     }
     Ok(())

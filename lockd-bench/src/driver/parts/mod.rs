@@ -4,6 +4,7 @@ mod accuracy;
 mod attached;
 mod cures;
 mod footprint;
+mod holds;
 mod instructions;
 mod locks;
 mod pingpong;
@@ -27,6 +28,8 @@ pub enum Part {
     Profilers,
     /// Contended throughput, with lockd attached against bare
     Throughput,
+    /// The same at two threads, for holds from 50 ns to 1 ms
+    Holds,
     /// What lockd costs two processes that it does not watch
     Pingpong,
     /// The daemon's CPU and memory with 1,000 active locks
@@ -72,6 +75,7 @@ impl Part {
             Self::Instructions => (instructions::measure, 1, &[Bare, Instrumented]),
             Self::Profilers => (profilers::measure, 7, &[Bare, Instrumented, Hotpath, Lockd]),
             Self::Throughput => (attached::throughput, 7, &[Bare, Instrumented, Lockd]),
+            Self::Holds => (holds::measure, 7, &[Bare, Instrumented, Lockd]),
             Self::Pingpong => (pingpong::measure, 11, &[Load, Lockd]),
             Self::Footprint => (footprint::measure, 3, &[Load, Lockd]),
             Self::Scrape => (scrape::sizes, 7, &[Load, Lockd]),
