@@ -71,11 +71,15 @@ impl Daemon {
         Report::parse(&self.get("/api/v1/locks")?)
     }
 
-    /// Fails unless the daemon has counted this sample, and all before it, exactly.
-    pub fn check(&mut self, kind: &'static str, sample: Sample) -> Result<()> {
-        let made = self.made.entry(kind).or_default();
-        *made += sample.acquisitions;
-        let made = *made;
-        self.report()?.counted(LOCK_NAME, kind, made).map(drop)
+    /// Notes a sample that a worker has made under it.
+    pub fn expect(&mut self, kind: &'static str, sample: Sample) {
+        *self.made.entry(kind).or_default() += sample.acquisitions;
+    }
+
+    /// Fails unless it has counted every such sample exactly.
+    pub fn check(&self) -> Result<()> {
+        let report = self.report()?;
+        let mut kinds = self.made.iter();
+        kinds.try_for_each(|(kind, &made)| report.counted(LOCK_NAME, kind, made).map(drop))
     }
 }

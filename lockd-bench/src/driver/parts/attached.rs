@@ -1,7 +1,6 @@
 //! Instrumented locks with a daemon attached, against bare locks with no daemon running.
 
 use anyhow::Result;
-use lockd_bench::Shape;
 
 use super::Run;
 use crate::build::Executable::{Bare, Instrumented};
@@ -62,15 +61,9 @@ fn measure(
     Ok(())
 }
 
-/// One sample of each case, attached or bare.
+/// One sample of each case, attached or bare. An extra one comes first and is thrown away, since
+/// it meets the start or the end of a daemon.
 pub fn half(run: &Run, cases: &[Case], watched: bool, sheet: &mut Sheet) -> Result<()> {
-    let trials: Vec<_> = cases.iter().map(|&case| (case, run.shape, "")).collect();
-    shaped_half(&trials, watched, sheet)
-}
-
-/// The same, where each case has a shape of its own and a note for the end of its name. An extra
-/// sample comes first and is thrown away, since it meets the start or the end of a daemon.
-pub fn shaped_half(trials: &[(Case, Shape, &str)], watched: bool, sheet: &mut Sheet) -> Result<()> {
     let mut daemon = watched
         .then(|| Daemon::of_every(Instrumented))
         .transpose()?;
@@ -79,13 +72,14 @@ pub fn shaped_half(trials: &[(Case, Shape, &str)], watched: bool, sheet: &mut Sh
     } else {
         (Bare, "bare")
     };
-    for (place, (case, shape, note)) in trials.first().into_iter().chain(trials).enumerate() {
-        let sample = case.sample(build, *shape)?;
+    for (place, case) in cases.first().into_iter().chain(cases).enumerate() {
+        let sample = case.sample(build, run.shape)?;
         if let Some(daemon) = &mut daemon {
-            daemon.check(case.lock, sample)?;
+            daemon.expect(case.lock, sample);
+            daemon.check()?;
         }
         if place > 0 {
-            worker::enter(sheet, &(case.name(label) + note), sample);
+            worker::enter(sheet, &case.name(label), sample);
         }
     }
     Ok(())
