@@ -15,6 +15,7 @@ pub mod maps;
 pub mod notes;
 pub mod samples;
 pub mod settings;
+pub mod sieve;
 
 /// Declares that any bytes are a valid value of these types.
 macro_rules! plain_data {

@@ -65,6 +65,24 @@ pub fn swap(word: &mut u64, mut value: u64) -> u64 {
     value
 }
 
+/// Sets bits atomically.
+#[inline(always)]
+pub fn set_bits(word: &mut u64, bits: u64) {
+    // SAFETY: one atomic instruction on a valid word.
+    unsafe {
+        asm!("lock *(u64 *)({0} + 0) |= {1}", in(reg) ptr::from_mut(word), in(reg) bits, options(nostack))
+    };
+}
+
+/// Clears all other bits atomically.
+#[inline(always)]
+pub fn keep_bits(word: &mut u64, bits: u64) {
+    // SAFETY: one atomic instruction on a valid word.
+    unsafe {
+        asm!("lock *(u64 *)({0} + 0) &= {1}", in(reg) ptr::from_mut(word), in(reg) bits, options(nostack))
+    };
+}
+
 /// Hides a value from the optimiser, which would otherwise drop a bounds check that it can prove
 /// and the verifier cannot.
 #[inline(always)]

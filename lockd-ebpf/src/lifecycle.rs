@@ -10,7 +10,7 @@ use lockd_common::maps::{ARENAS, Image, LAUNCHER, Loss, Process, SELECTED, STICK
 
 use crate::maps::{self, EXES, PROCESSES, THREADS, setting};
 use crate::task::{Registers, Task};
-use crate::{arena, bpf, notice};
+use crate::{arena, bpf, notice, sieve};
 
 const SIGKILL: i32 = 9;
 
@@ -163,6 +163,7 @@ fn start(context: &BtfTracePointContext, pid: u32, flags: u64, parent: &Image) {
         && let Some(process) = maps::borrow(PROCESSES.get_ptr_mut(pid))
     {
         (process.image, process.flags) = (image, flags);
+        sieve::add(pid);
         notice::send(STARTED, &image, parent.since, parent.pid);
     } else if maps::lose(Loss::Processes) {
         warn!(context, "no room to watch process {}", pid);
@@ -172,6 +173,7 @@ fn start(context: &BtfTracePointContext, pid: u32, flags: u64, parent: &Image) {
 #[inline(always)]
 fn end(process: &Process) {
     let (image, futexes) = (process.image, process.futexes);
+    sieve::remove(image.pid as u32);
     let _ = PROCESSES.remove(image.pid as u32);
     notice::send(ENDED, &image, 0, futexes);
 }

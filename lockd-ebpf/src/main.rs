@@ -15,6 +15,7 @@ mod maps;
 mod notice;
 mod quota;
 mod sample;
+mod sieve;
 mod switch;
 mod task;
 mod waiter;

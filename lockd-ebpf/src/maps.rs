@@ -68,8 +68,8 @@ pub(crate) use setting;
 
 /// Borrows a map's value.
 ///
-/// Other CPUs may use it at the same time. Words that they share change through [`bpf::add`]
-/// alone, and the kernel keeps a value's memory valid until the program returns.
+/// Other CPUs may use it at the same time. Words that they share change only
+/// atomically, and the kernel keeps a value's memory valid until the program returns.
 #[inline(always)]
 pub fn borrow<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
     // SAFETY: as above.

@@ -10,7 +10,7 @@ use lockd_common::maps::{ARENAS, Cause, LockId, Loss, Process, SELECTED, Thread}
 
 use crate::maps::{self, LAST_TICK, SCRATCH, setting};
 use crate::task::{Registers, Task};
-use crate::{arena, bpf, futex, holder, quota, sample, waiter};
+use crate::{arena, bpf, futex, holder, quota, sample, sieve, waiter};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 /// Just under the scheduler's tick at its fastest, and the tick at its slowest.
@@ -19,7 +19,7 @@ const TICK_NS: core::ops::Range<u64> = 900_000..10_000_000;
 #[btf_tracepoint(function = "sched_switch")]
 fn sched_switch(context: BtfTracePointContext) {
     let (outgoing, incoming) = (Task(context.arg(1)), Task(context.arg(2)));
-    if let Some(process) = maps::watched(outgoing.pid_of_argument()) {
+    if let Some(process) = watched(outgoing) {
         // A preemption on the way back to user mode comes with `preempt` false and state zero.
         let state = if context.arg::<u8>(0) == 0 {
             context.arg::<u32>(3)
@@ -28,9 +28,16 @@ fn sched_switch(context: BtfTracePointContext) {
         };
         switch_out(process, outgoing, incoming, state);
     }
-    if let Some(process) = maps::watched(incoming.pid_of_argument()) {
+    if let Some(process) = watched(incoming) {
         switch_in(process, incoming);
     }
+}
+
+#[inline(always)]
+fn watched<'a>(argument: Task) -> Option<&'a mut Process> {
+    Some(argument.pid_of_argument())
+        .filter(|&pid| sieve::may_be_watched(pid))
+        .and_then(maps::watched)
 }
 
 /// The scheduler's own tick is such a timer, so running threads are sampled with no new interrupt.

@@ -87,15 +87,12 @@ impl Engine {
             since: clock::now(),
             pid: pid.into(),
         };
+        self.kernel.maps.enter(Process {
+            image,
+            flags,
+            ..Process::default()
+        });
         let processes = &mut self.kernel.maps.processes;
-        processes.create(
-            pid,
-            Process {
-                image,
-                flags,
-                ..Process::default()
-            },
-        );
         let Some(process) = processes.get(pid) else {
             self.ledger.count_dropped(maps::reason(Loss::Processes), 1);
             return None;

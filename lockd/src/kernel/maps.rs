@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::{self, Map, MapData, MapError, PerCpuArray};
+use aya::maps::{self, Array, Map, MapData, MapError, PerCpuArray};
 use lockd_common::futex::FutexCounts;
 use lockd_common::maps::{ExeKey, Image, LockCounts, LockKey, Loss, Process, Thread, ThreadKey};
+use lockd_common::sieve;
 
 use crate::limits::Limits;
 use crate::snapshot::Fill;
@@ -99,6 +100,7 @@ pub struct Maps {
     pub futexes: Table<LockKey, FutexCounts>,
     pub evicted: Table<Image, u64>,
     pub exes: Table<ExeKey, u8>,
+    sieve: Array<MapData, u64>,
     losses: PerCpuArray<MapData, u64>,
 }
 
@@ -111,8 +113,19 @@ impl Maps {
             futexes: Table::take(ebpf, "FUTEXES", limits.futexes)?,
             evicted: Table::take(ebpf, "EVICTED", limits.processes)?,
             exes: Table::take(ebpf, "EXES", lockd_common::maps::EXES)?,
+            sieve: take(ebpf, "DAEMON_SIEVE")?,
             losses: take(ebpf, "LOSSES")?,
         })
+    }
+
+    /// Makes the entry of a process, unless it has one or the map is full.
+    pub fn enter(&mut self, process: Process) {
+        let pid = process.image.pid as u32;
+        let (index, bit) = sieve::place_of(pid);
+        // Neither call can fail, since the index is within the array.
+        let word = self.sieve.get(&index, 0).unwrap_or(u64::MAX);
+        let _ = self.sieve.set(index, word | bit, 0);
+        self.processes.create(pid, process);
     }
 
     /// The process, if it still runs this image.

@@ -1,0 +1,37 @@
+//! Tells most bystanders from watched processes without a call. See `lockd_common::sieve`.
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+use lockd_common::sieve::{WORDS, place_of};
+
+use crate::{bpf, maps};
+
+#[map]
+static SIEVE: Array<u64> = Array::with_max_entries(WORDS, 0);
+/// Only the daemon writes here.
+#[map]
+static DAEMON_SIEVE: Array<u64> = Array::with_max_entries(WORDS, 0);
+
+/// False only for a process that is not in the process map.
+#[inline(always)]
+pub fn may_be_watched(pid: u32) -> bool {
+    let (index, bit) = place_of(pid);
+    let word = |sieve: &Array<u64>| sieve.get(index).copied().unwrap_or(0);
+    (word(&SIEVE) | word(&DAEMON_SIEVE)) & bit != 0
+}
+
+#[inline(always)]
+pub fn add(pid: u32) {
+    let (index, bit) = place_of(pid);
+    if let Some(word) = maps::borrow(SIEVE.get_ptr_mut(index)) {
+        bpf::set_bits(word, bit);
+    }
+}
+
+#[inline(always)]
+pub fn remove(pid: u32) {
+    let (index, bit) = place_of(pid);
+    if let Some(word) = maps::borrow(SIEVE.get_ptr_mut(index)) {
+        bpf::keep_bits(word, !bit);
+    }
+}
