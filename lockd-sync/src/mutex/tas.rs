@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, Timed};
-use crate::machine::AtomicBool;
+use crate::machine::AtomicU32;
 use crate::wait::{Backoff, GaveUp, Pause, Policy, Waiter};
 
 /// A spin lock whose waiters swap a flag until they find it clear. Kind `tas`.
@@ -21,7 +21,8 @@ pub type TasBackoffMutex<T> = Lock<Tas<Backoff>, T>;
 
 /// The algorithm of [`TasMutex`].
 pub struct Tas<P = Pause> {
-    pub(super) locked: AtomicBool,
+    /// A word, since with a byte a lock and unlock takes nearly twice as long on AMD's Zen 3.
+    pub(super) locked: AtomicU32,
     policy: PhantomData<P>,
 }
 
@@ -29,7 +30,7 @@ pub struct Tas<P = Pause> {
 unsafe impl<P: Policy> Algorithm for Tas<P> {
     const KIND: &'static str = "tas";
     const INIT: Self = Self {
-        locked: AtomicBool::new(false),
+        locked: AtomicU32::new(0),
         policy: PhantomData,
     };
     type Token = ();
@@ -38,7 +39,7 @@ unsafe impl<P: Policy> Algorithm for Tas<P> {
     #[inline]
     fn try_lock(&self) -> Option<()> {
         // Pairs with `unlock`.
-        (!self.locked.swap(true, Acquire)).then_some(())
+        (self.locked.swap(1, Acquire) == 0).then_some(())
     }
 
     #[inline]
@@ -59,12 +60,12 @@ unsafe impl<P: Policy> Algorithm for Tas<P> {
     #[inline]
     unsafe fn unlock(&self, (): ()) {
         // Pairs with `try_lock`.
-        self.locked.store(false, Release);
+        self.locked.store(0, Release);
     }
 
     #[inline]
     fn is_locked(&self) -> bool {
-        self.locked.load(Relaxed)
+        self.locked.load(Relaxed) != 0
     }
 }
 

@@ -58,7 +58,7 @@ fn a_condvar_times_out_with_the_lock_held() {
 #[cfg(not(feature = "probes"))]
 #[test]
 fn a_bare_lock_is_only_its_algorithm() {
-    assert_eq!(size_of::<lockd_sync::TasMutex<()>>(), 1);
+    assert_eq!(size_of::<lockd_sync::TasMutex<()>>(), 4);
     assert_eq!(size_of::<lockd_sync::TicketMutex<()>>(), 8);
     assert_eq!(size_of::<Mutex<()>>(), 8);
     assert_eq!(size_of::<MutexGuard<'_, ()>>(), size_of::<usize>());
