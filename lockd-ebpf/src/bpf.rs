@@ -23,6 +23,15 @@ pub fn field<T: Default + Into<i128>>(base: u64, offset: u32) -> T {
         .unwrap_or_default()
 }
 
+/// The same without a helper call, for what every context switch reads. The verifier must know the
+/// type of `base`: it is an argument of a tracepoint, comes from a helper that has BTF, or was itself
+/// loaded this way.
+#[inline(always)]
+pub fn typed_field<T: Into<i128>>(base: u64, offset: u32) -> T {
+    // SAFETY: the verifier checks the offset against the kernel's BTF, and a fault yields zero.
+    unsafe { (base.wrapping_add(offset.into()) as *const T).read_volatile() }
+}
+
 /// An integer of the current process. Fails if its page is not present.
 #[inline(always)]
 pub fn user<T: Into<i128>>(address: u64) -> Option<T> {

@@ -115,25 +115,28 @@ pub fn known_thread<'a>(process: &Process, tid: u32) -> Option<&'a mut Thread> {
 }
 
 /// The state of a running thread, made if need be.
-#[inline(never)]
+#[inline(always)]
 pub fn thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
-    known_thread(process, tid).or_else(|| {
-        let key = ThreadKey {
-            pid: process.image.pid as u32,
-            tid,
-        };
-        if process.threads >= setting!(shares.threads).into()
-            || THREADS.insert(key, blank::<Thread>()?, 0).is_err()
-        {
-            lose(Loss::Threads);
-            return None;
-        }
-        let thread = borrow(THREADS.get_ptr_mut(key))?;
-        bpf::add(&mut process.threads, 1);
-        thread.image_since = process.image.since;
-        thread.on_since = process.image.since;
-        Some(thread)
-    })
+    known_thread(process, tid).or_else(|| new_thread(process, tid))
+}
+
+#[inline(never)]
+fn new_thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
+    let key = ThreadKey {
+        pid: process.image.pid as u32,
+        tid,
+    };
+    if process.threads >= setting!(shares.threads).into()
+        || THREADS.insert(key, blank::<Thread>()?, 0).is_err()
+    {
+        lose(Loss::Threads);
+        return None;
+    }
+    let thread = borrow(THREADS.get_ptr_mut(key))?;
+    bpf::add(&mut process.threads, 1);
+    thread.image_since = process.image.since;
+    thread.on_since = process.image.since;
+    Some(thread)
 }
 
 /// The counts of a class, made if need be.

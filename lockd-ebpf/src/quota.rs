@@ -16,9 +16,8 @@ const LONGEST_STOP_NS: u64 = 1_000_000_000;
 /// Returns whether its own is.
 #[inline(never)]
 pub fn switch_out(process: &mut Process, thread: &mut Thread, task: Task, now: u64) -> bool {
-    let (quota, own) = (&mut process.quota, task.run_queue());
-    let throttled = own.is_throttled();
-    if throttled {
+    let (quota, own) = (&mut process.quota, task.throttled_run_queue());
+    if let Some(own) = own {
         quota.queue = own.0;
     } else if quota.queue != 0 && !RunQueue(quota.queue).is_throttled() {
         quota.queue = 0;
@@ -27,11 +26,11 @@ pub fn switch_out(process: &mut Process, thread: &mut Thread, task: Task, now: u
         quota.since = now;
     }
     thread.stopped_ns = quota.stopped_ns;
-    throttled
+    own.is_some()
 }
 
 /// It ends when any thread gets a CPU. Leaves in the thread how much of its absence was such stops.
-#[inline(never)]
+#[inline(always)]
 pub fn switch_in(process: &mut Process, thread: &mut Thread, away: u64) {
     let quota = &mut process.quota;
     if quota.since != 0 {

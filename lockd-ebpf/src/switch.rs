@@ -2,6 +2,9 @@
 //!
 //! The outgoing thread is still current, so its record can be read. What it says is kept in the
 //! thread's state, and charged when the thread comes back.
+//!
+//! A step with nothing to do is not called: the kernel's defences against speculation can make a
+//! return cost tens of nanoseconds.
 
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
@@ -34,8 +37,8 @@ fn sched_switch(context: BtfTracePointContext) {
 }
 
 #[inline(always)]
-fn watched<'a>(argument: Task) -> Option<&'a mut Process> {
-    Some(argument.pid_of_argument())
+fn watched<'a>(task: Task) -> Option<&'a mut Process> {
+    Some(task.pid())
         .filter(|&pid| sieve::may_be_watched(pid))
         .and_then(maps::watched)
 }
@@ -97,14 +100,18 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
     thread.cause = cause(task, state == 0, queue_throttled) as u32;
     (thread.off_since, thread.runtime_ns) = (now, task.runtime_ns().max(1));
     look(process, thread, tid, now);
-    sample::spun(process, thread);
+    if thread.spin.from != 0 {
+        sample::spun(process, thread);
+    }
     // A sleep inside an instrumented wait is that lock's, and is not counted again by its futex.
     let naming = process.flags & SELECTED != 0
         && state & TASK_INTERRUPTIBLE != 0
         && thread.waiting_for == 0
         && futex::sleep(process, thread);
     sample::leaving(process, thread, next, naming);
-    holder::switch_out(process, thread);
+    if thread.held_count != 0 {
+        holder::switch_out(process, thread);
+    }
     waiter::switch_out(process, thread)
 }
 
@@ -176,7 +183,13 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     thread.on_since = now;
     let away = thread.on_since.saturating_sub(thread.off_since);
     quota::switch_in(process, thread, away);
-    holder::switch_in(process, thread, away);
-    waiter::switch_in(process, thread, task, away);
-    futex::switch_in(process, thread, away);
+    if thread.held_count != 0 {
+        holder::switch_in(process, thread, away);
+    }
+    if thread.waiting_for != 0 {
+        waiter::switch_in(process, thread, task, away);
+    }
+    if thread.futex | thread.owned[0].futex != 0 {
+        futex::switch_in(process, thread, away);
+    }
 }

@@ -1,11 +1,11 @@
 //! Reads the kernel's `task_struct` and what hangs from it.
 
-use aya_ebpf::helpers::{bpf_get_current_task, bpf_get_current_task_btf, bpf_task_pt_regs};
+use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_task_pt_regs};
 use lockd_common::maps::ExeKey;
 use lockd_common::samples::Named;
 use lockd_common::settings::ABSENT;
 
-use crate::bpf::{self, field};
+use crate::bpf::{self, field, typed_field};
 use crate::maps::setting;
 
 const PF_EXITING: u32 = 4;
@@ -13,6 +13,7 @@ const SIGNAL_GROUP_EXIT: u32 = 4;
 /// The kernel's limit on the nesting of PID namespaces.
 const MAX_PID_NS_LEVEL: usize = 32;
 
+/// The current task or an argument of a tracepoint, so the verifier knows its type.
 #[derive(Clone, Copy)]
 pub struct Task(pub u64);
 
@@ -20,29 +21,17 @@ impl Task {
     #[inline(always)]
     pub fn current() -> Self {
         // SAFETY: it has no preconditions.
-        Self(unsafe { bpf_get_current_task() })
+        Self(unsafe { bpf_get_current_task_btf() } as u64)
     }
 
     /// Its process id in the daemon's namespace, or zero if it has none there.
     #[inline(always)]
     pub fn pid(self) -> u32 {
         if setting!(pid_namespace) == 0 {
-            field(self.0, setting!(offsets.task_tgid))
+            typed_field(self.0, setting!(offsets.task_tgid))
         } else {
             self.nested_pid()
         }
-    }
-
-    /// [`Self::pid`] without a helper call, for every switch on the host. Only for a task that is
-    /// an argument of a tracepoint: the verifier knows its type, and allows a plain load.
-    #[inline(always)]
-    pub fn pid_of_argument(self) -> u32 {
-        if setting!(pid_namespace) != 0 {
-            return self.nested_pid();
-        }
-        let tgid = self.0 + u64::from(setting!(offsets.task_tgid));
-        // SAFETY: the verifier checks the offset against the kernel's BTF.
-        unsafe { (tgid as *const u32).read() }
     }
 
     #[inline(never)]
@@ -69,8 +58,15 @@ impl Task {
     /// Its thread id in its own namespace.
     #[inline(always)]
     pub fn tid(self) -> u32 {
-        let ids = field(self.0, setting!(offsets.task_thread_pid));
-        field(id_at(ids, field(ids, setting!(offsets.pid_level))), 0)
+        let ids = typed_field(self.0, setting!(offsets.task_thread_pid));
+        if ids == 0 {
+            return 0;
+        }
+        // A typed load needs a constant offset.
+        match typed_field(ids, setting!(offsets.pid_level)) {
+            0 => typed_field(ids, setting!(offsets.pid_numbers)),
+            level => field(id_at(ids, level), 0),
+        }
     }
 
     #[inline(always)]
@@ -82,7 +78,7 @@ impl Task {
     /// Its CPU time, as of the scheduler's last look at it.
     #[inline(always)]
     pub fn runtime_ns(self) -> u64 {
-        field(self.0, setting!(offsets.task_runtime))
+        typed_field(self.0, setting!(offsets.task_runtime))
     }
 
     #[inline(always)]
@@ -92,7 +88,7 @@ impl Task {
 
     #[inline(always)]
     pub fn is_exiting(self) -> bool {
-        field::<u32>(self.0, setting!(offsets.task_flags)) & PF_EXITING != 0
+        typed_field::<u32>(self.0, setting!(offsets.task_flags)) & PF_EXITING != 0
     }
 
     /// Whether it will die before it runs user code again.
@@ -116,12 +112,21 @@ impl Task {
     #[inline(always)]
     pub fn is_throttled(self) -> Option<bool> {
         (setting!(offsets.task_throttled) != ABSENT)
-            .then(|| field::<u8>(self.0, setting!(offsets.task_throttled)) != 0)
+            .then(|| typed_field::<u8>(self.0, setting!(offsets.task_throttled)) != 0)
     }
 
+    /// Its run queue, if a quota has throttled that.
     #[inline(always)]
-    pub fn run_queue(self) -> RunQueue {
-        RunQueue(field(self.0, setting!(offsets.task_cfs_rq)))
+    pub fn throttled_run_queue(self) -> Option<RunQueue> {
+        let (of_task, count) = (
+            setting!(offsets.task_cfs_rq),
+            setting!(offsets.cfs_rq_throttle_count),
+        );
+        if of_task == ABSENT || count == ABSENT {
+            return None;
+        }
+        let queue = typed_field(self.0, of_task);
+        (queue != 0 && typed_field::<u32>(queue, count) != 0).then_some(RunQueue(queue))
     }
 
     #[inline(always)]
@@ -158,8 +163,7 @@ pub struct RunQueue(pub u64);
 impl RunQueue {
     #[inline(always)]
     pub fn is_throttled(self) -> bool {
-        setting!(offsets.cfs_rq_throttle_count) != ABSENT
-            && field::<u32>(self.0, setting!(offsets.cfs_rq_throttle_count)) != 0
+        field::<u32>(self.0, setting!(offsets.cfs_rq_throttle_count)) != 0
     }
 }
 
@@ -190,11 +194,11 @@ impl Registers {
     /// The number of the system call in progress, or a negative one.
     #[inline(always)]
     pub fn call(self) -> i32 {
-        field(self.0, setting!(calls.number))
+        typed_field(self.0, setting!(calls.number))
     }
 
     #[inline(always)]
     pub fn argument<const N: usize>(self) -> u64 {
-        self.at(setting!(calls.arguments[N]))
+        typed_field(self.0, setting!(calls.arguments[N]))
     }
 }

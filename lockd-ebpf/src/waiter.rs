@@ -167,11 +167,9 @@ pub fn switch_out(process: &Process, thread: &Thread) -> Option<()> {
     Some(())
 }
 
+/// For a thread that waits for a lock.
 #[inline(never)]
 pub fn switch_in(process: &mut Process, thread: &Thread, task: Task, away: u64) {
-    if thread.waiting_for == 0 {
-        return;
-    }
     if let Some(stall) = Stall::of(process, thread.waiting_at) {
         come_back(&mut stall.waiters, thread.on_since);
     }
