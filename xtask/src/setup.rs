@@ -71,7 +71,20 @@ pub fn tools() -> PathBuf {
     crate::target_dir().join("tools")
 }
 
-/// Unpacks a package under `target/`. Installing it would start a service or add a kernel.
+/// The packages that `package` cannot do without. Of alternatives, the last.
+pub fn dependencies(sh: &Shell, package: &str) -> Result<Vec<String>> {
+    ensure!(
+        is_available(sh, package),
+        "apt has no {package}; this command needs Debian 12"
+    );
+    let listed = cmd!(sh, "env LC_ALL=C apt-cache depends {package}").read()?;
+    let names = listed.lines().map(str::trim);
+    let names = names.filter_map(|line| line.strip_prefix("Depends: "));
+    Ok(names.map(str::to_owned).collect())
+}
+
+/// Unpacks a package under `target/`. Installing it would start a service, add a kernel, or
+/// displace another package.
 pub fn unpack(sh: &Shell, purpose: &str, package: &str) -> Result<()> {
     let tools = tools();
     let done = tools.join(format!("{package}.unpacked"));

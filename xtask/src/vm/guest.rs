@@ -2,12 +2,13 @@
 
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use xshell::{Shell, cmd};
 
+use super::qemu;
 use crate::setup;
 
 /// What a guest prints on its console when all went well.
@@ -37,29 +38,16 @@ pub struct Kernel {
 impl Kernel {
     /// Unpacks the newest of a series under `target/`.
     pub fn fetch(sh: &Shell, series: Series) -> Result<Self> {
-        setup::install(
-            sh,
-            "the guests",
-            &[
-                "qemu-system-x86",
-                "busybox-static",
-                "cpio",
-                "kmod",
-                "xz-utils",
-            ],
-        )?;
+        let tools = ["busybox-static", "cpio", "kmod", "xz-utils"];
+        setup::install(sh, "the guests", &tools)?;
+        qemu::fetch(sh)?;
         let latest = match series {
             Series::Linux6_1 => "linux-image-amd64",
             Series::Linux6_12 => "linux-image-6.12-amd64",
         };
-        ensure!(
-            setup::is_available(sh, latest),
-            "apt has no {latest}; the guests need Debian 12"
-        );
-        let depends = cmd!(sh, "apt-cache depends {latest}").read()?;
-        let release = depends
-            .lines()
-            .find_map(|line| line.trim().strip_prefix("Depends: linux-image-"))
+        let release = setup::dependencies(sh, latest)?
+            .iter()
+            .find_map(|package| package.strip_prefix("linux-image-"))
             .context("apt names no kernel")?
             .to_owned();
         setup::unpack(sh, "a guest", &format!("linux-image-{release}"))?;
@@ -71,20 +59,9 @@ impl Kernel {
     /// Fails unless the guest prints [`PASSED`] and powers off within `seconds`.
     pub fn boot(&self, sh: &Shell, root: &Path, script: &str, seconds: u32) -> Result<()> {
         let scratch = sh.create_temp_dir()?;
-        let mut qemu = Command::new("timeout");
+        let mut qemu = qemu::command(seconds);
         qemu.args([
-            &seconds.to_string(),
-            "qemu-system-x86_64",
-            "-accel",
-            "tcg",
-            "-icount",
-            ICOUNT,
-            "-smp",
-            "2",
-            "-m",
-            "3G",
-            "-nic",
-            "none",
+            "-accel", "tcg", "-icount", ICOUNT, "-smp", "2", "-m", "3G", "-nic", "none",
         ]);
         qemu.args([
             "-display",

@@ -2,6 +2,7 @@
 
 mod guest;
 mod kernels;
+mod qemu;
 mod service;
 
 use anyhow::Result;
