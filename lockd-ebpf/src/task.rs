@@ -170,8 +170,9 @@ impl RunQueue {
 /// The `struct upid` of a `struct pid` at one level of namespaces. It starts with the id.
 #[inline(always)]
 fn id_at(ids: u64, level: u32) -> u64 {
-    ids + u64::from(setting!(offsets.pid_numbers))
-        + u64::from(level) * u64::from(setting!(offsets.upid_size))
+    // The mask changes nothing. Linux 6.1 adds only what is bounded to a pointer, and no product is.
+    let within = level.wrapping_mul(setting!(offsets.upid_size)) & 0xfff;
+    ids + u64::from(setting!(offsets.pid_numbers)) + u64::from(within)
 }
 
 /// The registers with which the current task entered the kernel.
