@@ -47,7 +47,7 @@ async fn main() -> ExitCode {
         Command::Report(options) => commands::report::report(options),
         Command::Manuals { share } => commands::manuals::manuals(&share),
         Command::Top(options) => commands::top::top(options).await,
-        Command::Doctor => Ok(commands::doctor::doctor()),
+        Command::Doctor => commands::doctor::doctor(),
     };
     result.unwrap_or_else(|error| {
         eprintln!("lockd: {error:#}");

@@ -98,12 +98,17 @@ fn doctor_passes_as_root() {
     needs_root!();
     let output = Command::new(binary("lockd"))
         .arg("doctor")
+        .env("LOCKD_LOG", "debug")
         .output()
         .unwrap();
+    // It has the verifier's words, if that refuses a program.
+    let log = text(&output.stderr);
     assert!(
         output.status.success() && text(&output.stdout).contains("loaded and attached"),
-        "{output:?}"
+        "{}{log}",
+        text(&output.stdout)
     );
+    assert!(log.contains("sched_switch"), "{log}");
 }
 
 #[test]

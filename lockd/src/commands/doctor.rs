@@ -2,11 +2,16 @@
 
 use std::process::ExitCode;
 
+use anyhow::Result;
+use tracing::level_filters::LevelFilter;
+
 use crate::kernel::checks::{self, Check};
 use crate::kernel::{Kernel, Mode};
 use crate::limits::Limits;
+use crate::logging;
 
-pub fn doctor() -> ExitCode {
+pub fn doctor() -> Result<ExitCode> {
+    logging::init(LevelFilter::WARN)?;
     let mut checks = checks::all();
     let all_pass = |checks: &[Check]| {
         checks
@@ -37,9 +42,9 @@ pub fn doctor() -> ExitCode {
         };
         println!("{verdict:<5} {name:<14} {text}");
     }
-    if all_pass(&checks) {
+    Ok(if all_pass(&checks) {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE
-    }
+    })
 }

@@ -42,6 +42,7 @@ impl Kernel {
         let unreadable = || format!("cannot read the kernel's BTF in {}", btf::PATH);
         let (settings, tracepoints) =
             plan(mode, limits, &btf::Types::read().with_context(unreadable)?)?;
+        tracing::debug!("loading {tracepoints:?} with {settings:?}");
         let mut ebpf = create_maps(&settings, limits).context(
             "cannot create the eBPF maps; \
              check that no seccomp filter, security module or memory limit forbids it",
