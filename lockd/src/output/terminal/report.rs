@@ -91,6 +91,7 @@ mod tests {
 
     use super::*;
     use crate::output::example;
+    use crate::snapshot::Problem;
 
     #[test]
     fn the_worst_finding_leads_and_what_is_unknown_is_not_zero() {
@@ -107,6 +108,15 @@ mod tests {
             let found = rest.split_once(expected);
             rest = found.unwrap_or_else(|| panic!("{expected}\n{report}")).1;
         }
+    }
+
+    #[test]
+    fn no_holder_is_blamed_for_a_stalled_hand_off() {
+        let mut snapshot = example::named("cart");
+        snapshot.findings[0].problem = Problem::HandoffStalls;
+        let report = render(&snapshot, Screen::PLAIN);
+        assert!(!report.contains("Holder that"), "{report}");
+        assert!(report.contains("Waiter that"), "{report}");
     }
 
     #[test]

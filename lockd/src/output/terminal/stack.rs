@@ -3,28 +3,36 @@
 use ratatui::style::Stylize;
 use ratatui::text::Line;
 
-use super::{Lines, gist};
+use super::{Lines, finding, gist};
 use crate::output::plain;
 use crate::output::profile::Side;
-use crate::snapshot::{Deadlock, Frame, Lock, Snapshot};
+use crate::snapshot::{Deadlock, Frame, Lock, Problem, Snapshot};
 
 const INDENT: &str = "     ";
 
 /// The stacks that explain `lock`, to `depth` frames.
 pub fn behind(snapshot: &Snapshot, lock: &Lock, depth: usize, columns: usize) -> Lines {
-    match deadlock_of(snapshot, lock) {
-        Some(deadlock) => deadlocked(deadlock, depth, columns),
-        None => heaviest(lock, depth, columns),
+    if let Some(deadlock) = deadlock_of(snapshot, lock) {
+        return deadlocked(deadlock, depth, columns);
     }
+    let mut findings = snapshot.findings.iter();
+    let worst = findings.find(|found| finding::is_about(found, lock));
+    let sides: &[Side] = match worst.map(|found| found.problem) {
+        // No one holds the lock during such a stall.
+        Some(Problem::HandoffStalls) => &[Side::Waiters],
+        _ => &[Side::Holders, Side::Waiters],
+    };
+    heaviest(lock, sides, depth, columns)
 }
 
 /// The heaviest stack of each side that has one.
-fn heaviest(lock: &Lock, depth: usize, columns: usize) -> Lines {
+fn heaviest(lock: &Lock, sides: &[Side], depth: usize, columns: usize) -> Lines {
     let mut lines = Lines::new();
-    for (side, who, what) in [
-        (Side::Holders, "Holder", "caused"),
-        (Side::Waiters, "Waiter", "did"),
-    ] {
+    for side in sides {
+        let (who, what) = match side {
+            Side::Holders => ("Holder", "caused"),
+            Side::Waiters => ("Waiter", "did"),
+        };
         if let Some((stack, share)) = crate::snapshot::Stack::heaviest(side.stacks(lock)) {
             let share = 100.0 * share;
             lines.push(Line::from(vec![
