@@ -49,7 +49,8 @@ fn findings(snapshot: &Snapshot, in_full: usize, columns: usize) -> Lines {
                 .iter()
                 .find(|lock| finding::is_about(found, lock))
         {
-            lines.extend(stack::behind(snapshot, lock, STACK_DEPTH, columns));
+            let worst = Some(found.problem);
+            lines.extend(stack::behind(snapshot, lock, worst, STACK_DEPTH, columns));
         }
     }
     lines.extend(rest(snapshot.findings.len(), FINDINGS, "finding"));

@@ -3,21 +3,25 @@
 use ratatui::style::Stylize;
 use ratatui::text::Line;
 
-use super::{Lines, finding, gist};
+use super::{Lines, gist};
 use crate::output::plain;
 use crate::output::profile::Side;
 use crate::snapshot::{Deadlock, Frame, Lock, Problem, Snapshot};
 
 const INDENT: &str = "     ";
 
-/// The stacks that explain `lock`, to `depth` frames.
-pub fn behind(snapshot: &Snapshot, lock: &Lock, depth: usize, columns: usize) -> Lines {
+/// The stacks that explain `lock`, whose worst problem is `worst`, to `depth` frames.
+pub fn behind(
+    snapshot: &Snapshot,
+    lock: &Lock,
+    worst: Option<Problem>,
+    depth: usize,
+    columns: usize,
+) -> Lines {
     if let Some(deadlock) = deadlock_of(snapshot, lock) {
         return deadlocked(deadlock, depth, columns);
     }
-    let mut findings = snapshot.findings.iter();
-    let worst = findings.find(|found| finding::is_about(found, lock));
-    let sides: &[Side] = match worst.map(|found| found.problem) {
+    let sides: &[Side] = match worst {
         // No one holds the lock during such a stall.
         Some(Problem::HandoffStalls) => &[Side::Waiters],
         _ => &[Side::Holders, Side::Waiters],

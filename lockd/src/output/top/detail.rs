@@ -59,12 +59,14 @@ fn diagnosis(snapshot: &Snapshot, lock: &Lock, area: Rect) -> Lines {
     let mut findings = (1..)
         .zip(&snapshot.findings)
         .filter(|(_, found)| finding::is_about(found, lock));
-    let mut lines = match findings.next() {
+    let worst = findings.next();
+    let mut lines = match worst {
         Some((rank, worst)) => finding::full(rank, worst, columns),
         None => vec!["No finding is about this lock.".dim().into()],
     };
     lines.extend(findings.map(|(rank, found)| finding::brief(rank, found, columns)));
     let depth = (usize::from(area.height).saturating_sub(lines.len() + 2) / 2).max(1);
-    lines.extend(stack::behind(snapshot, lock, depth, columns));
+    let problem = worst.map(|(_, found)| found.problem);
+    lines.extend(stack::behind(snapshot, lock, problem, depth, columns));
     lines
 }
