@@ -39,8 +39,8 @@ pub struct Header<W = u64> {
     pub magic: W,
     /// [`VERSION`].
     pub version: W,
-    /// The owner's process id in its own namespace. A child made without `fork(3)` has a copy
-    /// that names its parent, and is not profiled.
+    /// The owner's process id in its own namespace. A forked child writes its own once it has
+    /// zeroed its copy's counts. A child made without `fork(3)` never does, and is not profiled.
     pub pid: W,
     /// Cells handed out, the header's included.
     pub cells: W,
@@ -127,16 +127,16 @@ pub struct Tally<W = u64> {
     pub holds: [W; BUCKETS],
 }
 
-/// What one thread is doing now. Another thread takes it over when its owner has died.
+/// What one thread is doing now. Another thread takes it over when its owner has ended.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Record<W = u64> {
     /// The part that the kernel reads at every switch.
     pub live: Live<W>,
     /// The writer's own.
-    pub private: [W; 2],
+    pub private: [W; 3],
     /// Zero.
-    pub reserved: [W; 22],
+    pub reserved: [W; 21],
 }
 
 /// The first half of a [`Record`].

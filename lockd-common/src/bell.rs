@@ -8,5 +8,5 @@
 
 /// The arena is new in this process, and every count in it is zero.
 pub const OPENED: i32 = 0x6c6b_6401;
-/// The process is about to exit.
+/// The process is about to exit. Only the recorder of lockd 0.1 rings it.
 pub const CLOSING: i32 = 0x6c6b_6402;

@@ -23,9 +23,8 @@ mod names;
 mod release;
 mod wrap;
 
-/// The library is linked to start before all others. Opening the arena registers handlers for
-/// `fork` and `exit`, which is not safe from inside an allocator or another such handler; here it
-/// is, and no sandbox is in place yet. A lock that is taken even earlier is recorded all the same.
+/// The library is linked to start before all others, so no sandbox is in place yet. A lock that is
+/// taken even earlier is recorded all the same.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static START: extern "C" fn() = {

@@ -1,21 +1,22 @@
-//! Creates the process's arena on first use, and hands out its cells.
+//! Creates the process's arena before `main`, and hands out its cells.
 
 use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 use lockd_common::bell;
 
-use crate::{fork, os, sites};
+use crate::{os, sites, start};
 
 /// The arena's address. An ELF note points here, for a daemon that starts after the bell rang.
 pub static ANCHOR: AtomicUsize = AtomicUsize::new(0);
 
 /// The sizes to try, for a process with a tight limit on its address space.
 const CAPACITIES: [usize; 2] = [MAX_CELLS, MAX_CELLS / 64];
-/// Not even the smallest could be had. Trying at every acquisition would slow the program.
-static REFUSED: AtomicBool = AtomicBool::new(false);
+/// The arena of a process that can map none. It has room only to count what goes unrecorded.
+// SAFETY: zeros are a valid header.
+static HEADER_ONLY: Header<AtomicU64> = unsafe { std::mem::zeroed() };
 
 #[derive(Clone, Copy)]
 pub struct Arena(usize);
@@ -26,50 +27,38 @@ impl Arena {
         Some(Self(ANCHOR.load(Acquire))).filter(|arena| arena.0 != 0)
     }
 
+    /// `None` if it has no cells. Only a call that precedes the recorder's constructor, or is made
+    /// by it, makes system calls.
     pub fn get() -> Option<Self> {
-        Self::existing().or_else(Self::create)
+        let arena = Self::existing().unwrap_or_else(Self::create);
+        (!ptr::eq(arena.header(), &HEADER_ONLY)).then_some(arena)
     }
 
     #[cold]
-    fn create() -> Option<Self> {
+    fn create() -> Self {
         sites::describe_anchor();
-        if REFUSED.load(Relaxed) {
-            return None;
-        }
+        start::keep_constructor();
         let reserved = CAPACITIES
             .into_iter()
-            .find_map(|cells| Some((Self(os::reserve(cells * CELL_BYTES)?), cells)));
-        let Some((mine, capacity)) = reserved else {
-            REFUSED.store(true, Relaxed);
-            return None;
-        };
-        let header = mine.header();
+            .find_map(|cells| Some((os::reserve(cells * CELL_BYTES)?, cells)));
+        let header_only = ptr::from_ref(&HEADER_ONLY).expose_provenance();
+        let (base, capacity) = reserved.unwrap_or((header_only, HEADER_CELLS));
+        let header = Self(base).header();
         header.magic.store(MAGIC, Relaxed);
         header.version.store(VERSION, Relaxed);
         header.capacity.store(capacity as u64, Relaxed);
         header.pid.store(os::pid(), Relaxed);
         header.cells.store(HEADER_CELLS as u64, Relaxed);
         // AcqRel: publishes this header to `existing`, or receives the winner's.
-        let race = ANCHOR.compare_exchange(0, mine.0, AcqRel, Acquire);
-        let arena = race.map_or_else(Self, |_| mine);
+        let race = ANCHOR.compare_exchange(0, base, AcqRel, Acquire);
+        let arena = Self(race.err().unwrap_or(base));
         // A loser rings too: the winner may have lost its CPU before it could.
-        arena.ring(bell::OPENED);
-        if race.is_ok() {
-            // SAFETY: both take a plain function. If they fail, for want of memory, a forked child
-            // goes unprofiled and an old kernel misses the last counts.
-            unsafe {
-                libc::pthread_atfork(None, None, Some(fork::restart_in_child));
-                libc::atexit(closing);
-            }
-        } else {
+        os::ring(bell::OPENED, arena.0);
+        if race.is_err() && reserved.is_some() {
             // SAFETY: it was never published.
-            unsafe { os::unmap(mine.0, capacity * CELL_BYTES) };
+            unsafe { os::unmap(base, capacity * CELL_BYTES) };
         }
-        Some(arena)
-    }
-
-    pub fn ring(self, bell: i32) {
-        os::ring(bell, self.0);
+        arena
     }
 
     pub fn header(self) -> &'static Header<AtomicU64> {
@@ -128,12 +117,6 @@ impl Arena {
                 ((*cell.cast::<AtomicU64>()).load(Acquire) == cell_type).then(|| &*cell.cast())
             }
         })
-    }
-}
-
-extern "C" fn closing() {
-    if let Some(arena) = Arena::existing() {
-        arena.ring(bell::CLOSING);
     }
 }
 

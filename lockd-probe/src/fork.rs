@@ -1,21 +1,21 @@
 //! Makes a forked child's copy of the arena its own.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::{iter, ptr};
 
 use lockd_common::arena::{DIRECTORY_CHAINS, RECORD_CELL, TALLY_CELL, chain_of};
-use lockd_common::bell;
 
 use crate::arena::Arena;
 use crate::local::{self, Record, Tally};
-use crate::{os, record, sample};
+use crate::{os, record, sample, tenure};
 
 /// Zeroes the parent's counts and frees its threads' records. Classes stay, since locks remember
 /// them, and so do the marks of the forking thread, which still holds what it held.
 ///
-/// The child has one thread, so no store here needs an ordering.
+/// It makes no system call: lockd knows where the parent's arena was, and reads the copy once its
+/// header names the child.
 pub extern "C" fn restart_in_child() {
-    let Some(arena) = Arena::existing() else {
+    let (Some(arena), Some(tid)) = (Arena::existing(), os::tid()) else {
         return;
     };
     let header = arena.header();
@@ -57,16 +57,15 @@ pub extern "C" fn restart_in_child() {
     });
     for (record, spare_chain) in iter::zip(records, (0..DIRECTORY_CHAINS).cycle()) {
         if mine.is_some_and(|mine| ptr::eq(mine, record)) {
-            let tid = os::tid();
             record.live.owner.store(tid, Relaxed);
             record.live.wait.mark.store(0, Relaxed);
             record::link(arena, record, chain_of(tid));
         } else {
-            record.live.owner.store(0, Relaxed);
+            tenure::vacate(record, record.live.owner.load(Relaxed));
             record::clear_marks(record);
             record::link(arena, record, spare_chain);
         }
     }
-    header.pid.store(os::pid(), Relaxed);
-    arena.ring(bell::OPENED);
+    // The id of a process is that of its first thread. Release: pairs with lockd.
+    header.pid.store(tid, Release);
 }

@@ -32,9 +32,17 @@
 //! lock.unlock(lock.lock());
 //! ```
 //!
-//! An uncontended acquisition makes three plain stores to the thread's own memory. Nothing here
-//! blocks, panics, calls the allocator, changes `errno` or has a thread-local destructor, so it is
-//! safe inside `malloc`, in a signal handler, and at any point of a thread's life.
+//! An uncontended acquisition makes three plain stores to the thread's own memory, and a sampled
+//! few also read the clock. Taking and releasing a lock never blocks, panics, calls the allocator,
+//! changes `errno` or makes a system call, so it is safe inside `malloc`, under a seccomp filter and
+//! at any point of a thread's life. The recorder is set up before `main`, or inside `dlopen`.
+//!
+//! A signal handler may take a lock. If it interrupts the recorder, its acquisition may be counted
+//! as `not_recorded`, or cost the same lock name one count.
+//!
+//! Two exceptions come from libc. In a library that `dlopen` has loaded, glibc allocates a thread's
+//! thread-local storage at its first lock, which is not safe in a signal handler. And reading the
+//! clock is a system call on a host whose clock source has no vDSO support, such as HPET.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!(
@@ -53,7 +61,9 @@ mod pace;
 mod record;
 mod sample;
 mod sites;
+mod start;
 mod tag;
+mod tenure;
 mod wait;
 
 pub use attempt::Attempt;

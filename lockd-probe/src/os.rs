@@ -1,5 +1,7 @@
-//! The few system calls that the recorder makes. They bypass libc's wrappers, which a program may
-//! have replaced with code that takes locks, and they leave `errno` as it was.
+//! What the recorder asks of the system. Only [`now`] and [`tid`] are used after start-up.
+//!
+//! System calls bypass libc's wrappers, which a program may have replaced with code that takes
+//! locks, and they leave `errno` as it was.
 
 use libc::c_long;
 
@@ -32,13 +34,13 @@ pub fn pid() -> u64 {
     syscall(libc::SYS_getpid, [0; 6]).unwrap_or(0) as u64
 }
 
-pub fn tid() -> u64 {
-    syscall(libc::SYS_gettid, [0; 6]).unwrap_or(0) as u64
-}
-
-/// Whether thread `tid` of process `pid` is known to be gone. Signal 0 is not delivered.
-pub fn is_dead(pid: u64, tid: u64) -> bool {
-    syscall(libc::SYS_tgkill, [pid as c_long, tid as c_long, 0, 0, 0, 0]) == Err(libc::ESRCH)
+/// The thread's id, from libc's copy: the id of a thread's CPU clock is made from it, and reading
+/// that takes no system call.
+pub fn tid() -> Option<u64> {
+    let mut clock = 0;
+    // SAFETY: the thread is this one, and `clock` is a valid place to write to.
+    let known = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) } == 0;
+    known.then_some(!(clock >> 3) as u64)
 }
 
 fn map(bytes: usize, protection: i32, descriptor: i32, offset: usize) -> Option<usize> {
@@ -94,5 +96,15 @@ pub fn ring(bell: i32, arena: usize) {
     if let Some(page) = map(1, libc::PROT_NONE, bell, arena) {
         // SAFETY: the address has not left this function.
         unsafe { unmap(page, 1) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_threads_id_is_the_kernels() {
+        // SAFETY: it has no preconditions.
+        let agrees = || super::tid() == Some(unsafe { libc::gettid() } as u64);
+        assert!(agrees() && std::thread::spawn(agrees).join().unwrap());
     }
 }

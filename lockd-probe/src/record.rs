@@ -1,7 +1,7 @@
 //! Gives a thread a record, and a tally for each class that it uses.
 //!
-//! A record is never given back. A new thread takes over one whose owner has died, tallies and all,
-//! so counts outlive their thread and memory follows the number of threads alive at once.
+//! A new thread takes over a record whose owner has ended, tallies and all, so counts outlive their
+//! thread and memory follows the number of threads alive at once.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, compiler_fence};
@@ -11,7 +11,7 @@ use lockd_common::arena::{CELL_BYTES, RECORD_CELL, TALLY_CELL, chain_of, tid_of}
 
 use crate::arena::Arena;
 use crate::local::{Local, Record, Tally};
-use crate::{Class, os};
+use crate::{Class, os, tenure};
 
 /// Where [`Record::private`] keeps the table of tallies for the next owner.
 const TABLE_ADDRESS: usize = 0;
@@ -44,7 +44,8 @@ pub fn tally_for(local: &Local, class: Class) -> Option<&'static Tally> {
 }
 
 fn enrol(arena: Arena, local: &Local) -> Option<&'static Record> {
-    let tid = os::tid();
+    let tid = os::tid()?;
+    tenure::free_predecessor(local);
     let record = take_over(arena, tid).or_else(|| {
         // SAFETY: `Record` is a layout of the arena.
         let record = unsafe { arena.new_cell::<Record>() }?;
@@ -55,6 +56,7 @@ fn enrol(arena: Arena, local: &Local) -> Option<&'static Record> {
         Some(record)
     })?;
     clear_marks(record);
+    tenure::begin(local, record);
     // Release: pairs with the kernel, which reads this and then searches the directory.
     arena.header().enrolments.fetch_add(1, Release);
     local.random.set(os::now() ^ tid << 32);
@@ -70,25 +72,24 @@ fn take_over(arena: Arena, tid: u64) -> Option<&'static Record> {
     // Acquire: pairs with `link`.
     let first = follow(arena.header().directory[chain_of(tid)].load(Acquire));
     let chain = || iter::successors(first, |record| follow(record.live.next.load(Relaxed)));
-    let pid = os::pid();
-    let claim = |record: &Record, is_free: &dyn Fn(u64) -> bool| {
+    let claim = |record: &&Record| {
         let owner = record.live.owner.load(Relaxed);
         // The count in the high half makes a rival's exchange fail even if the id stays the same.
         let mine = (owner >> 32).wrapping_add(1) << 32 | tid;
-        // AcqRel: orders successive owners. The last one's stores precede its exit.
-        is_free(tid_of(owner).into())
-            && record
-                .live
-                .owner
+        // AcqRel: orders successive owners.
+        tid_of(owner) == 0
+            && (record.live.owner)
                 .compare_exchange(owner, mine, AcqRel, Relaxed)
                 .is_ok()
     };
-    // If a dead thread had this id, its record must be the one, or the kernel would find two.
-    chain()
-        .find(|record| claim(record, &|owner| owner == tid))
-        .or_else(|| {
-            chain().find(|record| claim(record, &|owner| owner == 0 || os::is_dead(pid, owner)))
-        })
+    // A dead thread may have left a record under this id, and the kernel must not find two.
+    for record in chain() {
+        let owner = record.live.owner.load(Relaxed);
+        if u64::from(tid_of(owner)) == tid {
+            tenure::vacate(record, owner);
+        }
+    }
+    chain().find(claim)
 }
 
 pub fn link(arena: Arena, record: &'static Record, chain: usize) {

@@ -12,7 +12,7 @@ use self::site::Site;
 use self::table::{Source, Table};
 use crate::arch::Caller;
 use crate::loader::{self, Module};
-use crate::lock::{Lock, Mode};
+use crate::lock::Lock;
 
 /// Globals past this many are named after a call. Each name costs every thread that uses it a cell
 /// of the arena, which one large array of locks would fill.
@@ -23,10 +23,9 @@ static LOCKS: Table<{ 1 << 18 }> = Table::new();
 /// Relaxed: it is only a count.
 static GLOBALS: AtomicUsize = AtomicUsize::new(0);
 
-/// Makes the system calls that the first name needs, and opens the arena.
+/// Makes the system call that the first name needs.
 pub fn start() {
     let _ = loader::executable_name();
-    site::unknown(Mode::Mutex);
 }
 
 /// The class of a lock that `caller` is about to take.

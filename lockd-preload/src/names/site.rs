@@ -63,7 +63,7 @@ pub fn global(lock: Lock, module: &Module) -> Class {
 }
 
 /// The class of locks that are used by code in no known file, such as a JIT compiler's.
-pub fn unknown(mode: Mode) -> Class {
+fn unknown(mode: Mode) -> Class {
     Class::of(mode.kind(), b"unknown", Origin::Given)
 }
 

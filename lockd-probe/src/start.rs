@@ -1,0 +1,30 @@
+//! The recorder's constructor and destructor.
+//!
+//! A program may install a seccomp filter at any time after `main` begins. So every system call
+//! that the recorder needs is made here: before `main`, or inside `dlopen`.
+
+use crate::arena::Arena;
+use crate::{fork, tenure};
+
+/// It has the first priority that is open to programs, so it precedes their own constructors.
+#[used]
+#[unsafe(link_section = ".init_array.00101")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn start() {
+        Arena::get();
+        tenure::start();
+        // SAFETY: it takes a plain function. If it fails, for want of memory, a forked child goes
+        // unprofiled.
+        unsafe { libc::pthread_atfork(None, None, Some(fork::restart_in_child)) };
+    }
+    start
+};
+
+#[used]
+#[unsafe(link_section = ".fini_array.00101")]
+static DESTRUCTOR: extern "C" fn() = tenure::stop;
+
+/// A C linker takes from a static library only the objects that something refers to.
+pub fn keep_constructor() {
+    std::hint::black_box((&CONSTRUCTOR, &DESTRUCTOR));
+}
