@@ -2,8 +2,9 @@
 
 use crate::arena::CELL_BYTES;
 use crate::maps::Image;
+use crate::selectors::ExeKey;
 
-/// A [`Notice`]: the kernel began to watch an image.
+/// A [`Notice`]: the kernel began to watch an image at an exec or a bell.
 pub const STARTED: u64 = 1;
 /// A [`Notice`]: the image has a new arena, whose counts are all zero.
 pub const OPENED: u64 = 2;
@@ -15,6 +16,10 @@ pub const COPIED: u64 = 4;
 pub const ENDED: u64 = 5;
 /// A [`Notice`] without an image: some process moved to another cgroup.
 pub const CGROUP_CHANGED: u64 = 6;
+/// A [`Notice`]: the kernel began to watch an image that a fork has made.
+pub const FORKED: u64 = 7;
+/// A [`Notice`]: the image has mapped or unmapped code.
+pub const REMAPPED: u64 = 8;
 
 /// How many cells a [`Chunk`] has room for.
 pub const CHUNK_CELLS: usize = 16;
@@ -27,12 +32,16 @@ pub struct Notice {
     pub event: u64,
     /// Whose.
     pub image: Image,
-    /// For [`OPENED`] and [`COPIED`], the number of the arena. For [`STARTED`] by a fork, the
-    /// parent's [`Image::since`].
+    /// For [`OPENED`] and [`COPIED`], the number of the arena. For [`FORKED`], the parent's
+    /// [`Image::since`], or zero if the parent is not watched.
     pub arena: u64,
-    /// For [`STARTED`] by a fork, the parent's process id. For [`OPENED`], the arena's address.
-    /// For [`COPIED`], how many cells it had. For [`ENDED`], how many futex entries it has made.
+    /// For [`FORKED`], the parent's process id. For [`OPENED`], the arena's address. For
+    /// [`COPIED`], how many cells it had. For [`ENDED`], how many futex entries it has made.
     pub value: u64,
+    /// The process's flags, if it is still watched.
+    pub flags: u64,
+    /// The executable.
+    pub file: ExeKey,
     /// The executable's file name up to a zero byte, since the process may be gone when this is read.
     pub executable: [u8; 128],
 }

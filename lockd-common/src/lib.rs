@@ -9,11 +9,13 @@
 pub mod arena;
 pub mod bell;
 pub mod buckets;
+pub mod control;
 pub mod events;
 pub mod futex;
 pub mod maps;
 pub mod notes;
 pub mod samples;
+pub mod selectors;
 pub mod settings;
 pub mod sieve;
 

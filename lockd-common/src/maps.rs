@@ -8,8 +8,8 @@ pub const ARENAS: usize = 4;
 pub const CONTENDED: usize = 16;
 /// How many of those one thread can be seen to hold.
 pub const OWNED: usize = 3;
-/// How many files `--exe` may select.
-pub const EXES: u32 = 1024;
+/// How many of a thread's latest absences from a CPU are remembered.
+pub const ABSENCES: usize = 4;
 
 /// One program in one process: from a fork or an exec to the next exec or the exit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -27,6 +27,9 @@ pub const SELECTED: u64 = 1;
 pub const STICKY: u64 = 2;
 /// In [`Process::flags`]: only its children are watched. This is `lockd run` itself.
 pub const LAUNCHER: u64 = 4;
+/// In [`Process::flags`]: its executable only has the name of a selected one. The daemon lets it go
+/// unless that is the file which the selected path now leads to.
+pub const BY_NAME: u64 = 8;
 
 /// A watched process, by process id.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,16 +37,18 @@ pub const LAUNCHER: u64 = 4;
 pub struct Process {
     /// What it runs now.
     pub image: Image,
-    /// [`SELECTED`], [`STICKY`], [`LAUNCHER`].
+    /// [`SELECTED`], [`STICKY`], [`LAUNCHER`], [`BY_NAME`].
     pub flags: u64,
     /// The addresses of its arenas, then zeros.
     pub arenas: [u64; ARENAS],
+    /// The addresses of its copies of its parent's arenas, until it has made them its own.
+    pub inherited: [u64; ARENAS],
     /// How many entries the kernel has made for it in the thread map, and not removed.
     pub threads: u64,
     /// How many entries it has in the lock map.
     pub locks: u64,
-    /// How many of its threads have met a fatal signal. The first copies the arenas out.
-    pub killed: u64,
+    /// How many of its threads have begun to end it. The first copies the arenas out.
+    pub dying: u64,
     /// How many threads have found themselves the last. The first reports the end.
     pub ended: u64,
     /// How many entries it has ever made in the futex map.
@@ -58,8 +63,14 @@ pub struct Process {
     pub waiter_sampler: Sampler,
     /// Picks among timer interrupts.
     pub tick_sampler: Sampler,
+    /// Picks among releases of futexes.
+    pub release_sampler: Sampler,
     /// What its CPU quota has done to it.
     pub quota: Quota,
+    /// How many pages of code it had mapped when the daemon was last told.
+    pub code_pages: u64,
+    /// When that was.
+    pub remapped_at: u64,
 }
 
 /// The times when a process stood still because its CPU quota was spent.
@@ -92,17 +103,6 @@ pub struct Sampler {
     pub since: u64,
     /// The events in it so far.
     pub events: u64,
-}
-
-/// A file that `--exe` selects. The device is left out, since `stat` and the kernel's inode
-/// disagree about it on overlayfs and btrfs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[repr(C)]
-pub struct ExeKey {
-    /// Its inode number.
-    pub inode: u64,
-    /// Its length.
-    pub size: u64,
 }
 
 /// A thread of a watched process.
@@ -157,6 +157,26 @@ pub struct Thread {
     pub spin: Spin,
     /// Its process's [`Quota::stopped_ns`] as it lost its CPU. Once it is back, what that has grown by.
     pub stopped_ns: u64,
+    /// Nonzero while it is among the [`Hold::asleep`](crate::futex::Hold::asleep) of `futex`.
+    pub asleep: u64,
+    /// How many absences it has had.
+    pub absence_count: u64,
+    /// The latest of them, each at its number modulo [`ABSENCES`].
+    pub absences: [Absence; ABSENCES],
+}
+
+/// A stretch of time that a thread spent off its CPU.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Absence {
+    /// Its start.
+    pub from: u64,
+    /// Its end.
+    pub until: u64,
+    /// A [`Cause`].
+    pub cause: u64,
+    /// The [`Futex`](crate::futex::Futex) that the thread slept on, or zero.
+    pub futex: u64,
 }
 
 /// A futex whose holder is off its CPU.
@@ -294,11 +314,13 @@ pub enum Loss {
     Stacks,
     /// The kernel did not report a switch to a thread, so its time was estimated.
     MissedSwitch,
+    /// The map of stalls made room by dropping the entry of a lock whose holder or waiter was away.
+    Stalls,
 }
 
 impl Loss {
     /// Every one, in order.
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::RingFull,
         Self::Processes,
         Self::Threads,
@@ -310,13 +332,13 @@ impl Loss {
         Self::Contended,
         Self::Stacks,
         Self::MissedSwitch,
+        Self::Stalls,
     ];
 }
 
 crate::plain_data!(
     Image,
     Process,
-    ExeKey,
     ThreadKey,
     Thread,
     LockKey,

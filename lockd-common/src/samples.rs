@@ -10,6 +10,8 @@ pub const LEAVING: u64 = 17;
 pub const RESUMED: u64 = 18;
 /// A [`Sample`]: the thread spun while a holder that sent a [`LEAVING`] was away.
 pub const SPUN: u64 = 19;
+/// A [`Sample`] and a stack: the thread has let go of a futex, and wakes a sleeper.
+pub const RELEASED: u64 = 20;
 
 /// The most stack that is copied. Frames beyond it are cut off.
 pub const STACK_BYTES: usize = 24 << 10;
@@ -64,7 +66,8 @@ pub struct Involved {
     pub address: u64,
     /// Zero if the thread waits for it.
     pub held: u64,
-    /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`], for how long in all they did.
+    /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`] and [`RELEASED`], for how
+    /// long in all they did.
     pub waiting: u64,
 }
 

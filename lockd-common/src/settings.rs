@@ -13,6 +13,9 @@ pub struct Settings {
     pub pid_namespace: u32,
     /// Nonzero if `sched_process_exit` fires while the process still has its memory.
     pub exit_has_memory: u32,
+    /// Nonzero if the kernel may copy user memory straight into a map, in any context. Without
+    /// Linux commit d319f344561d that takes a spin lock, so copies go through the stack instead.
+    pub user_copy_is_safe: u32,
     /// The size of the ring buffer.
     pub ring_bytes: u32,
     /// How much of the maps one process may use.
@@ -52,6 +55,7 @@ pub struct Offsets {
     pub task_signal: u32,
     pub task_group_leader: u32,
     pub task_thread_pid: u32,
+    pub task_cgroups: u32,
     pub task_throttled: u32,
     pub task_cfs_rq: u32,
     pub cfs_rq_throttle_count: u32,
@@ -63,6 +67,13 @@ pub struct Offsets {
     pub upid_size: u32,
     pub upid_ns: u32,
     pub pid_namespace_inum: u32,
+    pub css_set_dfl_cgrp: u32,
+    pub cgroup_level: u32,
+    pub cgroup_ancestors: u32,
+    pub cgroup_kn: u32,
+    pub kernfs_node_id: u32,
+    pub kernfs_node_name: u32,
+    pub mm_exec_vm: u32,
     pub mm_exe_file: u32,
     pub file_inode: u32,
     pub file_dentry: u32,

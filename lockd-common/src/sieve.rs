@@ -1,9 +1,6 @@
 //! A bit for each process id, clear for most processes that are not watched.
 //!
 //! It spares a bystander's context switch two hash look-ups, which would double what lockd costs it.
-//! The kernel programs and the daemon each have a sieve for the processes that they enter in the
-//! process map, since the daemon cannot change a word atomically. A bit that stays set costs only
-//! the look-up.
 
 /// Enough for every id that Linux gives out.
 pub const WORDS: u32 = (1 << 22) / u64::BITS;

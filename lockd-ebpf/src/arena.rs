@@ -11,9 +11,9 @@ use lockd_common::maps::{ARENAS, Image, Loss, Process, Thread};
 use lockd_common::samples::{INVOLVED, Sample};
 
 use crate::maps::{self, EVENTS, setting};
-use crate::{bpf, notice};
+use crate::{bpf, notice, process};
 
-/// With 256 chains, this is room for some 30,000 threads in one process.
+/// With 256 chains, this is room for 49,152 threads whose ids are spread evenly.
 const MAX_CHAIN: usize = 192;
 /// Waiters are counted inside an interrupt, so only among the newest thousand threads or so.
 const COUNTED_IN_CHAIN: usize = 4;
@@ -32,7 +32,8 @@ pub fn read_record(
 ) -> Option<()> {
     let record = thread.records.get_mut(arena)?;
     let searched = thread.searched.get_mut(arena)?;
-    if *record == 0 {
+    let remembered = *record != 0;
+    if !remembered {
         let enrolments = readable(bpf::user(base + offset_of!(Header, enrolments) as u64))?;
         if core::mem::replace(searched, enrolments) == enrolments {
             return None;
@@ -42,13 +43,30 @@ pub fn read_record(
     if *record == 0 {
         return None;
     }
-    // SAFETY: it is made of integers.
-    let copied = unsafe { bpf::copy_from_user(live, *record) };
-    if copied && live.cell == RECORD_CELL && tid_of(live.owner) == tid {
+    let is_record = copy_record(live, *record) && live.cell == RECORD_CELL;
+    if is_record && tid_of(live.owner) == tid {
         return Some(());
     }
     (*record, *searched) = (0, 0);
-    readable(None)
+    // A thread that is ending gives its record up, which is no loss.
+    if is_record && remembered {
+        None
+    } else {
+        readable(None)
+    }
+}
+
+#[inline(always)]
+fn copy_record(live: &mut Live, address: u64) -> bool {
+    let at_once = setting!(user_copy_is_safe) != 0;
+    // SAFETY: it is made of words.
+    unsafe {
+        if at_once {
+            bpf::copy_from_user(live, address)
+        } else {
+            bpf::copy_words_from_user(live, size_of::<Live>(), address) == size_of::<Live>()
+        }
+    }
 }
 
 #[inline(always)]
@@ -116,7 +134,8 @@ fn first_in_chain(base: u64, chain: usize) -> u64 {
 
 /// Sends the daemon a copy of every arena. One arena may take half of the ring.
 #[inline(never)]
-pub fn copy_out(process: &Process) {
+pub fn copy_out(process: &mut Process) {
+    process::open_inherited(process);
     bpf::repeat(ARENAS, |arena| {
         let base = *process.arenas.get(arena).filter(|&&base| base != 0)?;
         let Some(cells) = bpf::user::<u64>(base + offset_of!(Header, cells) as u64) else {
@@ -146,11 +165,18 @@ fn send_chunk(image: &Image, arena: usize, base: u64, first: usize, total: usize
     let cells = total.saturating_sub(first).min(CHUNK_CELLS);
     (chunk.event, chunk.image, chunk.arena) = (CHUNK, *image, arena as u64);
     (chunk.first, chunk.cells) = (first as u64, cells as u64);
-    let filled = chunk.bytes.get_mut(..bpf::opaque(cells * CELL_BYTES));
-    // SAFETY: they are bytes.
-    if filled.is_some_and(|filled| unsafe {
-        bpf::copy_from_user(filled, base + (first * CELL_BYTES) as u64)
-    }) {
+    let (length, from) = (cells * CELL_BYTES, base + (first * CELL_BYTES) as u64);
+    let at_once = setting!(user_copy_is_safe) != 0;
+    // SAFETY: they are bytes, and they follow whole words.
+    let filled = unsafe {
+        if at_once {
+            let bytes = chunk.bytes.get_mut(..bpf::opaque(length));
+            bytes.is_some_and(|bytes| bpf::copy_from_user(bytes, from))
+        } else {
+            bpf::copy_words_from_user(&mut chunk.bytes, length, from) == length
+        }
+    };
+    if filled {
         entry.submit(0);
     } else {
         entry.discard(0);

@@ -39,7 +39,8 @@ pub fn user<T: Into<i128>>(address: u64) -> Option<T> {
     unsafe { bpf_probe_read_user(address as *const T) }.ok()
 }
 
-/// Fills `into` from the current process, or with zeros if that fails.
+/// Fills `into` from the current process, or with zeros if that fails. Unless `into` is on the
+/// stack, this is for kernels with `Settings::user_copy_is_safe` alone.
 ///
 /// # Safety
 ///
@@ -52,6 +53,26 @@ pub unsafe fn copy_from_user<T: ?Sized>(into: &mut T, address: u64) -> bool {
         generated::bpf_probe_read_user(ptr::from_mut(into).cast(), length, address as *const c_void)
             == 0
     }
+}
+
+/// Fills up to the first `bytes` of `into` from the current process, a word at a time and through
+/// the stack, which is slow but safe on every kernel. Returns how many it could.
+///
+/// # Safety
+///
+/// Any bytes are a valid `T`, and it is aligned to a word.
+#[inline(always)]
+pub unsafe fn copy_words_from_user<T>(into: &mut T, bytes: usize, address: u64) -> usize {
+    let (words, mut copied) = (ptr::from_mut(into).cast::<u64>(), 0);
+    repeat(bytes / 8, |index| {
+        let index = Some(index).filter(|&index| index < size_of::<T>() / 8)?;
+        let word = user(address.wrapping_add(8 * index as u64))?;
+        // SAFETY: the index is within `into`.
+        unsafe { words.add(index).write(word) };
+        copied = 8 * (index + 1);
+        Some(())
+    });
+    opaque(copied)
 }
 
 /// Adds atomically, and returns the value from before.
@@ -72,6 +93,16 @@ pub fn swap(word: &mut u64, mut value: u64) -> u64 {
         asm!("{0} = xchg_64({1} + 0, {0})", inout(reg) value, in(reg) ptr::from_mut(word), options(nostack));
     }
     value
+}
+
+/// Stores `new` atomically if the word is `expected`, and returns the value from before.
+#[inline(always)]
+pub fn exchange(word: &mut u64, mut expected: u64, new: u64) -> u64 {
+    // SAFETY: one atomic instruction on a valid word.
+    unsafe {
+        asm!("r0 = cmpxchg_64({0} + 0, r0, {1})", in(reg) ptr::from_mut(word), in(reg) new, inout("r0") expected, options(nostack));
+    }
+    expected
 }
 
 /// Sets bits atomically.

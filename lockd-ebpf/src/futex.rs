@@ -7,12 +7,12 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::buckets::bucket_of;
-use lockd_common::futex::{Futex, FutexCounts, NAMING_SAMPLES, Shape, owner_in};
+use lockd_common::futex::{Call, Futex, FutexCounts, NAMING_SAMPLES, Shape, owner_in};
 use lockd_common::maps::{CONTENDED, Contended, LockKey, Loss, OWNED, Owned, Process, Thread};
 
 use crate::maps::{self, EVICTED, FUTEXES, setting};
-use crate::task::Registers;
-use crate::{bpf, holder, waiter};
+use crate::task::{Registers, Task};
+use crate::{bpf, holder, release, waiter};
 
 /// A lock that no one has slept on for this long is no longer read at every switch.
 const CONTENDED_FOR_NS: u64 = 10_000_000_000;
@@ -28,34 +28,58 @@ pub fn counts<'a>(process: &Process, futex: u64) -> Option<&'a mut FutexCounts> 
 /// The current thread is falling asleep. Returns whether its stack is needed to name a futex.
 #[inline(never)]
 pub fn sleep(process: &mut Process, thread: &mut Thread) -> bool {
-    let registers = Registers::current();
-    if registers.call() != setting!(calls.futex) {
-        return false;
-    }
-    let timed = registers.argument::<3>() != 0;
-    let futex = Futex::slept_on(
-        registers.argument::<0>(),
-        registers.argument::<1>() as u32,
-        registers.argument::<2>() as u32,
-        timed,
-    );
-    let Some(futex) = futex.map(|futex| Futex(bpf::opaque(futex.0 as usize) as u64)) else {
+    let Some(futex) = Futex::from_lock(slept_on()) else {
         return false;
     };
-    let Some(counts) = counts(process, futex.0).or_else(|| create(process, futex)) else {
-        maps::lose(Loss::Futexes);
+    let Some(counts) = counts_made_if_need_be(process, futex) else {
         return false;
     };
-    thread.futex = futex.0;
-    if counts.sleeps != 0 && !timed {
-        counts.repeats += 1;
+    if counts.sleeps != 0 && Registers::current().argument::<3>() == 0 {
+        bpf::add(&mut counts.repeats, 1);
     }
-    if futex.shape() != Shape::Other {
+    if futex.owner_word().is_some() {
         note_contended(process, futex, thread.off_since);
         find_absent_holder(process, futex, counts, thread.off_since);
     }
-    waiter::leave(&mut counts.waiters, thread.off_since);
-    bpf::add(&mut counts.begun, 1) < NAMING_SAMPLES
+    join_sleepers(counts, thread, futex, thread.off_since) < NAMING_SAMPLES
+}
+
+/// The [`Futex`] that the current thread sleeps on, or zero.
+#[inline(never)]
+fn slept_on() -> u64 {
+    let registers = Registers::current();
+    if registers.call() != setting!(calls.futex) {
+        return 0;
+    }
+    let call = Call {
+        address: registers.argument::<0>(),
+        operation: registers.argument::<1>() as u32,
+        value: registers.argument::<2>() as u32,
+        timed: registers.argument::<3>() != 0,
+        stack: registers.stack_pointer(),
+    };
+    bpf::opaque(call.futex(bpf::user).map_or(0, |futex| futex.0) as usize) as u64
+}
+
+/// Returns how many sleeps began before this one.
+#[inline(always)]
+pub fn join_sleepers(counts: &mut FutexCounts, thread: &mut Thread, futex: Futex, now: u64) -> u64 {
+    thread.futex = futex.0;
+    waiter::leave(&mut counts.waiters, now);
+    release::fall_asleep(counts, thread, now);
+    bpf::add(&mut counts.begun, 1)
+}
+
+#[inline(always)]
+pub fn counts_made_if_need_be<'a>(
+    process: &mut Process,
+    futex: Futex,
+) -> Option<&'a mut FutexCounts> {
+    let counts = counts(process, futex.0).or_else(|| create(process, futex));
+    if counts.is_none() {
+        maps::lose(Loss::Futexes);
+    }
+    counts
 }
 
 #[inline(always)]
@@ -130,7 +154,7 @@ fn find_absent_holder(
 ) -> Option<()> {
     let tid = owner(futex)?;
     let holder = maps::known_thread(process, tid)?;
-    counts.owners_seen += 1;
+    bpf::add(&mut counts.owners_seen, 1);
     // Read again: it may have released the lock and then left, between the two reads above.
     if holder.off_since == 0 || owner(futex)? != tid {
         return None;
@@ -186,7 +210,7 @@ pub fn find_owned(process: &mut Process, thread: &mut Thread, tid: u32, now: u64
         if let Some(counts) =
             counts(process, futex).filter(|counts| leaving && counts.waiters.away != 0)
         {
-            counts.owners_seen += 1;
+            bpf::add(&mut counts.owners_seen, 1);
             begin_absence(owned, counts, cause, now);
         }
         Some(())
@@ -195,10 +219,11 @@ pub fn find_owned(process: &mut Process, thread: &mut Thread, tid: u32, now: u64
 
 /// The thread is back on a CPU. Leaves in each of its `owned` the waiting that its absence caused.
 #[inline(never)]
-pub fn switch_in(process: &Process, thread: &mut Thread, away: u64) {
+pub fn switch_in(process: &Process, thread: &mut Thread, task: Task, away: u64) {
     if thread.futex != 0 {
         if let Some(counts) = counts(process, thread.futex) {
             waiter::come_back(&mut counts.waiters, thread.on_since);
+            release::come_back(counts, thread, task);
             bpf::add(&mut counts.sleeps, 1);
             bpf::add(&mut counts.wait_ns, away);
             bpf::add(&mut counts.holders.waiting_on_quota_ns, thread.stopped_ns);

@@ -112,8 +112,11 @@ pub fn switch_in(process: &mut Process, thread: &Thread, away: u64) {
         let (lock, mark) = held_lock(thread, slot)?;
         let mut caused = 0;
         // It is zero if the entry was evicted and made again.
-        if let Some(stall) =
-            Stall::of(process, address_of(mark)).filter(|stall| stall.holders_away != 0)
+        let stall = Stall::of(process, address_of(mark)).filter(|stall| stall.holders_away != 0);
+        if stall.is_none() {
+            maps::lose(Loss::Stalls);
+        }
+        if let Some(stall) = stall
             && bpf::add(&mut stall.holders_away, u64::MAX) == 1
         {
             stall.last_start = if stall.since == 0 {

@@ -8,13 +8,17 @@
 
 mod arena;
 mod bpf;
+mod control;
 mod futex;
 mod holder;
 mod lifecycle;
 mod maps;
 mod notice;
+mod process;
 mod quota;
+mod release;
 mod sample;
+mod selectors;
 mod sieve;
 mod switch;
 mod task;

@@ -7,7 +7,7 @@ use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray, RingBuf};
 use lockd_common::arena::Live;
 use lockd_common::futex::FutexCounts;
 use lockd_common::maps::{
-    ExeKey, Image, LAUNCHER, LockCounts, LockId, LockKey, Loss, Process, Thread, ThreadKey,
+    Image, LAUNCHER, LockCounts, LockId, LockKey, Loss, Process, Thread, ThreadKey,
 };
 use lockd_common::settings::Settings;
 
@@ -32,15 +32,16 @@ pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 
 /// By a lock's address. Only recent stalls matter, so the oldest may go.
 #[map]
-pub static STALLS: LruHashMap<LockKey, Stall> = LruHashMap::with_max_entries(8192, 0);
+pub static STALLS: LruHashMap<LockKey, Stall> = LruHashMap::with_max_entries(1, 0);
+/// The futexes that the daemon knows to be locks without an owner word. Only it writes here.
 #[map]
-pub static EXES: HashMap<ExeKey, u8> = HashMap::with_max_entries(lockd_common::maps::EXES, 0);
+pub static OWNERLESS: HashMap<LockKey, u8> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static LOSSES: PerCpuArray<u64> = PerCpuArray::with_max_entries(Loss::ALL.len() as u32, 0);
 #[map]
 pub static LAST_TICK: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
-// Working space for the programs at switches and timers, which cannot interrupt each other.
+// Working space for the programs at switches, wake-ups and timers, which run with interrupts off.
 #[map]
 pub static SCRATCH: PerCpuArray<Live> = PerCpuArray::with_max_entries(1, 0);
 #[map]
@@ -51,7 +52,7 @@ pub static CHOICE: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 /// Zeros to make new entries from.
 #[map]
-static BLANK: PerCpuArray<[u64; 64]> = PerCpuArray::with_max_entries(1, 0);
+static BLANK: PerCpuArray<[u64; 128]> = PerCpuArray::with_max_entries(1, 0);
 
 #[unsafe(no_mangle)]
 // SAFETY: zeros are valid settings.
@@ -68,8 +69,9 @@ pub(crate) use setting;
 
 /// Borrows a map's value.
 ///
-/// Other CPUs may use it at the same time. Words that they share change only
-/// atomically, and the kernel keeps a value's memory valid until the program returns.
+/// Other CPUs may use it at the same time. So a count that they share is added to atomically, and
+/// any other shared word is only replaced whole, where the last writer may win. The kernel keeps a
+/// value's memory valid until the program returns.
 #[inline(always)]
 pub fn borrow<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
     // SAFETY: as above.
@@ -79,7 +81,7 @@ pub fn borrow<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
 /// A value of all zeros, for one of the layouts of `lockd_common::maps`.
 #[inline(always)]
 pub fn blank<'a, T: Copy>() -> Option<&'a T> {
-    const { assert!(size_of::<T>() <= size_of::<[u64; 64]>()) };
+    const { assert!(size_of::<T>() <= size_of::<[u64; 128]>()) };
     // SAFETY: it is large enough, nothing writes to it, and the layouts are made of integers.
     BLANK.get_ptr(0).map(|zeros| unsafe { &*zeros.cast() })
 }
@@ -120,6 +122,15 @@ pub fn thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
     known_thread(process, tid).or_else(|| new_thread(process, tid))
 }
 
+/// Drops the state of a thread that has exited.
+#[inline(always)]
+pub fn forget_thread(process: &mut Process, tid: u32) {
+    let pid = process.image.pid as u32;
+    if known_thread(process, tid).is_some() && THREADS.remove(ThreadKey { pid, tid }).is_ok() {
+        bpf::add(&mut process.threads, u64::MAX);
+    }
+}
+
 #[inline(never)]
 fn new_thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
     let key = ThreadKey {
@@ -132,6 +143,27 @@ fn new_thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
         lose(Loss::Threads);
         return None;
     }
+    claim_thread(process, key)
+}
+
+/// The state of a thread that the kernel programs have not met. The thread may be running on
+/// another CPU, so an entry that it makes meanwhile is left alone.
+#[inline(always)]
+pub fn unmet_thread<'a>(process: &mut Process, tid: u32) -> Option<&'a mut Thread> {
+    let pid = process.image.pid as u32;
+    if process.threads >= setting!(shares.threads).into() {
+        lose(Loss::Threads);
+        return None;
+    }
+    let key = ThreadKey { pid, tid };
+    THREADS
+        .insert(key, blank::<Thread>()?, BPF_NOEXIST.into())
+        .ok()?;
+    claim_thread(process, key)
+}
+
+#[inline(always)]
+fn claim_thread<'a>(process: &mut Process, key: ThreadKey) -> Option<&'a mut Thread> {
     let thread = borrow(THREADS.get_ptr_mut(key))?;
     bpf::add(&mut process.threads, 1);
     thread.image_since = process.image.since;

@@ -12,6 +12,8 @@ use crate::task::Task;
 #[inline(never)]
 pub fn send(event: u64, image: &Image, arena: u64, value: u64) {
     let name = Task::current().executable_name();
+    let file = Task::current().executable_key();
+    let flags = maps::watched(image.pid as u32).map_or(0, |process| process.flags);
     let Some(mut entry) = EVENTS.reserve::<Notice>(0) else {
         maps::lose(Loss::RingFull);
         return;
@@ -20,6 +22,7 @@ pub fn send(event: u64, image: &Image, arena: u64, value: u64) {
     unsafe {
         let notice = entry.assume_init_mut();
         (notice.event, notice.image, notice.arena, notice.value) = (event, *image, arena, value);
+        (notice.file, notice.flags) = (file, flags);
         bpf_probe_read_kernel_str(
             notice.executable.as_mut_ptr().cast(),
             notice.executable.len() as u32,

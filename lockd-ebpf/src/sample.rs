@@ -1,12 +1,14 @@
-//! Hook in: a timer interrupt or a switch of a thread that holds or awaits a lock. Data out: a
-//! limited number of stacks, each with the weight that makes their sum unbiased.
+//! Hook in: a timer interrupt, a switch or a release, of a thread that holds or awaits a lock. Data
+//! out: a limited number of stacks, each with the weight that makes their sum unbiased.
 
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::bpf_get_prandom_u32;
 use lockd_common::arena::{HELD_SLOTS, address_of};
 use lockd_common::futex::{Futex, Shape};
 use lockd_common::maps::{Loss, OWNED, Process, Sampler, Thread};
-use lockd_common::samples::{Involved, LEAVING, RESUMED, RUNNING, SPUN, STACK_BYTES, Sample};
+use lockd_common::samples::{
+    Involved, LEAVING, RELEASED, RESUMED, RUNNING, SPUN, STACK_BYTES, Sample,
+};
 
 use crate::maps::{self, EVENTS, STACK, setting};
 use crate::task::{Registers, Task};
@@ -17,6 +19,10 @@ const PAGE: usize = 4096;
 const HOLDERS: u64 = 48;
 const WAITERS: u64 = 16;
 const TICKS: u64 = 32;
+/// A release is sure to be taken if it ends this much waiting. That doubles with every so many
+/// that are taken in a second.
+const RELEASE_WORTH_NS: u64 = 100_000;
+const RELEASES: u64 = 8;
 
 #[repr(C)]
 pub struct Buffer {
@@ -28,20 +34,43 @@ pub struct Buffer {
 /// Zero to skip this event, or else the inverse of the chance that it had.
 #[inline(always)]
 fn pick(sampler: &mut Sampler, all_taken: u64, now: u64) -> u64 {
+    start_second(sampler, now);
+    let weight = bpf::opaque((bpf::add(&mut sampler.events, 1) / all_taken) as usize + 1) as u64;
+    if random().checked_rem(weight) == Some(0) {
+        weight
+    } else {
+        0
+    }
+}
+
+/// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
+/// that it ends, so a rare slow holder is not lost among quick ones.
+#[inline(always)]
+fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 {
+    start_second(sampler, now);
+    let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
+    if (random() * worth) >> u32::BITS >= waiting_ns {
+        return 0;
+    }
+    bpf::add(&mut sampler.events, 1);
+    waiting_ns.max(worth)
+}
+
+#[inline(always)]
+fn start_second(sampler: &mut Sampler, now: u64) {
     if now.saturating_sub(sampler.since) > 1_000_000_000 {
         *sampler = Sampler {
             since: now,
             events: 0,
         };
     }
-    let weight = bpf::opaque((sampler.events / all_taken) as usize + 1) as u64;
-    sampler.events += 1;
+}
+
+/// 32 random bits.
+#[inline(always)]
+fn random() -> u64 {
     // SAFETY: it has no preconditions.
-    if u64::from(unsafe { bpf_get_prandom_u32() }).checked_rem(weight) == Some(0) {
-        weight
-    } else {
-        0
-    }
+    unsafe { bpf_get_prandom_u32() }.into()
 }
 
 #[inline(always)]
@@ -109,6 +138,23 @@ pub fn running(process: &mut Process, thread: &Thread, now: u64, interval: u64) 
     } else {
         send_with_stack(process, buffer)
     }
+}
+
+/// The current thread has ended a hold of `futex`, in which others waited for `waiting_ns` in all.
+#[inline(never)]
+pub fn released(process: &mut Process, futex: Futex, waiting_ns: u64, now: u64) -> Option<()> {
+    let waiting = pick_by_waiting(&mut process.release_sampler, waiting_ns, now);
+    let buffer = maps::borrow(STACK.get_ptr_mut(0)).filter(|_| waiting != 0)?;
+    let sample = &mut buffer.sample;
+    (sample.event, sample.image, sample.at) = (RELEASED, process.image, now);
+    (sample.weight, sample.count) = (1, 1);
+    sample.locks[0] = Involved {
+        lock: futex.0,
+        address: futex.0,
+        held: 1,
+        waiting,
+    };
+    send_with_stack(process, buffer)
 }
 
 /// Reports the stretch of spin that the current thread has gathered, if any. A uprobe can be
@@ -209,17 +255,20 @@ fn involve(sample: &mut Sample, lock: Involved) -> Option<()> {
     Some(())
 }
 
-/// Copies the stack page by page, since a read fails whole if any of it is not mapped.
-#[inline(never)]
-fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
-    let copied = maps::borrow(maps::CHOICE.get_ptr_mut(0)).filter(|_| has_room())?;
-    let registers = Registers::current();
-    buffer.sample.registers =
-        [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])));
+/// Copies the stack page by page, since a read fails whole if any of it is not mapped. Returns how
+/// many bytes there were.
+#[inline(always)]
+fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
+    let top = buffer.sample.registers[1];
+    if setting!(user_copy_is_safe) == 0 {
+        // SAFETY: it is made of bytes, and follows whole words.
+        return Some(unsafe { bpf::copy_words_from_user(&mut buffer.stack, STACK_BYTES, top) });
+    }
+    let copied = maps::borrow(maps::CHOICE.get_ptr_mut(0))?;
     *copied = 0;
     bpf::repeat(STACK_BYTES / PAGE, |_| {
         let start = Some(bpf::opaque(*copied as usize)).filter(|&start| start < STACK_BYTES)?;
-        let from = buffer.sample.registers[1].wrapping_add(start as u64);
+        let from = top.wrapping_add(start as u64);
         let length = (bpf::opaque(!from as usize) & (PAGE - 1)) + 1;
         // SAFETY: the range is inside the buffer, by the two bounds above, and is made of bytes.
         let fits = unsafe {
@@ -230,9 +279,19 @@ fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
         };
         fits.then(|| *copied += length as u64)
     });
+    Some(*copied as usize)
+}
+
+#[inline(never)]
+fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
+    has_room().then_some(())?;
+    let registers = Registers::current();
+    buffer.sample.registers =
+        [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])));
+    let copied = copy_stack(buffer)?;
     // The daemon takes samples in batches. But it must look at a new process while that lives.
     let urgent = buffer.sample.weight == 0 || bpf::add(&mut process.samples, 1).is_multiple_of(64);
-    let length = Some(bpf::opaque(*copied as usize)).filter(|&length| length <= STACK_BYTES)?;
+    let length = Some(bpf::opaque(copied)).filter(|&length| length <= STACK_BYTES)?;
     // SAFETY: the buffer is at least this long, and is made of integers.
     let bytes = unsafe {
         core::slice::from_raw_parts(

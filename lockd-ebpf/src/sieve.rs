@@ -8,16 +8,12 @@ use crate::{bpf, maps};
 
 #[map]
 static SIEVE: Array<u64> = Array::with_max_entries(WORDS, 0);
-/// Only the daemon writes here.
-#[map]
-static DAEMON_SIEVE: Array<u64> = Array::with_max_entries(WORDS, 0);
 
 /// False only for a process that is not in the process map.
 #[inline(always)]
 pub fn may_be_watched(pid: u32) -> bool {
     let (index, bit) = place_of(pid);
-    let word = |sieve: &Array<u64>| sieve.get(index).copied().unwrap_or(0);
-    (word(&SIEVE) | word(&DAEMON_SIEVE)) & bit != 0
+    SIEVE.get(index).is_some_and(|word| word & bit != 0)
 }
 
 #[inline(always)]

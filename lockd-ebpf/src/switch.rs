@@ -13,7 +13,7 @@ use lockd_common::maps::{ARENAS, Cause, LockId, Loss, Process, SELECTED, Thread}
 
 use crate::maps::{self, LAST_TICK, SCRATCH, setting};
 use crate::task::{Registers, Task};
-use crate::{arena, bpf, futex, holder, quota, sample, sieve, waiter};
+use crate::{arena, bpf, futex, holder, process, quota, release, sample, sieve, waiter};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 /// Just under the scheduler's tick at its fastest, and the tick at its slowest.
@@ -37,7 +37,7 @@ fn sched_switch(context: BtfTracePointContext) {
 }
 
 #[inline(always)]
-fn watched<'a>(task: Task) -> Option<&'a mut Process> {
+pub fn watched<'a>(task: Task) -> Option<&'a mut Process> {
     Some(task.pid())
         .filter(|&pid| sieve::may_be_watched(pid))
         .and_then(maps::watched)
@@ -56,45 +56,58 @@ fn tick() -> Option<()> {
     *last = now;
     let task = Task::current();
     let process = maps::watched(task.pid())?;
-    let (thread, tid) = current_thread(process, task)?;
+    let (thread, tid) = current_thread(process, task, now)?;
     look(process, thread, tid, now);
     sample::running(process, thread, now, interval.min(TICK_NS.end))
 }
 
 #[inline(always)]
-fn current_thread<'a>(process: &mut Process, task: Task) -> Option<(&'a mut Thread, u32)> {
-    if task.is_exiting() || (process.arenas[0] == 0 && process.flags & SELECTED == 0) {
+fn current_thread<'a>(
+    process: &mut Process,
+    task: Task,
+    now: u64,
+) -> Option<(&'a mut Thread, u32)> {
+    if task.is_exiting() {
         return None;
     }
+    process::open_inherited(process);
+    if process.arenas[0] == 0 && process.flags & SELECTED == 0 {
+        return None;
+    }
+    process::note_new_code(process, task, now);
     let tid = task.tid();
     let thread = maps::thread(process, tid)?;
     if thread.off_since != 0 {
-        catch_up(process, thread, task);
+        catch_up(process, thread, task, now);
     }
     Some((thread, tid))
 }
 
-/// The thread runs, though no switch to it was seen: a kernel may skip a tracepoint. Its own CPU
-/// clock says when it came back. Left alone, its locks would seem stalled for ever.
+/// The thread runs, though no switch to it was seen. Some kernels keep the tasks of a virtual
+/// machine's own agent from all tracing, and with them the switch from such a task to this one. Its
+/// own CPU clock says when it came back. Left alone, its locks would seem stalled for ever.
 #[inline(always)]
-fn catch_up(process: &mut Process, thread: &mut Thread, task: Task) {
+pub fn catch_up(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     // With no run time, the daemon had only assumed that it was away.
+    let mut back = thread.off_since;
     if thread.runtime_ns != 0 {
         maps::lose(Loss::MissedSwitch);
-        let mut back =
-            bpf::now().saturating_sub(task.runtime_ns().saturating_sub(thread.runtime_ns));
+        back = now.saturating_sub(task.runtime_ns().saturating_sub(thread.runtime_ns));
         if thread.on_since > thread.off_since {
             back = back.min(thread.on_since);
         }
-        come_back(process, thread, task, back.max(thread.off_since));
+    } else if thread.asleep == 0 && thread.futex != 0 {
+        // It has been woken since, so the assumption was true.
+        back = now;
     }
+    come_back(process, thread, task, back.max(thread.off_since));
     thread.off_since = 0;
 }
 
 #[inline(always)]
 fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Option<()> {
-    let (thread, tid) = current_thread(process, task)?;
     let now = bpf::now();
+    let (thread, tid) = current_thread(process, task, now)?;
     let queue_throttled = quota::switch_out(process, thread, task, now);
     // Before `off_since`, by which a waiter on another CPU knows that it may read this.
     thread.cause = cause(task, state == 0, queue_throttled) as u32;
@@ -190,6 +203,7 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
         waiter::switch_in(process, thread, task, away);
     }
     if thread.futex | thread.owned[0].futex != 0 {
-        futex::switch_in(process, thread, away);
+        futex::switch_in(process, thread, task, away);
     }
+    release::note_absence(thread);
 }

@@ -1,8 +1,8 @@
 //! Reads the kernel's `task_struct` and what hangs from it.
 
 use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_task_pt_regs};
-use lockd_common::maps::ExeKey;
 use lockd_common::samples::Named;
+use lockd_common::selectors::ExeKey;
 use lockd_common::settings::ABSENT;
 
 use crate::bpf::{self, field, typed_field};
@@ -69,6 +69,42 @@ impl Task {
         }
     }
 
+    /// Its process id in its own namespace.
+    #[inline(always)]
+    pub fn own_pid(self) -> u32 {
+        let leader = field(self.0, setting!(offsets.task_group_leader));
+        let ids = field(leader, setting!(offsets.task_thread_pid));
+        field(id_at(ids, field(ids, setting!(offsets.pid_level))), 0)
+    }
+
+    /// The kernel address of its name.
+    #[inline(always)]
+    pub fn name(self) -> u64 {
+        self.0 + u64::from(setting!(offsets.task_comm))
+    }
+
+    /// The kernel address of its address space.
+    #[inline(always)]
+    pub fn memory(self) -> u64 {
+        field(self.0, setting!(offsets.task_mm))
+    }
+
+    /// How many pages of code it has mapped.
+    #[inline(always)]
+    pub fn code_pages(self) -> u64 {
+        match typed_field(self.0, setting!(offsets.task_mm)) {
+            0 => 0,
+            memory => typed_field(memory, setting!(offsets.mm_exec_vm)),
+        }
+    }
+
+    /// The kernel address of its cgroup in the version 2 tree.
+    #[inline(always)]
+    pub fn cgroup(self) -> u64 {
+        let set = field(self.0, setting!(offsets.task_cgroups));
+        field(set, setting!(offsets.css_set_dfl_cgrp))
+    }
+
     #[inline(always)]
     pub fn describe(self, into: &mut Named) {
         into.tid = self.tid().into();
@@ -131,10 +167,7 @@ impl Task {
 
     #[inline(always)]
     fn executable(self) -> u64 {
-        field(
-            field(self.0, setting!(offsets.task_mm)),
-            setting!(offsets.mm_exe_file),
-        )
+        field(self.memory(), setting!(offsets.mm_exe_file))
     }
 
     #[inline(always)]
@@ -196,6 +229,11 @@ impl Registers {
     #[inline(always)]
     pub fn call(self) -> i32 {
         typed_field(self.0, setting!(calls.number))
+    }
+
+    #[inline(always)]
+    pub fn stack_pointer(self) -> u64 {
+        typed_field(self.0, setting!(calls.unwinding[1]))
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use lockd_common::maps::{ARENAS, LockId, Loss, Process, Thread, Waiters};
 use crate::holder::Stall;
 use crate::maps::{self, setting};
 use crate::task::{Registers, Task};
-use crate::{bpf, sample};
+use crate::{bpf, process, sample};
 
 /// A successor that runs takes a lock far sooner than this, even from inside a probe.
 const STALLED_HANDOFF_NS: u64 = 20_000;
@@ -26,6 +26,7 @@ fn wait_site(_: ProbeContext) {
 fn observe_current() -> Option<()> {
     let task = Task::current();
     let process = maps::watched(task.pid())?;
+    process::open_inherited(process);
     let record = Registers::current().at(setting!(calls.site_argument));
     // A small arena can lie within the greatest reach of another, so take the nearest.
     let (mut arena, mut nearest) = (ARENAS, (MAX_CELLS * CELL_BYTES) as u64);
@@ -170,8 +171,11 @@ pub fn switch_out(process: &Process, thread: &Thread) -> Option<()> {
 /// For a thread that waits for a lock.
 #[inline(never)]
 pub fn switch_in(process: &mut Process, thread: &Thread, task: Task, away: u64) {
-    if let Some(stall) = Stall::of(process, thread.waiting_at) {
-        come_back(&mut stall.waiters, thread.on_since);
+    if thread.waiting_at != 0 {
+        match Stall::of(process, thread.waiting_at).filter(|stall| stall.waiters.away != 0) {
+            Some(stall) => come_back(&mut stall.waiters, thread.on_since),
+            None => drop(maps::lose(Loss::Stalls)),
+        }
     }
     // A doomed waiter never adds this part of its wait, so it must not be taken from the spin.
     if !task.is_doomed()

@@ -91,7 +91,16 @@ impl Sums {
                 wasted_on_holder_ns: kernel.wasted_on_holder_ns,
                 wasted_on_successor_ns: kernel.wasted_on_successor_ns,
             }),
+            contended_holds: None,
         }
+    }
+
+    pub fn acquisitions(&self) -> u64 {
+        self.usage.acquisitions
+    }
+
+    pub fn has_waited(&self) -> bool {
+        self.usage.spin_ns != 0
     }
 
     /// What had happened before lockd came. A wait that is still going on is counted whole, later.

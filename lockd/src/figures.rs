@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 use lockd_common::buckets::BUCKETS;
+use lockd_common::futex::HoldCounts;
 use lockd_common::maps::HolderCounts;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -45,6 +46,8 @@ pub struct Figures {
     pub usage: Option<Usage>,
     pub holders: Option<HolderCounts>,
     pub stalls: Option<Stalls>,
+    /// In the futex view, which has no `usage`: the holds that kept a sleeper waiting.
+    pub contended_holds: Option<HoldCounts>,
 }
 
 impl Figures {
@@ -58,6 +61,7 @@ impl Figures {
         optional(&mut self.usage, &more.usage);
         optional(&mut self.holders, &more.holders);
         optional(&mut self.stalls, &more.stalls);
+        optional(&mut self.contended_holds, &more.contended_holds);
     }
 
     /// Adds to `self` how far each counter in `now` has passed `seen`, and raises `seen` to match.
@@ -76,6 +80,11 @@ impl Figures {
         optional(&mut self.usage, &mut seen.usage, &now.usage);
         optional(&mut self.holders, &mut seen.holders, &now.holders);
         optional(&mut self.stalls, &mut seen.stalls, &now.stalls);
+        optional(
+            &mut self.contended_holds,
+            &mut seen.contended_holds,
+            &now.contended_holds,
+        );
     }
 }
 

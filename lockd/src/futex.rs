@@ -1,12 +1,16 @@
 //! Decides what a futex is: a lock, an idle wait, or something that cannot be told.
 
 use lockd_common::futex::{FutexCounts, Shape};
+use lockd_common::maps::HolderCounts;
 
 use crate::figures::{Figures, Histogram, Waiting};
 
 /// The kind of a wait that may be for a lock or may be idle.
 pub const UNCLASSIFIED: &str = "unclassified";
 pub const PTHREAD_MUTEX: &str = "pthread_mutex";
+/// musl's, whose readers and writers sleep on one word and cannot be told apart.
+const PTHREAD_RWLOCK: &str = "pthread_rwlock";
+const LIBC_LOCK: &str = "libc_lock";
 
 /// What a sleeper's stack says. A later variant outweighs an earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,7 +47,7 @@ const HINTS: [(&[&str], Hint); 10] = [
         ],
         Hint::Lock("pthread_rwlock_write"),
     ),
-    (&["lll_lock_wait_private"], Hint::Lock("libc_lock")),
+    (&["lll_lock_wait_private"], Hint::Lock(LIBC_LOCK)),
     (
         &["Mutex::lock_contended", "Mutex>::lock_contended"],
         Hint::Lock("std_mutex"),
@@ -99,20 +103,25 @@ pub struct Verdict {
 
 /// `None` for an idle wait.
 pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdict> {
-    let usually_owned = counts.owners_seen > 0 && counts.owners_seen >= counts.begun / 2;
+    let is_reused = counts.repeats >= 3;
     let kind = match (hint, shape) {
+        (_, Shape::MuslMutex | Shape::MuslOwned) => PTHREAD_MUTEX,
+        (_, Shape::MuslRwlock) => PTHREAD_RWLOCK,
         (Hint::Lock(kind), _) => kind,
-        (Hint::None | Hint::PthreadCondition, Shape::Two | Shape::Owned) if usually_owned => {
+        (Hint::None | Hint::PthreadCondition, Shape::Two | Shape::Owned)
+            if counts.usually_names_owner() =>
+        {
             PTHREAD_MUTEX
         }
         (Hint::Idle | Hint::PthreadCondition, _) => return None,
-        (Hint::None, Shape::Two | Shape::Owned) if counts.repeats >= 3 => "futex_mutex",
+        (Hint::None, Shape::Two | Shape::Owned) if is_reused => "futex_mutex",
+        (Hint::None, Shape::MuslInternal) if is_reused => LIBC_LOCK,
         _ => UNCLASSIFIED,
     };
     let names_owner = match shape {
-        Shape::Two | Shape::Owned => kind == PTHREAD_MUTEX,
-        Shape::Three => kind.starts_with("pthread_rwlock"),
-        Shape::Other => false,
+        Shape::Two | Shape::Owned | Shape::MuslOwned => kind == PTHREAD_MUTEX,
+        Shape::Three => kind.starts_with(PTHREAD_RWLOCK),
+        _ => false,
     };
     Some(Verdict { kind, names_owner })
 }
@@ -127,10 +136,23 @@ impl Verdict {
                     buckets: counts.waits,
                 },
             },
-            // Another libc may keep its owner elsewhere, or nowhere.
-            holders: (self.names_owner && counts.owners_seen > 0).then_some(counts.holders),
+            holders: self.holders(counts),
+            contended_holds: (self.kind != UNCLASSIFIED).then_some(counts.holds),
             ..Figures::default()
         }
+    }
+
+    fn holders(self, counts: &FutexCounts) -> Option<HolderCounts> {
+        if self.names_owner {
+            // The owner may be in another process.
+            return (counts.owners_seen > 0).then_some(counts.holders);
+        }
+        // Of several readers, only the last wakes anyone.
+        let has_one_holder = self.kind != UNCLASSIFIED && !self.kind.contains("rwlock");
+        (has_one_holder && counts.holds.count > 0).then_some(HolderCounts {
+            waiting_on_quota_ns: counts.holders.waiting_on_quota_ns,
+            ..counts.releasers
+        })
     }
 }
 
@@ -188,6 +210,24 @@ mod tests {
             // No symbols: a mutex by its behaviour, and a condition variable that happened to be at 2.
             (Shape::Two, "", counts(9, 1), Some(("futex_mutex", false))),
             (Shape::Two, "", counts(0, 0), Some((UNCLASSIFIED, false))),
+            (
+                Shape::MuslMutex,
+                "",
+                counts(0, 0),
+                Some((PTHREAD_MUTEX, false)),
+            ),
+            (
+                Shape::MuslOwned,
+                "",
+                counts(0, 0),
+                Some((PTHREAD_MUTEX, true)),
+            ),
+            (
+                Shape::MuslInternal,
+                "",
+                counts(9, 0),
+                Some((LIBC_LOCK, false)),
+            ),
         ];
         for (shape, function, counts, expected) in cases {
             let verdict = classify(shape, Hint::of(["syscall", function]), &counts);

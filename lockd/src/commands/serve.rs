@@ -95,6 +95,7 @@ impl Settings {
         let fixed = config.keep_fixed(&self.config);
         let token = token_of(&config)?;
         engine.reconfigure(&config).await?;
+        engine.audit().await?;
         self.token.send_replace(token);
         self.config = config;
         for key in fixed {

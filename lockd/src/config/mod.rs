@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 pub use encoding::read_text;
-use lockd_common::maps::EXES;
+use lockd_common::selectors::EXES;
 use serde::Deserialize;
 
 use crate::cli;

@@ -6,7 +6,7 @@ use crate::clock::SECOND;
 
 /// A thread that has waited this long has held the same locks throughout a reading of its record,
 /// so a cycle of such threads is real, and not made of moments that never met.
-const SETTLED_NS: u64 = 3 * SECOND / 2;
+pub const SETTLED_NS: u64 = 3 * SECOND / 2;
 
 /// A thread's wait for a lock, or its hold on one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,8 +16,12 @@ pub struct Tie {
     pub lock: u64,
     /// Which lock of that class.
     pub address: u64,
-    /// For how long, at least.
+    /// When it began, at the latest.
+    pub since: u64,
+    /// For how long it has lasted, at least.
     pub age_ns: u64,
+    /// For how much of a wait the lock is known not to have changed hands.
+    pub still_ns: u64,
 }
 
 /// Each cycle as the waits of its threads. Each waits for a lock that the next holds.
@@ -71,7 +75,9 @@ mod tests {
                     tid,
                     lock: 1,
                     address,
+                    since: 0,
                     age_ns,
+                    still_ns: age_ns,
                 })
                 .collect::<Vec<_>>()
         };

@@ -6,14 +6,15 @@ use std::collections::{BTreeMap, HashMap};
 use super::timeline::Sighting;
 use super::{Thresholds, findings};
 use crate::futex::UNCLASSIFIED;
-use crate::ledger::Recent;
 use crate::ledger::profile::{Profile, Stacks};
-use crate::snapshot::{Deadlock, Frame, Labels, Snapshot, Stack, Stall};
+use crate::ledger::{Recent, Standstill};
+use crate::snapshot::{Deadlock, Frame, Labels, Lock, Snapshot, Stack, Stall, seconds};
 use crate::symbols::Trace;
 
 /// The worst locks show this many stacks a side, and the others a few.
 const DETAILED_LOCKS: usize = 25;
 const STACKS: (usize, usize) = (200, 3);
+const NOT_SAMPLED: &str = "[not sampled]";
 
 pub struct Evidence {
     pub snapshot: Snapshot,
@@ -35,20 +36,32 @@ impl Evidence {
             deadlocks,
             thresholds,
         } = self;
+        let blame = blame_by_side(&snapshot.locks, &profiles);
+        let stuck: HashMap<&Labels, &Standstill> = (recent.iter())
+            .map(|recent| (&recent.labels, &recent.standstill))
+            .filter(|(_, standstill)| {
+                u128::from(standstill.still_ns) >= thresholds.stuck_after.as_nanos()
+            })
+            .collect();
         for (rank, lock) in snapshot
             .locks
             .iter_mut()
             .enumerate()
             .filter(|(_, lock)| lock.kind != UNCLASSIFIED)
         {
-            let profile = profiles.remove(&lock.labels()).unwrap_or_default();
+            let labels = lock.labels();
+            let profile = profiles.remove(&labels).unwrap_or_default();
             let shown = if rank < DETAILED_LOCKS {
                 STACKS.0
             } else {
                 STACKS.1
             };
-            lock.holder_stacks = scaled(profile.holders, lock.seconds_lost(), shown);
+            let blame = blame.get(&labels).copied().unwrap_or(lock.seconds_lost());
+            lock.holder_stacks = scaled(profile.holders, blame, shown);
             lock.waiter_stacks = scaled(profile.waiters, lock.seconds_lost(), shown);
+            if let Some(standstill) = stuck.get(&labels) {
+                add_stuck_waiter(lock, standstill);
+            }
         }
         snapshot.stalls = stalls
             .into_iter()
@@ -68,6 +81,54 @@ impl Evidence {
     }
 }
 
+/// The holders of one side of an instrumented reader-writer lock keep both sides waiting. So the
+/// lock's whole waiting is shared between the sides by their samples.
+fn blame_by_side(locks: &[Lock], profiles: &HashMap<Labels, Profile>) -> HashMap<Labels, f64> {
+    let sides: Vec<(Labels, f64, f64)> = (locks.iter())
+        .filter(|lock| lock.acquisitions.is_some())
+        .map(|lock| (lock.labels(), lock.seconds_lost()))
+        .filter(|(labels, _)| labels.family().2 != labels.kind)
+        .map(|(labels, lost)| {
+            let weight = profiles
+                .get(&labels)
+                .map_or(0.0, |profile| profile.holders.total());
+            (labels, lost, weight)
+        })
+        .collect();
+    let mut families: HashMap<_, (f64, f64)> = HashMap::new();
+    for (labels, lost, weight) in &sides {
+        let family = families.entry(labels.family()).or_default();
+        *family = (family.0 + lost, family.1 + weight);
+    }
+    let share = |(labels, _, weight): &(Labels, f64, f64)| {
+        let (lost, all) = families[&labels.family()];
+        (all > 0.0).then(|| (labels.clone(), lost * weight / all))
+    };
+    sides.iter().filter_map(share).collect()
+}
+
+/// The counters and the samples have a wait only once it has ended.
+fn add_stuck_waiter(lock: &mut Lock, standstill: &Standstill) {
+    let Some(trace) = &standstill.trace else {
+        return;
+    };
+    let stack = Stack {
+        seconds: seconds(standstill.waited_ns),
+        frames: frames(trace),
+    };
+    if !lock
+        .waiter_stacks
+        .iter()
+        .any(|known| known.frames == stack.frames && standstill.abandoned)
+    {
+        lock.waiter_stacks
+            .retain(|known| known.frames[0].function != NOT_SAMPLED);
+        lock.waiter_stacks.push(stack);
+        lock.waiter_stacks
+            .sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
+    }
+}
+
 fn frames(trace: &Trace) -> Vec<Frame> {
     trace
         .iter()
@@ -84,16 +145,11 @@ fn scaled(stacks: Stacks, total_seconds: f64, shown: usize) -> Vec<Stack> {
             ..Frame::default()
         }],
     };
-    let total_weight = stacks
-        .weights
-        .values()
-        .map(|&weight| weight as f64)
-        .sum::<f64>()
-        + stacks.others as f64;
+    let total_weight = stacks.total();
     if total_seconds == 0.0 {
         return Vec::new();
     } else if total_weight == 0.0 {
-        return vec![placeholder("[not sampled]", total_seconds)];
+        return vec![placeholder(NOT_SAMPLED, total_seconds)];
     }
     let seconds = |weight: u64| total_seconds * weight as f64 / total_weight;
     // Many addresses share a line.

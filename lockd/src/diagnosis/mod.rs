@@ -3,6 +3,7 @@
 pub mod deadlocks;
 mod evidence;
 mod findings;
+mod long_holds;
 mod thresholds;
 pub mod timeline;
 mod wording;

@@ -1,13 +1,15 @@
 //! What each finding says.
 
+use lockd_common::futex::LONG_HOLD_NS;
 use lockd_common::maps::Cause;
 
+use super::long_holds::LongHolds;
 use crate::ledger::Recent;
-use crate::snapshot::{Deadlock, Finding, Lock, Problem, Stack, Stall, seconds};
+use crate::snapshot::{Deadlock, Finding, Frame, Lock, Problem, Stack, Stall, seconds};
 use crate::units::{count, duration};
 
-/// From here on, a critical section is long rather than frequent.
-const LONG_HOLD_SECONDS: f64 = 20e-6;
+/// From here on, doing less under a lock helps more than taking it less often.
+const SIZEABLE_HOLD_SECONDS: f64 = 20e-6;
 
 /// A lock whose waiters sleep spins for far less than this in each wait.
 const SPINS_BEFORE_SLEEP_SECONDS: f64 = 200e-6;
@@ -67,22 +69,19 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         ),
         Problem::StuckLock => (
             "It is stuck: its holder has not let go",
-            vec![format!(
-                "A thread has been waiting for {}, and no one has taken the lock for seconds.",
-                duration(total.longest_wait_seconds)
-            )],
-            "Find what the holder waits for (`gdb -p`, then `thread apply all bt`), and look for a path that returns without unlocking.",
+            standstill(case),
+            "Look for a thread that takes it twice, for a path that returns without unlocking, and for a holder that waits for something else (`gdb -p`, then `thread apply all bt`).",
         ),
-        _ if figures
-            .hold_seconds_mean
-            .is_some_and(|mean| mean >= LONG_HOLD_SECONDS) =>
-        {
-            (
-                "Threads queue for a long critical section",
-                contention(figures),
-                "Do less under the lock: prepare the data before taking it, and only publish it inside. Or split the lock, so that threads need different ones.",
-            )
-        }
+        Problem::LongHold => (
+            "Its holder keeps it for milliseconds at a time",
+            long_holds(case),
+            "Shorten those holds: do the slow work before taking the lock, or on a copy, and only publish the result inside. Or do it in pieces, and unlock between them.",
+        ),
+        _ if mean_hold(case).is_some_and(|mean| mean >= SIZEABLE_HOLD_SECONDS) => (
+            "Threads queue for a long critical section",
+            contention(figures),
+            "Do less under the lock: prepare the data before taking it, and only publish it inside. Or split the lock, so that threads need different ones.",
+        ),
         _ => (
             "Threads queue for a busy critical section",
             contention(figures),
@@ -96,7 +95,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
     );
     let wasted = figures
         .wasted_spin_seconds
-        .filter(|_| spins && problem != Problem::Contention)
+        .filter(|_| spins && !matches!(problem, Problem::Contention | Problem::LongHold))
         .filter(|&wasted| wasted > 0.0);
     let wasted = wasted.map(|wasted| {
         format!(
@@ -104,7 +103,8 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             duration(wasted)
         )
     });
-    let blame = (problem != Problem::HandoffStalls)
+    // No one holds the lock in a stalled hand-off, and earlier holders did not make it stuck.
+    let blame = (!matches!(problem, Problem::HandoffStalls | Problem::StuckLock))
         .then(|| blame(&total.holder_stacks))
         .flatten();
     Finding {
@@ -126,6 +126,48 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
 
 fn mean_wait(figures: &Lock) -> f64 {
     figures.wait_seconds / figures.contentions.max(1) as f64
+}
+
+/// In the futex view, of the holds that kept a sleeper waiting.
+fn mean_hold(case: &Case) -> Option<f64> {
+    let contended = case
+        .recent
+        .figures
+        .contended_holds
+        .filter(|holds| holds.count > 0);
+    let contended = contended.map(|holds| seconds(holds.running_ns / holds.count));
+    case.figures.hold_seconds_mean.or(contended)
+}
+
+fn long_holds(case: &Case) -> Vec<String> {
+    let long = LongHolds::of(case.recent);
+    vec![format!(
+        "{} holds took over {}, and {} on average.",
+        count(long.count),
+        duration(seconds(LONG_HOLD_NS)),
+        duration(long.seconds / long.count.max(1) as f64)
+    )]
+}
+
+fn standstill(case: &Case) -> Vec<String> {
+    let standstill = &case.recent.standstill;
+    let [waited, still] =
+        [standstill.waited_ns, standstill.still_ns].map(|ns| duration(seconds(ns)));
+    let wait = if standstill.abandoned {
+        format!(
+            "When its process ended, a thread had waited {waited}, and no one had taken the lock for {still}."
+        )
+    } else {
+        format!(
+            "A thread has been waiting for {waited}, and no one has taken the lock for {still}."
+        )
+    };
+    let frames = standstill.trace.iter().flat_map(|trace| trace.iter());
+    let own = frames
+        .flat_map(|location| location.frames())
+        .find(|frame| frame.own);
+    let place = own.map(|frame| format!("It waits in {}.", describe(&frame)));
+    [wait].into_iter().chain(place).collect()
 }
 
 fn absences(case: &Case, cause: Cause) -> Vec<String> {
@@ -187,27 +229,35 @@ fn contention(figures: &Lock) -> Vec<String> {
     evidence
 }
 
-/// The program's own function that is most to blame, and its heaviest line.
+/// The program's own function that is most to blame, and its heaviest line. A small helper may have
+/// been sampled in place of the function that took the lock, so its caller is named too.
 fn blame(stacks: &[Stack]) -> Option<String> {
-    let (stack, share) = Stack::heaviest(stacks)?;
-    let (frame, share) = (stack.own_frame()?, 100.0 * share);
-    let place = frame
-        .file
-        .as_ref()
-        .zip(frame.line)
-        .map(|(file, line)| format!(" ({}:{line})", file.rsplit('/').next().unwrap_or(file)));
+    let (stack, share) = Stack::heaviest(stacks).filter(|&(_, share)| share >= 0.1)?;
+    let mut own = stack.frames.iter().filter(|frame| frame.own).map(describe);
+    let (place, caller) = (own.next()?, own.next());
+    Some(format!(
+        "{:.0}% of the waiting came while the holder was in {place}{}.",
+        100.0 * share,
+        caller.map_or(String::new(), |caller| format!(", called from {caller}"))
+    ))
+}
 
+/// A function, with its file's name and its line if they are known.
+fn describe(frame: &Frame) -> String {
     let function = if frame.function.starts_with('{') {
         "a closure"
     } else {
         &frame.function
     };
-    (share >= 10.0).then(|| {
-        format!(
-            "{share:.0}% of the waiting came while the holder was in {function}{}.",
-            place.unwrap_or_default()
-        )
-    })
+    match frame.file.as_ref().zip(frame.line) {
+        Some((file, line)) => {
+            format!(
+                "{function} ({}:{line})",
+                file.rsplit('/').next().unwrap_or(file)
+            )
+        }
+        None => function.into(),
+    }
 }
 
 pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::io::ErrorKind;
 
-use lockd_common::futex::{Futex, FutexCounts};
+use lockd_common::futex::Futex;
 use lockd_common::maps::{Image, LockKey, Thread};
 
-use super::Engine;
 use super::stuck::Ties;
 use super::watched::Watched;
-use crate::target::memory::{self, Memory};
+use super::{Engine, recover};
+use crate::target::memory;
 use crate::{arena, clock};
 
 /// An image ended, and what it counted since it was last read is lost.
@@ -17,7 +17,9 @@ pub const FINAL_COUNTS: &str = "final_counts";
 
 /// The reasons for drops that the daemon itself counts.
 pub fn reasons() -> impl Iterator<Item = &'static str> {
-    arena::DROPS.into_iter().chain([FINAL_COUNTS])
+    arena::DROPS
+        .into_iter()
+        .chain([FINAL_COUNTS, recover::NOTICED_LATE])
 }
 
 impl Engine {
@@ -53,7 +55,7 @@ impl Engine {
                     .push((key.tid, thread));
             }
         }
-        self.ledger.forget_unfinished();
+        self.ledger.forget_present();
         for image in self.images.keys().copied().collect::<Vec<_>>() {
             let Some(mut watched) = self.images.remove(&image) else {
                 continue;
@@ -62,10 +64,14 @@ impl Engine {
             if due {
                 self.read_arenas(&mut watched, &mut ties);
             }
+            for arena in watched.arenas.iter().flatten() {
+                arena.note_if_unprobed(&mut self.ledger);
+            }
             self.read_futexes(&mut watched, &futexes.remove(&image).unwrap_or_default());
             if due {
                 let sleepers = sleepers.remove(&image.pid).unwrap_or_default();
-                watched.futex_ties(&sleepers, &self.kernel.maps, &mut ties);
+                watched.futex_ties(&sleepers, &mut ties);
+                self.find_stacks_of_old_waits(&mut watched, &ties.waits);
                 watched.note_ties(&ties, &mut self.ledger);
                 self.file_samples(&mut watched);
             }
@@ -84,9 +90,9 @@ impl Engine {
     ) {
         let pid = identity.image.pid as u32;
         for arena in arenas.iter_mut().flatten() {
-            let contents = Memory::open(pid)
-                .map_err(memory::Error::from)
-                .and_then(|memory| memory.arena(arena.base));
+            let base = arena.base;
+            let contents = memory::with(pid, move |memory| memory.arena(base))
+                .unwrap_or_else(|hung| Err(hung.into()));
             // Checked afterwards: the id may have been another program's by the time of the read.
             if self.kernel.maps.process(identity.image).is_none() {
                 return;
@@ -94,13 +100,13 @@ impl Engine {
             match contents {
                 Ok(contents) => {
                     if arena.needs_symbols(&contents) {
-                        identity.space.expire();
-                        identity.refresh_space(&self.kernel.maps, &mut self.binaries);
+                        // A class keeps its first name, so this cannot be put off.
+                        identity.reload_space(&self.kernel.maps, &mut self.binaries);
                     }
                     arena.record(identity, &contents, &self.kernel.maps, &mut self.ledger);
-                    arena.ties(&contents, &mut ties.waits, &mut ties.holds);
+                    arena.ties(&contents, ties);
                 }
-                // It is in the middle of an exit or an exec.
+                // It is in the middle of an exit or an exec. A hang is reported once, elsewhere.
                 Err(memory::Error::Unreadable(error))
                     if error.kind() != ErrorKind::PermissionDenied => {}
                 Err(error) => self.problems.report(identity.cannot_profile(error)),
@@ -129,28 +135,21 @@ impl Engine {
                 futexes.evict_if_quiet(key, &mut self.kernel.maps);
             }
         }
-        // The kernel knows nothing of these, so they get a series without counts.
-        for (_, _, futex) in futexes
-            .early_sleepers
-            .clone()
-            .into_iter()
-            .filter(|(_, _, futex)| !listed.contains(futex))
-        {
-            futexes.record(
-                identity,
-                futex,
-                &FutexCounts::default(),
-                preloaded,
-                &mut self.ledger,
-            );
-        }
+        futexes.keep_series(&mut self.ledger);
     }
 
     /// Moves the stacks and stalls of an image to its locks' series. Those of idle waits end here.
     pub(super) fn file_samples(&mut self, watched: &mut Watched) {
+        let mut releasers = std::mem::take(&mut watched.samples.releasers);
+        for &lock in releasers.keys() {
+            watched.samples.profiles.entry(lock).or_default();
+        }
         for (lock, mut profile) in std::mem::take(&mut watched.samples.profiles) {
-            if !watched.knows_holder(lock) {
-                profile.holders = Default::default();
+            // Where no stack from inside the hold can be had, the unlock stands in for it.
+            let releasers = releasers.remove(&lock);
+            let is_partial = self.kernel.no_sampling.is_some() && releasers.is_some();
+            if !watched.knows_holder(lock) || is_partial {
+                profile.holders = releasers.unwrap_or_default();
             }
             if let Some(labels) = watched.series(lock) {
                 self.ledger.add_stacks(labels, profile);

@@ -5,15 +5,17 @@ use std::mem;
 
 use lockd_common::futex::Futex;
 use lockd_common::maps::{Image, LockKey};
-use lockd_common::samples::{LEAVING, RESUMED, RUNNING, Sample};
+use lockd_common::samples::{LEAVING, RELEASED, RESUMED, RUNNING, SPUN, Sample};
 
 use super::arenas::Arena;
 use super::collect::FINAL_COUNTS;
-use super::files::{self, PlainFiles};
+use super::files::PlainFiles;
+use super::stuck::Ties;
 use super::watched::{Identity, Watched};
 use super::{Engine, samples};
 use crate::arena::Contents;
 use crate::kernel::events::Event;
+use crate::target::watchdog;
 
 /// A flood of events must not keep the engine from answering.
 const EVENTS_PER_TURN: usize = 100_000;
@@ -23,20 +25,21 @@ impl Engine {
         let mut cgroup_changed = false;
         for _ in 0..EVENTS_PER_TURN {
             match self.kernel.events.next() {
-                Some(Event::Started {
-                    image,
-                    executable,
-                    parent,
-                }) => self.admit(image, executable, parent),
-                Some(Event::Opened {
-                    image,
-                    executable,
-                    arena,
-                    base,
-                }) => {
-                    self.admit(image, executable, None);
+                Some(Event::Started(arrival)) => self.admit(arrival, None),
+                Some(Event::Forked { child, parent }) => {
+                    let image = child.image;
+                    self.admit(child, parent);
+                    if parent.is_none() {
+                        // The kernel could not know of the arenas that it inherits.
+                        self.adopt_files(image, &mut PlainFiles::new());
+                    }
+                }
+                Some(Event::Opened { owner, arena, base }) => {
+                    let image = owner.image;
+                    self.admit(owner, None);
                     self.opened(image, arena, base);
                 }
+                Some(Event::Remapped(image)) => self.remapped(image),
                 Some(Event::Sampled { sample, stack }) => self.sampled(sample, &stack),
                 Some(Event::Chunk {
                     image,
@@ -60,26 +63,36 @@ impl Engine {
         for failure in self.kernel.prober.failures() {
             self.problems.report(failure);
         }
+        for subject in watchdog::newly_hung() {
+            self.problems.report(format!(
+                "reading {subject} has hung, so it is skipped until that read returns; \
+                 look for a file system that does not answer"
+            ));
+        }
     }
 
     /// The kernel has watched this arena from its first count.
     pub(super) fn opened(&mut self, image: Image, index: usize, base: u64) {
-        let Some(Watched {
-            identity, arenas, ..
-        }) = self
-            .images
-            .get_mut(&image)
-            .filter(|watched| watched.arenas[index].is_none())
-        else {
+        let watched = self.images.get_mut(&image);
+        let Some(watched) = watched.filter(|watched| watched.arenas[index].is_none()) else {
             return;
         };
-        let arena = arenas[index].insert(Arena::new(index, base));
-        identity.space.expire();
-        identity.refresh_space(&self.kernel.maps, &mut self.binaries);
-        if self.kernel.maps.process(image).is_some() {
-            let file = files::instrumented(image.pid as u32, &mut PlainFiles::new())
-                .find(|file| file.arenas.contains(&base));
-            arena.probes = file.and_then(|file| self.files.probe(&self.kernel.prober, file));
+        let arena = watched.arenas[index].insert(Arena::new(index, base));
+        arena.probes = watched.inherited_probes.remove(&base);
+        if arena.probes.is_none() && self.kernel.maps.process(image).is_some() {
+            arena.probes =
+                (self.files).probe_for_arena(&self.kernel.prober, image.pid as u32, base);
+            self.remapped(image);
+        }
+    }
+
+    /// An arena's names are wanted when it is next read, by which time the process may be gone.
+    fn remapped(&mut self, image: Image) {
+        if let Some(watched) = self.images.get_mut(&image) {
+            watched.identity.space.expire();
+            if watched.arenas.iter().any(Option::is_some) {
+                (watched.identity).refresh_space(&self.kernel.maps, &mut self.binaries);
+            }
         }
     }
 
@@ -93,12 +106,10 @@ impl Engine {
         else {
             return;
         };
-        if !matches!(sample.event, RUNNING | LEAVING) {
-            return if sample.event == RESUMED {
-                samples.resumed(&sample)
-            } else {
-                samples.spun(&sample)
-            };
+        match sample.event {
+            RESUMED => return samples.resumed(&sample),
+            SPUN => return samples.spun(&sample),
+            _ => {}
         }
         identity.refresh_space(&self.kernel.maps, &mut self.binaries);
         let trace = identity
@@ -109,12 +120,13 @@ impl Engine {
             .find(|lock| lock.held == 0)
             .and_then(|lock| Futex::from_lock(lock.lock))
         {
-            futexes.sighted(futex, &trace);
+            futexes.sighted(sample.image, futex, &trace, &mut self.kernel.maps);
         }
-        if sample.event == RUNNING {
-            samples.running(&sample, &trace)
-        } else {
-            samples.leaving(sample, trace)
+        match sample.event {
+            RUNNING => samples.running(&sample, &trace),
+            LEAVING => samples.leaving(sample, trace),
+            RELEASED => samples.released(&sample, trace),
+            _ => {}
         }
     }
 
@@ -141,6 +153,9 @@ impl Engine {
         let contents = mem::take(&mut arena.copy);
         arena.copied = contents.cells == cells;
         arena.record(identity, &contents, &self.kernel.maps, &mut self.ledger);
+        let mut ties = Ties::default();
+        arena.ties(&contents, &mut ties);
+        arena.last_waits = ties.waits;
     }
 
     /// `futexes` is how many entries the image has ever made in the futex map.
@@ -162,10 +177,13 @@ impl Engine {
         let futexes = watched.futexes.all(futexes).unwrap_or_else(search);
         self.read_futexes(&mut watched, &futexes);
         self.file_samples(&mut watched);
+        if watched.note_abandoned_waits(&mut self.ledger) && self.single_run {
+            self.past_deadlocks.append(&mut watched.deadlocks);
+        }
 
         let (maps, mut probed) = (&mut self.kernel.maps, false);
         futexes.iter().for_each(|futex| {
-            maps.futexes.remove(LockKey {
+            maps.remove_futex(LockKey {
                 image,
                 lock: futex.0,
             })

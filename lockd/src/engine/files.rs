@@ -1,14 +1,14 @@
 //! Finds the instrumented files of a process, and shares their probes between processes.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::File;
-
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use crate::kernel::uprobes::{Prober, Probes};
 use crate::target::elf::Elf;
-use crate::target::mappings::{self, FileId};
-use crate::target::memory::Memory;
+use crate::target::file::{File, FileId};
+use crate::target::mappings::{self, Mapping};
+use crate::target::memory::{self, Memory};
 
 /// The mapped files that one pass over the host has found to have no notes. It must not outlive
 /// the pass, since inode numbers are reused.
@@ -23,37 +23,37 @@ pub struct Instrumented {
 }
 
 /// In order of address, so the executable comes before its libraries.
-pub fn instrumented(pid: u32, plain: &mut PlainFiles) -> impl Iterator<Item = Instrumented> {
-    mappings::code(pid).into_iter().filter_map(move |mapping| {
-        if plain.contains(&mapping.file_id) {
-            return None;
-        }
-        let file = mapping.open().ok()?;
-        let Some(elf) = Elf::read(&file).ok().filter(|elf| !elf.anchors.is_empty()) else {
-            plain.insert(mapping.file_id);
-            return None;
-        };
-        let (bias, memory) = (
-            elf.bias(mapping.start, mapping.offset)?,
-            Memory::open(pid).ok()?,
-        );
-        let arenas = elf
-            .anchors
-            .iter()
-            .filter_map(|anchor| {
-                memory
-                    .read(anchor.wrapping_add(bias))
-                    .ok()
-                    .map(u64::from_ne_bytes)
-            })
-            .filter(|&base| base != 0)
-            .collect();
-        Some(Instrumented {
-            file,
-            name: mapping.name,
-            sites: elf.sites,
-            arenas,
-        })
+pub fn instrumented(pid: u32, plain: &mut PlainFiles) -> Vec<Instrumented> {
+    let mut mappings = mappings::code(pid);
+    mappings.retain(|mapping| !plain.contains(&mapping.file_id));
+    if mappings.is_empty() {
+        return Vec::new();
+    }
+    let search = move |memory: &Memory| {
+        let mut plain = Vec::new();
+        let found = mappings.into_iter().filter_map(|mapping| {
+            let file = mapping.open().ok()?;
+            let elf = Elf::read(&file).ok().filter(|elf| !elf.anchors.is_empty());
+            plain.extend(elf.is_none().then_some(mapping.file_id));
+            follow_anchors(mapping, file, elf?, memory)
+        });
+        (found.collect(), plain)
+    };
+    let (found, newly_plain) = memory::with(pid, search).unwrap_or_default();
+    plain.extend(newly_plain);
+    found
+}
+
+fn follow_anchors(mapping: Mapping, file: File, elf: Elf, memory: &Memory) -> Option<Instrumented> {
+    let bias = elf.bias(mapping.start, mapping.offset)?;
+    let arenas = (elf.anchors.iter())
+        .filter_map(|anchor| memory.word(anchor.wrapping_add(bias)))
+        .filter(|&base| base != 0);
+    Some(Instrumented {
+        arenas: arenas.collect(),
+        file,
+        name: mapping.name,
+        sites: elf.sites,
     })
 }
 
@@ -71,19 +71,26 @@ impl Files {
         Instrumented {
             file, name, sites, ..
         }: Instrumented,
-    ) -> Option<Arc<Probes>> {
+    ) -> Arc<Probes> {
         self.probed.retain(|_, probes| probes.strong_count() > 0);
-        let known = self.probed.entry(FileId::of(&file)?).or_default();
+        let known = self.probed.entry(file.id()).or_default();
         let probes = known
             .upgrade()
+            .filter(|probes| !probes.were_lifted())
             .unwrap_or_else(|| prober.attach(file, name, sites));
         *known = Arc::downgrade(&probes);
-        Some(probes)
+        probes
+    }
+
+    /// The probes of the file that writes the arena at `base`.
+    pub fn probe_for_arena(&mut self, prober: &Prober, pid: u32, base: u64) -> Option<Arc<Probes>> {
+        let mut files = instrumented(pid, &mut PlainFiles::new()).into_iter();
+        Some(self.probe(prober, files.find(|file| file.arenas.contains(&base))?))
     }
 
     /// Probes a program that is about to start, and returns when that is done.
-    pub fn pin(&mut self, prober: &Prober, path: &std::path::Path) -> Option<()> {
-        let file = mappings::open_regular(path).ok()?;
+    pub fn pin(&mut self, prober: &Prober, path: &Path) -> Option<()> {
+        let file = File::open(path).ok()?;
         let sites = Some(Elf::read(&file).ok()?.sites).filter(|sites| !sites.is_empty())?;
         let probes = self.probe(
             prober,
@@ -93,7 +100,7 @@ impl Files {
                 sites,
                 arenas: Vec::new(),
             },
-        )?;
+        );
         probes.wait_until_attached();
         self.pinned.push(probes);
         Some(())

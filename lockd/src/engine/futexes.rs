@@ -1,9 +1,9 @@
 //! Names the futexes of one image, and feeds those that are not idle to the ledger.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use lockd_common::futex::{Futex, FutexCounts, Shape};
-use lockd_common::maps::LockKey;
+use lockd_common::maps::{Image, LockKey};
 
 use super::watched::Identity;
 use crate::clock::{self, SECOND};
@@ -27,6 +27,9 @@ struct Tracked {
     feed: Option<Feed>,
     begun: u64,
     active_at: u64,
+    /// As of the last reading.
+    released_at: u64,
+    abandoned_ns: u64,
 }
 
 #[derive(Default)]
@@ -34,14 +37,13 @@ pub struct Futexes {
     tracked: HashMap<Futex, Tracked>,
     /// How many have been removed from the kernel's map.
     evicted: u64,
-    /// The threads that slept on a lock before lockd came, and have not been seen since: each
-    /// with its id in lockd's namespace and in its own.
-    pub early_sleepers: Vec<(u32, u32, Futex)>,
+    /// The series of those, which last as long as the process does.
+    dormant: HashSet<Labels>,
 }
 
 impl Futexes {
     /// Learns from the stack of a thread that sleeps on `futex`.
-    pub fn sighted(&mut self, futex: Futex, trace: &Trace) {
+    pub fn sighted(&mut self, image: Image, futex: Futex, trace: &Trace, maps: &mut Maps) {
         let tracked = self.tracked.entry(futex).or_default();
         if tracked.feed.is_some() && tracked.hint != Hint::None {
             return;
@@ -60,6 +62,19 @@ impl Futexes {
             caller
         };
         let hint = Hint::of(runtime.iter().map(String::as_str));
+        if let Hint::Lock(kind) = hint
+            && hint > tracked.hint
+            && !kind.starts_with("pthread_")
+        {
+            // So that the kernel takes its holders' stacks as they unlock.
+            maps.ownerless.set(
+                LockKey {
+                    image,
+                    lock: futex.0,
+                },
+                1,
+            );
+        }
         let site = caller
             .or(trace.last())
             .and_then(|location| location.call_site());
@@ -86,6 +101,8 @@ impl Futexes {
         {
             tracked.active_at = now;
         }
+        tracked.released_at = counts.hold.released_at;
+        tracked.abandoned_ns = counts.abandoned_ns;
         if tracked
             .verdict
             .is_none_or(|verdict| verdict.kind == UNCLASSIFIED)
@@ -126,11 +143,38 @@ impl Futexes {
             .get(&Futex(key.lock))
             .is_some_and(|tracked| clock::now() - tracked.active_at > QUIET_NS)
         {
-            maps.futexes.remove(key);
-            self.tracked.remove(&Futex(key.lock));
+            maps.remove_futex(key);
+            let feed = self
+                .tracked
+                .remove(&Futex(key.lock))
+                .and_then(|tracked| tracked.feed);
+            self.dormant.extend(feed.map(|feed| feed.labels));
             self.evicted += 1;
             maps.evicted.set(key.image, self.evicted);
         }
+    }
+
+    pub fn keep_series(&self, ledger: &mut Ledger) {
+        let now = clock::now();
+        self.dormant
+            .iter()
+            .for_each(|labels| ledger.keep(labels, now));
+    }
+
+    /// When it was last seen to be released, or zero.
+    pub fn released_at(&self, futex: Futex) -> u64 {
+        self.tracked
+            .get(&futex)
+            .map_or(0, |tracked| tracked.released_at)
+    }
+
+    /// For each futex that had a sleeper as the process ended, for how long it had been still.
+    pub fn abandoned(&self) -> impl Iterator<Item = (Futex, u64)> {
+        let all = self
+            .tracked
+            .iter()
+            .map(|(&futex, tracked)| (futex, tracked.abandoned_ns));
+        all.filter(|&(_, still_ns)| still_ns != 0)
     }
 
     /// All that the kernel's map holds for the image, given how many entries it has ever made;
@@ -157,11 +201,10 @@ fn name(futex: Futex, verdict: Verdict, hint: Hint, site: Option<&str>, space: &
     if hint == Hint::Parker {
         return "thread parker".into();
     }
-    let is_rwlock = verdict.kind.starts_with("pthread_rwlock") && futex.shape() != Shape::Other;
-    let lock = if is_rwlock {
-        futex.rwlock()
-    } else {
-        futex.address()
+    let lock = match futex.shape() {
+        Shape::Two if verdict.kind.starts_with("pthread_rwlock") => futex.rwlock(),
+        Shape::Three if !verdict.kind.starts_with("pthread_rwlock") => futex.address(),
+        _ => futex.lock(),
     };
     space
         .global(lock)

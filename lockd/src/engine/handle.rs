@@ -25,6 +25,7 @@ enum Request {
     Ping(oneshot::Sender<()>),
     Reconfigure(Box<Config>, oneshot::Sender<Result<()>>),
     ReloadFailed(oneshot::Sender<()>),
+    Audit(oneshot::Sender<()>),
 }
 
 #[derive(Clone)]
@@ -85,6 +86,11 @@ impl Handle {
             .await?
     }
 
+    /// Returns once the watched processes have been compared with `/proc`.
+    pub async fn audit(&self) -> Result<()> {
+        self.ask(Request::Audit).await
+    }
+
     /// Snapshots show it until the next [`Self::reconfigure`] that succeeds.
     pub async fn note_failed_reload(&self) {
         // An engine that has stopped makes no snapshots.
@@ -123,6 +129,10 @@ impl Engine {
                     Request::Ping(reply) => drop(reply.send(())),
                     Request::Reconfigure(config, reply) => {
                         drop(reply.send(self.reconfigure(*config)))
+                    }
+                    Request::Audit(reply) => {
+                        self.audit();
+                        let _ = reply.send(());
                     }
                     Request::ReloadFailed(reply) => {
                         self.reload_failed = true;

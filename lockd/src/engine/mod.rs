@@ -9,6 +9,7 @@ mod files;
 mod futexes;
 mod handle;
 mod problems;
+mod recover;
 mod reload;
 mod samples;
 mod selection;
@@ -29,7 +30,7 @@ use crate::ledger::Ledger;
 use crate::limits::Limits;
 use crate::snapshot::{Health, Snapshot, seconds};
 use crate::symbols::{Binaries, Unwinding};
-use crate::target::select::Selectors;
+use crate::target::select::{Executable, Selectors};
 use crate::target::service::ServiceFrom;
 
 /// What to watch.
@@ -51,6 +52,11 @@ struct Engine {
     orphans_due: u64,
     files: files::Files,
     selectors: Selectors,
+    /// The files that the selected paths led to, and when that was.
+    exes: (Vec<Executable>, u64),
+    audit: recover::Audit,
+    /// Of a single run: those that lasted until their process ended.
+    past_deadlocks: Vec<stuck::Cycle>,
     problems: problems::Problems,
     service_from: ServiceFrom,
     binaries: Binaries,
@@ -78,6 +84,9 @@ impl Engine {
             orphans_due: 0,
             files: files::Files::default(),
             selectors: Selectors::default(),
+            exes: Default::default(),
+            audit: recover::Audit::default(),
+            past_deadlocks: Vec::new(),
             problems: problems::Problems::default(),
             service_from,
             binaries: Binaries::default(),
@@ -102,7 +111,9 @@ impl Engine {
             let total = dropped.entry(reason).or_default();
             *total = total.saturating_add(count);
         }
-        let health = Health {
+        *dropped.entry(recover::HOOK_SKIPPED).or_default() += self.kernel.skipped_runs();
+        let mut health = Health {
+            gaps: None,
             processes_watched: self
                 .kernel
                 .maps
@@ -123,6 +134,8 @@ impl Engine {
                 .collect(),
             maps: self.kernel.maps.fills(),
         };
+        let gaps = health.losses().chain(self.kernel.no_sampling.clone());
+        health.gaps = Some(gaps.collect());
         Snapshot {
             uptime_seconds: seconds(clock::now() - self.started),
             ..Snapshot::new(self.ledger.locks(), health)
@@ -140,6 +153,7 @@ impl Engine {
                 .images
                 .values()
                 .flat_map(|watched| watched.deadlocks.clone())
+                .chain(self.past_deadlocks.clone())
                 .collect(),
         }
     }

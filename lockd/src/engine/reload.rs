@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 use lockd_common::maps::{Image, Process, SELECTED, STICKY};
 
-use super::{Engine, files};
+use super::{Engine, files, recover};
 use crate::config::Config;
 use crate::kernel::Kernel;
 use crate::target::process;
@@ -38,6 +38,9 @@ impl Engine {
         for (reason, count) in self.kernel.maps.losses() {
             self.ledger.count_dropped(reason, count);
         }
+        self.ledger
+            .count_dropped(recover::HOOK_SKIPPED, self.kernel.skipped_runs());
+        self.audit.skipped_runs = 0;
         (self.kernel, self.files) = (kernel, files::Files::default());
     }
 
@@ -59,7 +62,7 @@ impl Engine {
                     continue;
                 }
                 match chosen.get(&pid) {
-                    Some(&flags) => self.narrow(process.image, flags),
+                    Some(&flags) => self.kernel.control.keep_flags(process.image, flags),
                     // The kernel is about to send the last counts of one that is exiting.
                     None if process::executable_name(pid).is_none() => {}
                     None => {
@@ -74,18 +77,9 @@ impl Engine {
         }
     }
 
-    fn narrow(&mut self, image: Image, allowed: u64) {
-        let maps = &mut self.kernel.maps;
-        if let Some(mut process) = maps.process(image).filter(|p| p.flags & !allowed != 0) {
-            process.flags &= allowed;
-            maps.processes.replace(image.pid as u32, process);
-        }
-    }
-
     /// Stops watching an image that has just been read, and so has no last counts to lose.
     fn release(&mut self, image: Image) {
-        if self.kernel.maps.process(image).is_some() {
-            self.kernel.maps.processes.remove(image.pid as u32);
+        if self.kernel.control.unwatch(image) {
             let watched = self.images.get_mut(&image).into_iter();
             for arena in watched.flat_map(|watched| watched.arenas.iter_mut().flatten()) {
                 arena.copied = true;

@@ -2,11 +2,13 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use lockd_common::futex::Futex;
 use lockd_common::maps::Cause;
 use lockd_common::samples::{INVOLVED, Involved, Named, Sample};
 
+use crate::diagnosis::deadlocks::Tie;
 use crate::diagnosis::timeline::Sighting;
-use crate::ledger::profile::Profile;
+use crate::ledger::profile::{Profile, Stacks};
 use crate::snapshot::{CAUSES, Spin, Stall, Task, seconds};
 use crate::symbols::Trace;
 use crate::text;
@@ -20,14 +22,22 @@ const SPINS_PER_STALL: usize = 64;
 pub struct Samples {
     /// The threads that sent a stack as they left their CPU, and are not back yet.
     away: HashMap<u32, (Box<Sample>, Trace)>,
-    /// Where each thread was last seen to wait, and for which lock.
-    waits: HashMap<u32, (u64, Trace)>,
+    /// Where each thread was last seen to wait.
+    waits: HashMap<u32, SeenWait>,
     /// By class or futex.
     pub profiles: HashMap<u64, Profile>,
+    /// By futex: where holders let go, by the waiting that this ended.
+    pub releasers: HashMap<u64, Stacks>,
     /// The worst since the last reading, worst first.
     stalls: Vec<(Involved, Sighting)>,
     /// The latest stretches of spin: the lock's address, the thread, the start and the end.
     spins: VecDeque<(u64, Task, u64, u64)>,
+}
+
+struct SeenWait {
+    lock: u64,
+    at: u64,
+    trace: Trace,
 }
 
 pub fn involved(sample: &Sample) -> &[Involved] {
@@ -62,6 +72,27 @@ impl Samples {
             }
             self.away.insert(sample.thread.tid as u32, (sample, trace));
         }
+    }
+
+    /// For a thread that was asleep already when lockd came, at `at`.
+    pub fn asleep_since(&mut self, at: u64, tid: u32, futex: Futex, trace: Trace) {
+        let mut sample = Box::new(Sample {
+            at,
+            weight: 1,
+            count: 1,
+            ..Sample::default()
+        });
+        sample.thread.tid = tid.into();
+        sample.locks[0].lock = futex.0;
+        self.leaving(sample, trace);
+    }
+
+    pub fn released(&mut self, sample: &Sample, trace: Trace) {
+        let Involved { lock, waiting, .. } = sample.locks[0];
+        self.releasers
+            .entry(lock)
+            .or_default()
+            .add(trace, waiting, true);
     }
 
     pub fn resumed(&mut self, back: &Sample) {
@@ -148,23 +179,29 @@ impl Samples {
             .collect()
     }
 
-    pub fn wait_of(&self, tid: u32, lock: u64) -> Option<Trace> {
-        self.waits
-            .get(&tid)
-            .filter(|wait| wait.0 == lock)
-            .map(|wait| wait.1.clone())
+    /// Where the thread is, if it has been seen during this very wait.
+    pub fn stack_of(&self, wait: &Tie) -> Option<Trace> {
+        let seen = self.waits.get(&wait.tid)?;
+        (seen.lock == wait.lock && seen.at >= wait.since).then(|| seen.trace.clone())
     }
 
-    pub fn waits_at(&mut self, tid: u32, lock: u64, trace: &Trace) {
+    /// Where a thread was last seen to wait for `lock`.
+    pub fn latest_wait_for(&self, lock: u64) -> Option<Trace> {
+        let waits = self.waits.values().filter(|wait| wait.lock == lock);
+        Some(waits.max_by_key(|wait| wait.at)?.trace.clone())
+    }
+
+    pub fn waits_at(&mut self, tid: u32, lock: u64, at: u64, trace: &Trace) {
         if self.waits.len() >= ROOM {
             self.waits.clear();
         }
-        self.waits.insert(tid, (lock, trace.clone()));
+        let trace = trace.clone();
+        self.waits.insert(tid, SeenWait { lock, at, trace });
     }
 
     fn note_wait(&mut self, sample: &Sample, trace: &Trace) {
         if let Some(lock) = involved(sample).iter().find(|lock| lock.held == 0) {
-            self.waits_at(sample.thread.tid as u32, lock.lock, trace);
+            self.waits_at(sample.thread.tid as u32, lock.lock, sample.at, trace);
         }
     }
 

@@ -1,6 +1,8 @@
 //! What the daemon remembers about one image.
 
+use std::collections::HashMap;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use lockd_common::futex::Futex;
 use lockd_common::maps::{ARENAS, Image, LockId};
@@ -8,14 +10,17 @@ use lockd_common::maps::{ARENAS, Image, LockId};
 use super::arenas::Arena;
 use super::futexes::Futexes;
 use super::samples::Samples;
+use super::stuck::Cycle;
 use crate::kernel::maps::Maps;
-use crate::snapshot::{Deadlock, Labels};
-use crate::symbols::{Binaries, Space, Trace};
+use crate::kernel::uprobes::Probes;
+use crate::snapshot::Labels;
+use crate::symbols::{Binaries, Space};
 use crate::target::mappings;
 
 /// Who an image is, and what names its addresses have.
 pub struct Identity {
     pub image: Image,
+    pub executable: String,
     pub service: String,
     pub space: Space,
 }
@@ -23,9 +28,15 @@ pub struct Identity {
 impl Identity {
     /// Reads the process's mappings if they may have changed. Once it has gone, the last ones stay.
     pub fn refresh_space(&mut self, maps: &Maps, binaries: &mut Binaries) {
-        if self.space.is_stale() && maps.process(self.image).is_some() {
+        if self.space.is_stale() {
+            self.reload_space(maps, binaries);
+        }
+    }
+
+    pub fn reload_space(&mut self, maps: &Maps, binaries: &mut Binaries) {
+        if maps.process(self.image).is_some() {
             let mappings = mappings::code(self.image.pid as u32);
-            let space = Space::load(&mappings, binaries);
+            let space = self.space.reloaded(&mappings, binaries);
             if !mappings.is_empty() && maps.process(self.image).is_some() {
                 self.space = space;
             }
@@ -51,8 +62,10 @@ pub struct Watched {
     pub arenas: [Option<Arena>; ARENAS],
     pub futexes: Futexes,
     pub samples: Samples,
-    /// As of the last reading, each with the stacks of its threads.
-    pub deadlocks: Vec<(Deadlock, Vec<Option<Trace>>)>,
+    /// As of the last reading.
+    pub deadlocks: Vec<Cycle>,
+    /// Its parent's, by the addresses of the arenas that it has not opened yet.
+    pub inherited_probes: HashMap<u64, Arc<Probes>>,
 }
 
 impl Watched {
@@ -63,7 +76,15 @@ impl Watched {
             futexes: Futexes::default(),
             samples: Samples::default(),
             deadlocks: Vec::new(),
+            inherited_probes: HashMap::new(),
         }
+    }
+
+    pub fn probes_by_arena(&self) -> HashMap<u64, Arc<Probes>> {
+        let opened = self.arenas.iter().flatten();
+        let mut all = self.inherited_probes.clone();
+        all.extend(opened.filter_map(|arena| Some((arena.base, arena.probes.clone()?))));
+        all
     }
 
     /// Whether its arenas should be read though no one has asked.

@@ -32,6 +32,7 @@ impl Types {
             task_signal: needed("task_struct.signal")?,
             task_group_leader: needed("task_struct.group_leader")?,
             task_thread_pid: needed("task_struct.thread_pid")?,
+            task_cgroups: optional("task_struct.cgroups"),
             task_throttled: optional("task_struct.throttled"),
             task_cfs_rq: optional("task_struct.se.cfs_rq"),
             cfs_rq_throttle_count: optional("cfs_rq.throttle_count"),
@@ -47,6 +48,13 @@ impl Types {
                 .size() as u32,
             upid_ns: needed("upid.ns")?,
             pid_namespace_inum: needed("pid_namespace.ns.inum")?,
+            css_set_dfl_cgrp: optional("css_set.dfl_cgrp"),
+            cgroup_level: optional("cgroup.level"),
+            cgroup_ancestors: optional("cgroup.ancestors"),
+            cgroup_kn: optional("cgroup.kn"),
+            kernfs_node_id: optional("kernfs_node.id"),
+            kernfs_node_name: optional("kernfs_node.name"),
+            mm_exec_vm: needed("mm_struct.exec_vm")?,
             mm_exe_file: needed("mm_struct.exe_file")?,
             file_inode: needed("file.f_inode")?,
             file_dentry: needed("file.f_path.dentry")?,
@@ -70,6 +78,11 @@ impl Types {
                 Type::FuncProto(prototype) => prototype.parameters.len().checked_sub(1),
                 _ => None,
             })
+    }
+
+    /// Whether the kernel has a function or a type of this name.
+    pub fn has(&self, name: &str) -> bool {
+        (self.0.resolve_types_by_name(name)).is_ok_and(|found| !found.is_empty())
     }
 
     /// The offset of `structure.field.field`. A name may belong to several structures.

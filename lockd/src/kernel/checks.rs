@@ -5,10 +5,8 @@ use std::path::Path;
 
 use rustix::thread::{CapabilitySet, capabilities};
 
-use super::btf;
-
-/// The oldest kernel whose `sched_switch` and helpers the programs are written for.
-const OLDEST_KERNEL: (u32, u32) = (6, 1);
+use super::btf::{self, Types};
+use super::features::{self, Identity};
 
 pub struct Check {
     pub name: &'static str,
@@ -19,26 +17,36 @@ pub struct Check {
 }
 
 pub fn all() -> Vec<Check> {
+    with(&Types::read())
+}
+
+fn with(types: &anyhow::Result<Types>) -> Vec<Check> {
     let check = |name, required, outcome| Check {
         name,
         required,
         outcome,
     };
-    let release = rustix::system::uname()
-        .release()
-        .to_string_lossy()
-        .into_owned();
+    let identity = Identity::read();
+    let btf = types.as_ref().map(|_| btf::PATH.into()).map_err(|error| {
+        format!(
+            "cannot read {} ({error}); mount sysfs, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y",
+            btf::PATH
+        )
+    });
+    let sampling = identity.copies_user_memory_safely();
     vec![
         check("capabilities", true, may_load()),
         check("other users", false, may_read_others()),
-        check("kernel", true, kernel(&release)),
+        check("BTF", true, btf),
         check(
-            "BTF",
+            "kernel",
             true,
-            present(
-                btf::PATH,
-                "mount sysfs, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y",
-            ),
+            kernel(&identity.release, types.as_ref().ok()),
+        ),
+        check(
+            "sampling",
+            false,
+            sampling.map(|()| "safe from the timer interrupt".into()),
         ),
         check(
             "uprobes",
@@ -53,16 +61,17 @@ pub fn all() -> Vec<Check> {
     ]
 }
 
-/// The first required check that fails.
-pub fn preflight() -> anyhow::Result<()> {
-    for check in all() {
+/// The kernel's types, or the first required check that fails.
+pub(super) fn preflight() -> anyhow::Result<Types> {
+    let types = Types::read();
+    for check in with(&types) {
         match check.outcome {
             Err(problem) if check.required => anyhow::bail!(problem),
             Err(problem) => tracing::warn!("{problem}"),
             Ok(_) => {}
         }
     }
-    Ok(())
+    types
 }
 
 fn has(needed: CapabilitySet) -> bool {
@@ -92,17 +101,17 @@ fn may_read_others() -> Result<String, String> {
     Err("reading other users' processes needs CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH; grant them, or run this with sudo".into())
 }
 
-fn kernel(release: &str) -> Result<String, String> {
-    let mut numbers = release
-        .split(|c: char| !c.is_ascii_digit())
-        .map(|number| number.parse().unwrap_or(0));
-    let (major, minor) = OLDEST_KERNEL;
-    if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) < OLDEST_KERNEL {
-        return Err(format!(
-            "Linux {release} is too old; boot Linux {major}.{minor} or later"
-        ));
+fn kernel(release: &str, types: Option<&Types>) -> Result<String, String> {
+    match types.map(features::missing).as_deref() {
+        Some([]) => Ok(format!("Linux {release}")),
+        Some(missing) => Err(format!(
+            "Linux {release} lacks {}; boot Linux 6.1 or later",
+            missing.join(", and ")
+        )),
+        None => Err(format!(
+            "without BTF, the features of Linux {release} are unknown"
+        )),
     }
-    Ok(format!("Linux {release}"))
 }
 
 fn present(path: &str, cure: &str) -> Result<String, String> {
@@ -132,21 +141,4 @@ fn own_proc() -> Result<String, String> {
         return Ok("shows lockd's PID namespace".into());
     }
     Err("/proc does not show lockd's PID namespace, so process ids would not match; mount one that does (unshare --mount-proc)".into())
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn kernel_versions_compare_as_numbers() {
-        for (release, new_enough) in [
-            ("5.15.0-91-generic", false),
-            ("6.0.19", false),
-            ("6.1.0-41-amd64", true),
-            ("6.12-rc1", true),
-            ("10.0", true),
-            ("", false),
-        ] {
-            assert_eq!(super::kernel(release).is_ok(), new_enough, "{release}");
-        }
-    }
 }

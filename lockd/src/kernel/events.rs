@@ -7,24 +7,35 @@ use aya::maps::{MapData, RingBuf};
 use lockd_common::arena::CELL_BYTES;
 use lockd_common::events::{self as wire, Chunk, Notice};
 use lockd_common::maps::{ARENAS, Image};
-use lockd_common::samples::{LEAVING, RESUMED, RUNNING, SPUN, Sample};
+use lockd_common::samples::{LEAVING, RELEASED, RESUMED, RUNNING, SPUN, Sample};
+use lockd_common::selectors::ExeKey;
 
 use crate::text;
 
+/// What the kernel knows of an image, which may be gone by the time that the daemon looks.
+#[derive(Debug)]
+pub struct Arrival {
+    pub image: Image,
+    pub executable: String,
+    /// `None` if the daemon found the image by itself.
+    pub file: Option<ExeKey>,
+    pub flags: u64,
+}
+
 #[derive(Debug)]
 pub enum Event {
-    /// `parent` is set for a fork.
-    Started {
-        image: Image,
-        executable: String,
+    Started(Arrival),
+    /// `parent` is `None` if that is not watched.
+    Forked {
+        child: Arrival,
         parent: Option<Image>,
     },
     Opened {
-        image: Image,
-        executable: String,
+        owner: Arrival,
         arena: usize,
         base: u64,
     },
+    Remapped(Image),
     Chunk {
         image: Image,
         arena: usize,
@@ -86,7 +97,7 @@ pub fn decode(bytes: &[u8]) -> Option<Event> {
             cells,
         });
     }
-    if let RUNNING | LEAVING | RESUMED | SPUN = event {
+    if let RUNNING | LEAVING | RESUMED | SPUN | RELEASED = event {
         let (sample, stack) = bytes.split_at_checked(size_of::<Sample>())?;
         return Some(Event::Sampled {
             sample: Box::new(bytemuck::pod_read_unaligned(sample)),
@@ -97,25 +108,32 @@ pub fn decode(bytes: &[u8]) -> Option<Event> {
         image,
         arena,
         value,
+        flags,
+        file,
         executable,
         ..
     } = bytemuck::try_pod_read_unaligned(bytes).ok()?;
-    let executable = text::clean(&executable);
+    let arrival = Arrival {
+        image,
+        executable: text::clean(&executable),
+        file: Some(file),
+        flags,
+    };
     Some(match event {
-        wire::STARTED => Event::Started {
-            image,
-            executable,
+        wire::STARTED => Event::Started(arrival),
+        wire::FORKED => Event::Forked {
+            child: arrival,
             parent: (value != 0).then_some(Image {
                 since: arena,
                 pid: value,
             }),
         },
         wire::OPENED => Event::Opened {
-            image,
-            executable,
+            owner: arrival,
             arena: index(arena)?,
             base: value,
         },
+        wire::REMAPPED => Event::Remapped(image),
         wire::COPIED => Event::Copied {
             image,
             arena: index(arena)?,

@@ -1,15 +1,18 @@
 //! Loads the embedded object and attaches its tracepoints.
 
 use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result, anyhow};
-use aya::programs::{BtfTracePoint, ProgramError, UProbe};
+use aya::programs::{BtfTracePoint, FEntry, ProgramError, ProgramFd, RawTracePoint, UProbe};
 use aya::{Btf, Ebpf, EbpfError, EbpfLoader};
 use aya_log::EbpfLogger;
 use lockd_common::settings::Settings;
 
+use super::control::{self, Control};
 use super::events::Events;
+use super::features::Identity;
 use super::maps::Maps;
 use super::uprobes::{self, Prober};
 use super::{btf, calls, checks};
@@ -19,6 +22,15 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
 
 /// The inode that Linux gives the initial PID namespace.
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
+
+const EXIT_FUNCTION: &str = "do_group_exit";
+/// The tracepoints at which a process's life is followed.
+const LIFECYCLE: [&str; 4] = [
+    "sched_process_fork",
+    "sched_process_exec",
+    "sched_process_exit",
+    "vm_unmapped_area",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -31,28 +43,39 @@ pub enum Mode {
 /// The programs stay attached for as long as the prober lives.
 pub struct Kernel {
     pub maps: Maps,
+    pub control: Control,
     pub events: Events,
     pub prober: Prober,
     pub log: EbpfLogger<&'static dyn log::Log>,
+    /// Why running threads are not sampled, if they are not.
+    pub no_sampling: Option<String>,
+    lifecycle: Vec<ProgramFd>,
 }
 
 impl Kernel {
     pub fn load(mode: Mode, limits: &Limits) -> Result<Self> {
-        checks::preflight()?;
-        let unreadable = || format!("cannot read the kernel's BTF in {}", btf::PATH);
+        let no_sampling = Identity::read().copies_user_memory_safely().err();
         let (settings, tracepoints) =
-            plan(mode, limits, &btf::Types::read().with_context(unreadable)?)?;
+            plan(mode, limits, &checks::preflight()?, no_sampling.is_none())?;
         tracing::debug!("loading {tracepoints:?} with {settings:?}");
         let mut ebpf = create_maps(&settings, limits).context(
             "cannot create the eBPF maps; \
              check that no seccomp filter, security module or memory limit forbids it",
         )?;
         let log = EbpfLogger::init(&mut ebpf)?;
-        verify(
-            &mut ebpf,
-            &tracepoints,
-            &Btf::from_sys_fs().with_context(unreadable)?,
-        )?;
+        let btf = Btf::from_sys_fs()
+            .with_context(|| format!("cannot read the kernel's BTF in {}", btf::PATH))?;
+        verify(&mut ebpf, &tracepoints, &btf)?;
+        if settings.exit_has_memory == 0
+            && let Err(error) = hook_exits(&mut ebpf, &btf)
+        {
+            tracing::warn!(
+                "cannot attach to {EXIT_FUNCTION}, so a process that exits loses what it counted \
+                 in its last 2 s: {error:#}"
+            );
+        }
+        drop(btf);
+        let control = load_control(&mut ebpf)?;
         program::<UProbe>(&mut ebpf, uprobes::PROGRAM)?
             .load()
             .map_err(|error| refused(uprobes::PROGRAM, error))?;
@@ -61,6 +84,15 @@ impl Kernel {
                 .attach()
                 .with_context(|| format!("cannot attach to the {name} tracepoint"))?;
         }
+        let descriptor = |name| {
+            Ok(program::<BtfTracePoint>(&mut ebpf, name)?
+                .fd()?
+                .try_clone()?)
+        };
+        let lifecycle = LIFECYCLE
+            .map(descriptor)
+            .into_iter()
+            .collect::<Result<_>>()?;
         // glibc would keep the tens of megabytes that parsing the BTF took.
         #[cfg(target_env = "gnu")]
         // SAFETY: it has no preconditions.
@@ -70,10 +102,51 @@ impl Kernel {
         Ok(Self {
             maps: Maps::take(&mut ebpf, limits)?,
             events: Events::take(&mut ebpf)?,
+            control,
             log,
+            no_sampling,
+            lifecycle,
             prober: Prober::start(ebpf)?,
         })
     }
+
+    /// How often the kernel has skipped a program that follows processes, because another run of it
+    /// had been preempted on that CPU. That can happen from Linux 7.0.
+    pub fn skipped_runs(&self) -> u64 {
+        let skipped = |program: &ProgramFd| {
+            let path = format!("/proc/self/fdinfo/{}", program.as_fd().as_raw_fd());
+            let info = fs::read_to_string(path).ok()?;
+            let count = info
+                .lines()
+                .find_map(|line| line.strip_prefix("recursion_misses:"));
+            count?.trim().parse::<u64>().ok()
+        };
+        self.lifecycle.iter().filter_map(skipped).sum()
+    }
+}
+
+fn hook_exits(ebpf: &mut Ebpf, btf: &Btf) -> Result<()> {
+    let hook = program::<FEntry>(ebpf, EXIT_FUNCTION)?;
+    hook.load(EXIT_FUNCTION, btf)
+        .map_err(|error| refused(EXIT_FUNCTION, error))?;
+    hook.attach()?;
+    Ok(())
+}
+
+/// A handle of its own, since the prober's thread keeps the object.
+fn load_control(ebpf: &mut Ebpf) -> Result<Control> {
+    let loaded = program::<RawTracePoint>(ebpf, control::PROGRAM)?;
+    loaded
+        .load()
+        .map_err(|error| refused(control::PROGRAM, error))?;
+    let own = RawTracePoint::from_program_info(loaded.info()?, control::PROGRAM.into())?;
+    Ok(Control(own))
+}
+
+/// Before Linux 6.16, each CPU sets 128 entries of an LRU map aside, and evicts entries in use to
+/// do so. So there is room for that on top.
+fn stall_entries() -> u32 {
+    8192 + 256 * aya::util::nr_cpus().unwrap_or(1024) as u32
 }
 
 fn create_maps(settings: &Settings, limits: &Limits) -> Result<Ebpf, EbpfError> {
@@ -86,6 +159,8 @@ fn create_maps(settings: &Settings, limits: &Limits) -> Result<Ebpf, EbpfError> 
         .map_max_entries("THREADS", limits.threads)
         .map_max_entries("LOCKS", limits.locks)
         .map_max_entries("FUTEXES", limits.futexes)
+        .map_max_entries("OWNERLESS", limits.futexes)
+        .map_max_entries("STALLS", stall_entries())
         .map_max_entries("EVICTED", limits.processes)
         .map_max_entries("EVENTS", limits.ring_bytes)
         .load(OBJECT)
@@ -115,7 +190,12 @@ fn verify(ebpf: &mut Ebpf, tracepoints: &[&str], btf: &Btf) -> Result<()> {
 
 /// The settings for this kernel, and its tracepoints in the order to attach them: ends before
 /// beginnings, so that no process is left in the map.
-fn plan(mode: Mode, limits: &Limits, types: &btf::Types) -> Result<(Settings, Vec<&'static str>)> {
+fn plan(
+    mode: Mode,
+    limits: &Limits,
+    types: &btf::Types,
+    user_copy_is_safe: bool,
+) -> Result<(Settings, Vec<&'static str>)> {
     // Linux 6.16 gave the tracepoint a second argument, and moved it to before the memory goes.
     let exit_has_memory = types.tracepoint_arguments("sched_process_exit") > Some(1);
     let namespace =
@@ -128,6 +208,7 @@ fn plan(mode: Mode, limits: &Limits, types: &btf::Types) -> Result<(Settings, Ve
             namespace as u32
         },
         exit_has_memory: exit_has_memory.into(),
+        user_copy_is_safe: user_copy_is_safe.into(),
         ring_bytes: limits.ring_bytes,
         shares: limits.per_process(),
         offsets: types.offsets()?,
@@ -142,8 +223,9 @@ fn plan(mode: Mode, limits: &Limits, types: &btf::Types) -> Result<(Settings, Ve
         ),
         ("sched_process_exec", true),
         ("sched_switch", true),
-        ("hrtimer_expire_entry", true),
-        ("sched_process_fork", mode == Mode::Selected),
+        ("sched_waking", mode == Mode::Selected),
+        ("hrtimer_expire_entry", user_copy_is_safe),
+        ("sched_process_fork", true),
         (
             "cgroup_attach_task",
             mode == Mode::Selected && types.tracepoint_arguments("cgroup_attach_task").is_some(),

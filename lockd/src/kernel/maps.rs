@@ -4,16 +4,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::{self, Array, Map, MapData, MapError, PerCpuArray};
+use aya::maps::{self, Map, MapData, MapError, PerCpuArray};
 use lockd_common::futex::FutexCounts;
-use lockd_common::maps::{ExeKey, Image, LockCounts, LockKey, Loss, Process, Thread, ThreadKey};
-use lockd_common::sieve;
+use lockd_common::maps::{Image, LockCounts, LockKey, Loss, Process, Thread, ThreadKey};
+use lockd_common::selectors::{self, ExeKey, ShortName};
 
 use crate::limits::Limits;
 use crate::snapshot::Fill;
-
-const BPF_NOEXIST: u64 = 1;
-const BPF_EXIST: u64 = 2;
 
 /// Lends a shared layout the trait that aya wants.
 #[derive(Clone, Copy)]
@@ -57,20 +54,21 @@ impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
             .filter_map(|key| Some((key, self.get(key)?)))
     }
 
-    /// Fails if the key is there, or if the map is full.
-    pub fn create(&mut self, key: K, value: V) -> bool {
-        self.map
-            .insert(Plain(key), Plain(value), BPF_NOEXIST)
-            .is_ok()
-    }
-
-    /// Fails if the key has gone.
-    pub fn replace(&mut self, key: K, value: V) -> bool {
-        self.map.insert(Plain(key), Plain(value), BPF_EXIST).is_ok()
-    }
-
+    /// Only for a map that the kernel programs never write: this replaces the whole value.
     pub fn set(&mut self, key: K, value: V) {
         let _ = self.map.insert(Plain(key), Plain(value), 0);
+    }
+
+    /// Makes it hold just `entries`. The same rule applies.
+    pub fn assign(&mut self, entries: HashMap<K, V>) {
+        let stale = self
+            .keys()
+            .into_iter()
+            .filter(|key| !entries.contains_key(key));
+        stale.for_each(|key| self.remove(key));
+        entries
+            .into_iter()
+            .for_each(|(key, value)| self.set(key, value));
     }
 
     pub fn remove(&mut self, key: K) {
@@ -99,8 +97,10 @@ pub struct Maps {
     pub locks: Table<LockKey, LockCounts>,
     pub futexes: Table<LockKey, FutexCounts>,
     pub evicted: Table<Image, u64>,
+    pub ownerless: Table<LockKey, u8>,
     pub exes: Table<ExeKey, u8>,
-    sieve: Array<MapData, u64>,
+    pub exe_names: Table<ShortName, u8>,
+    pub cgroups: Table<u64, u8>,
     losses: PerCpuArray<MapData, u64>,
 }
 
@@ -112,20 +112,18 @@ impl Maps {
             locks: Table::take(ebpf, "LOCKS", limits.locks)?,
             futexes: Table::take(ebpf, "FUTEXES", limits.futexes)?,
             evicted: Table::take(ebpf, "EVICTED", limits.processes)?,
-            exes: Table::take(ebpf, "EXES", lockd_common::maps::EXES)?,
-            sieve: take(ebpf, "DAEMON_SIEVE")?,
+            ownerless: Table::take(ebpf, "OWNERLESS", limits.futexes)?,
+            exes: Table::take(ebpf, "EXES", selectors::KEYS)?,
+            exe_names: Table::take(ebpf, "EXE_NAMES", selectors::KEYS)?,
+            cgroups: Table::take(ebpf, "CGROUPS", selectors::KEYS)?,
             losses: take(ebpf, "LOSSES")?,
         })
     }
 
-    /// Makes the entry of a process, unless it has one or the map is full.
-    pub fn enter(&mut self, process: Process) {
-        let pid = process.image.pid as u32;
-        let (index, bit) = sieve::place_of(pid);
-        // Neither call can fail, since the index is within the array.
-        let word = self.sieve.get(&index, 0).unwrap_or(u64::MAX);
-        let _ = self.sieve.set(index, word | bit, 0);
-        self.processes.create(pid, process);
+    /// Drops all that is kept of a futex.
+    pub fn remove_futex(&mut self, key: LockKey) {
+        self.futexes.remove(key);
+        self.ownerless.remove(key);
     }
 
     /// The process, if it still runs this image.
@@ -174,5 +172,6 @@ pub fn reason(loss: Loss) -> &'static str {
         Loss::Contended => "holder_not_followed",
         Loss::Stacks => "stack_not_sent",
         Loss::MissedSwitch => "switch_not_seen",
+        Loss::Stalls => "stall_evicted",
     }
 }

@@ -3,7 +3,9 @@
 mod btf;
 mod calls;
 pub mod checks;
+pub mod control;
 pub mod events;
+mod features;
 mod lease;
 mod load;
 pub mod maps;

@@ -2,8 +2,8 @@
 //!
 //! Taking a uprobe off waits for the kernel's grace periods, so this has a thread of its own.
 
-use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, OnceLock};
 use std::thread;
@@ -14,7 +14,9 @@ use aya::Ebpf;
 use aya::programs::UProbe;
 use aya::programs::uprobe::{UProbeLink, UProbeScope};
 
-use super::{lease, load};
+use super::lease::{self, Lease};
+use super::load;
+use crate::target::file::File;
 
 pub(super) const PROGRAM: &str = "wait_site";
 /// The longest that a writer waits for a lease before lockd notices.
@@ -27,12 +29,25 @@ pub struct Probes {
     /// For messages.
     name: String,
     offsets: Vec<u64>,
+    /// Whether the attempt to attach them succeeded.
     attached: OnceLock<bool>,
+    /// They have made way for a writer of the file, and stay off.
+    lifted: AtomicBool,
 }
 
 impl Probes {
-    pub fn failed(&self) -> bool {
-        self.attached.get() == Some(&false)
+    pub fn are_on(&self) -> bool {
+        self.attached.get() == Some(&true) && !self.were_lifted()
+    }
+
+    /// Whether they are off for good, and not just on their way.
+    pub fn are_off(&self) -> bool {
+        self.attached.get() == Some(&false) || self.were_lifted()
+    }
+
+    /// If so, new ones may be had once the writer is done.
+    pub fn were_lifted(&self) -> bool {
+        self.lifted.load(Relaxed)
     }
 
     pub fn wait_until_attached(&self) {
@@ -66,6 +81,7 @@ impl Prober {
             name,
             offsets,
             attached: OnceLock::new(),
+            lifted: AtomicBool::new(false),
         });
         let _ = self.requests.send(Request::Attach(probes.clone()));
         probes
@@ -98,37 +114,53 @@ fn keep_probes(mut ebpf: Ebpf, inbox: &Receiver<Request>, failures: &Sender<Stri
         };
         match inbox.recv_timeout(timeout) {
             Ok(Request::Attach(probes)) if Arc::strong_count(&probes) > 1 => {
-                let leased = lease::take(&probes.file);
-                let links = attach(&mut ebpf, &probes).inspect_err(|error| {
-                    let _ = failures.send(format!(
-                        "cannot attach uprobes to {}, so its wasted spin is unknown: {error:#}",
-                        probes.name
-                    ));
-                });
-                let _ = probes.attached.set(links.is_ok());
-                files.push(Attached {
-                    links: links.unwrap_or_default(),
-                    probes,
-                    leased,
-                });
+                files.extend(lease_and_attach(&mut ebpf, probes, failures));
             }
             Err(RecvTimeoutError::Disconnected) => return,
             _ => {}
         }
         files.retain(|file| Arc::strong_count(&file.probes) > 1);
-        for file in files
-            .iter_mut()
-            .filter(|file| file.leased && lease::is_wanted(&file.probes.file))
-        {
-            let _ = failures.send(format!(
-                "{} is being written to, so its uprobes are off until it is run again",
-                file.probes.name
-            ));
-            file.links.clear();
+        for file in files.extract_if(.., |file| {
+            file.leased && lease::is_wanted(&file.probes.file)
+        }) {
+            make_way(&file.probes, failures);
+            drop(file.links);
             lease::release(&file.probes.file);
-            file.leased = false;
         }
     }
+}
+
+fn lease_and_attach(
+    ebpf: &mut Ebpf,
+    probes: Arc<Probes>,
+    failures: &Sender<String>,
+) -> Option<Attached> {
+    let lease = lease::take(&probes.file);
+    if lease == Lease::Refused {
+        make_way(&probes, failures);
+        let _ = probes.attached.set(false);
+        return None;
+    }
+    let links = attach(ebpf, &probes).inspect_err(|error| {
+        let _ = failures.send(format!(
+            "cannot attach uprobes to {}, so its wasted spin is unknown: {error:#}",
+            probes.name
+        ));
+    });
+    let _ = probes.attached.set(links.is_ok());
+    Some(Attached {
+        links: links.unwrap_or_default(),
+        probes,
+        leased: lease == Lease::Taken,
+    })
+}
+
+fn make_way(probes: &Probes, failures: &Sender<String>) {
+    probes.lifted.store(true, Relaxed);
+    let _ = failures.send(format!(
+        "{} is open for writing, so its wasted spin is unknown until it is closed",
+        probes.name
+    ));
 }
 
 fn attach(ebpf: &mut Ebpf, probes: &Probes) -> Result<Vec<UProbeLink>> {

@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, HashMap};
 use profile::Profile;
 
 use crate::clock::SECOND;
-use crate::figures::Figures;
+use crate::figures::{Figures, Stalls};
 use crate::limits::Limits;
 use crate::snapshot::{Labels, Lock, seconds};
+use crate::symbols::Trace;
 
 /// The label value for what did not fit.
 const OTHER: &str = "other";
@@ -37,27 +38,78 @@ impl Feed {
     }
 }
 
+/// A wait for a lock that does not change hands.
+#[derive(Clone, Default)]
+pub struct Standstill {
+    /// For how long the lock has not, while the thread waited.
+    pub still_ns: u64,
+    /// For how long the thread has waited.
+    pub waited_ns: u64,
+    /// Where it waits.
+    pub trace: Option<Trace>,
+    /// Its process has ended since, with the thread still waiting.
+    pub abandoned: bool,
+}
+
+impl Standstill {
+    fn keep_longer(&mut self, other: &Self) {
+        if other.still_ns > self.still_ns {
+            self.clone_from(other);
+        }
+    }
+}
+
 /// What a series has done lately.
-#[derive(Debug)]
 pub struct Recent {
     pub labels: Labels,
     pub figures: Figures,
     /// For how much of that time a process was feeding it.
     pub active_ns: u64,
-    /// For how long no wait has ended.
-    pub unchanged_ns: u64,
+    /// The longest.
+    pub standstill: Standstill,
+}
+
+#[derive(Default)]
+struct Period {
+    figures: Figures,
+    active_ns: u64,
+    /// The longest of those that ended with their process.
+    abandoned: Standstill,
+}
+
+/// What the latest round of readings saw of a series.
+#[derive(Default)]
+struct Present {
+    longest_wait_ns: u64,
+    longest_hold_ns: u64,
+    standstill: Standstill,
+    /// A process that feeds it has lost its uprobes.
+    unprobed: bool,
 }
 
 #[derive(Default)]
 struct Series {
     figures: Figures,
-    /// The figures and the active time of the current period, then the one before.
-    periods: [(Figures, u64); 2],
+    /// The current period, then the one before.
+    periods: [Period; 2],
+    present: Present,
     profile: Profile,
     fed_at: u64,
-    changed_at: u64,
-    longest_wait_ns: u64,
-    longest_hold_ns: u64,
+    /// When a process that has fed it was last known to live.
+    alive_at: u64,
+    /// It has had waits that no uprobe saw.
+    missed_stalls: bool,
+}
+
+impl Series {
+    /// Hides stalls that have stopped being counted, or that are zero for want of counting.
+    fn as_known(&self, mut figures: Figures) -> Figures {
+        let is_unknown = |stalls: &mut Stalls| {
+            self.present.unprobed || (self.missed_stalls && *stalls == Stalls::default())
+        };
+        figures.stalls.take_if(is_unknown);
+        figures
+    }
 }
 
 /// How much of the ledger one service has.
@@ -108,12 +160,17 @@ impl Ledger {
         let mut growth = Figures::default();
         growth.advance(&mut feed.seen, reading);
         series.figures.add(&growth);
-        series.periods[0].0.add(&growth);
-        series.periods[0].1 += now.saturating_sub(series.fed_at.max(since));
-        if growth.waiting.contentions != 0 || series.fed_at == 0 {
-            series.changed_at = now;
+        series.periods[0].figures.add(&growth);
+        series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
+        series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
+        (series.fed_at, series.alive_at) = (now, now);
+    }
+
+    /// Keeps a series from expiring, for a process that has nothing to add to it.
+    pub fn keep(&mut self, labels: &Labels, now: u64) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.alive_at = now;
         }
-        series.fed_at = now;
     }
 
     /// Makes the series, or changes `labels` to those of one that there is room for.
@@ -158,26 +215,40 @@ impl Ledger {
         used.stacks += added;
     }
 
-    /// Call it before a round of [`Self::note_unfinished`].
-    pub fn forget_unfinished(&mut self) {
-        self.series
-            .values_mut()
-            .for_each(|series| (series.longest_wait_ns, series.longest_hold_ns) = (0, 0));
+    /// Call it before a round of the `note_` methods.
+    pub fn forget_present(&mut self) {
+        (self.series.values_mut()).for_each(|series| series.present = Present::default());
     }
 
     /// Notes a hold, or else a wait, that has not ended.
     pub fn note_unfinished(&mut self, labels: &Labels, held: bool, age_ns: u64) {
-        if let Some(series) = self.series.get_mut(labels) {
+        if let Some(Series { present, .. }) = self.series.get_mut(labels).map(Box::as_mut) {
             let longest = if held {
-                &mut series.longest_hold_ns
+                &mut present.longest_hold_ns
             } else {
-                &mut series.longest_wait_ns
+                &mut present.longest_wait_ns
             };
             *longest = age_ns.max(*longest);
         }
     }
 
-    /// Starts a new period when one is due, and forgets the series that no process has fed for long.
+    pub fn note_standstill(&mut self, labels: &Labels, standstill: &Standstill) {
+        match self.series.get_mut(labels) {
+            Some(series) if standstill.abandoned => {
+                series.periods[0].abandoned.keep_longer(standstill)
+            }
+            Some(series) => series.present.standstill.keep_longer(standstill),
+            None => {}
+        }
+    }
+
+    pub fn note_unprobed(&mut self, labels: &Labels) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.present.unprobed = true;
+        }
+    }
+
+    /// Starts a new period when one is due, and forgets the series whose processes are long gone.
     pub fn age(&mut self, now: u64) {
         if let Some(since) = self
             .period_since
@@ -187,11 +258,11 @@ impl Ledger {
             *since = now;
             self.series
                 .values_mut()
-                .for_each(|series| series.periods = [Default::default(), series.periods[0]]);
+                .for_each(|series| series.periods[1] = std::mem::take(&mut series.periods[0]));
         }
         self.series.retain(|labels, series| {
             let keep = self.period_since.is_none()
-                || u128::from(now - series.fed_at) < self.limits.series_expiry.as_nanos();
+                || u128::from(now - series.alive_at) < self.limits.series_expiry.as_nanos();
             if !keep && let Some(used) = self.by_service.get_mut(&labels.service) {
                 used.series -= 1;
                 used.stacks -= series.profile.len();
@@ -213,12 +284,12 @@ impl Ledger {
 
     pub fn locks(&self) -> Vec<Lock> {
         let lock = |(labels, series): (&Labels, &Series)| Lock {
-            longest_wait_seconds: seconds(series.longest_wait_ns),
+            longest_wait_seconds: seconds(series.present.longest_wait_ns),
             longest_hold_seconds: series
                 .figures
                 .usage
-                .map(|_| seconds(series.longest_hold_ns)),
-            ..Lock::new(labels, &series.figures)
+                .map(|_| seconds(series.present.longest_hold_ns)),
+            ..Lock::new(labels, &series.as_known(series.figures))
         };
         self.series
             .iter()
@@ -228,13 +299,17 @@ impl Ledger {
 
     pub fn recent(&self) -> Vec<Recent> {
         let recent = self.series.iter().map(|(labels, series)| {
-            let [(mut figures, active_ns), before] = series.periods;
-            figures.add(&before.0);
+            let [current, before] = &series.periods;
+            let mut figures = current.figures;
+            figures.add(&before.figures);
+            let mut standstill = series.present.standstill.clone();
+            standstill.keep_longer(&current.abandoned);
+            standstill.keep_longer(&before.abandoned);
             Recent {
                 labels: labels.clone(),
-                figures,
-                active_ns: active_ns + before.1,
-                unchanged_ns: series.fed_at - series.changed_at,
+                figures: series.as_known(figures),
+                active_ns: current.active_ns + before.active_ns,
+                standstill,
             }
         });
         recent.collect()

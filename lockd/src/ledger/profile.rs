@@ -33,6 +33,14 @@ impl Stacks {
         }
     }
 
+    pub fn total(&self) -> f64 {
+        self.weights
+            .values()
+            .map(|&weight| weight as f64)
+            .sum::<f64>()
+            + self.others as f64
+    }
+
     fn absorb(&mut self, other: Self, grow: bool) {
         self.others = self.others.saturating_add(other.others);
         other

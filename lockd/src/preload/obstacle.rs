@@ -1,9 +1,8 @@
 //! Finds what would keep the library out of a program, or the program from running with it.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use object::elf::{FileHeader64, SHT_DYNSYM};
@@ -12,6 +11,7 @@ use object::{NativeEndian, ReadCache};
 
 use crate::child;
 use crate::target::elf::{self, Elf};
+use crate::target::file::File;
 
 /// The kernel follows no more interpreters than this, and reads no more of a script.
 const MAX_INTERPRETERS: usize = 5;
@@ -97,7 +97,7 @@ fn linkage(file: &File) -> Option<Obstacle> {
         Err(elf::Error::Foreign) => return Some(Obstacle::Foreign),
         Err(_) => return None,
     }
-    let (data, endian) = (&ReadCache::new(file), NativeEndian);
+    let (data, endian) = (&ReadCache::new(file.reader()), NativeEndian);
     let header = FileHeader64::<NativeEndian>::parse(data).ok()?;
     let segments = header.program_headers(endian, data).ok()?;
     let Some(loader) = segments

@@ -3,7 +3,7 @@
 use lockd_common::arena::CELL_BYTES;
 use lockd_common::events::{CHUNK, CHUNK_CELLS, Chunk, Notice};
 use lockd_common::maps::ARENAS;
-use lockd_common::samples::{RUNNING, SPUN, Sample};
+use lockd_common::samples::{RELEASED, RUNNING, Sample};
 use proptest::prelude::*;
 
 use super::{is_safe, seeded, word, words};
@@ -22,19 +22,21 @@ proptest! {
 
     #[test]
     fn a_notice_names_a_real_arena_and_a_safe_executable_or_is_skipped(
-        event in 0..8u64,
+        event in 0..10u64,
         rest in words(size_of::<Notice>() / 8 - 1),
         cut in 1..=size_of::<Notice>(),
     ) {
         let bytes = [&event.to_ne_bytes()[..], &rest].concat();
         prop_assert!(decode_aligned(&bytes[..bytes.len() - cut]).is_none());
         match decode_aligned(&bytes) {
-            Some(Event::Started { executable, .. }) => prop_assert!(is_safe(&executable)),
-            Some(Event::Opened { executable, arena, .. }) => {
-                prop_assert!(is_safe(&executable) && arena < ARENAS);
+            Some(Event::Started(arrival) | Event::Forked { child: arrival, .. }) => {
+                prop_assert!(is_safe(&arrival.executable));
+            }
+            Some(Event::Opened { owner, arena, .. }) => {
+                prop_assert!(is_safe(&owner.executable) && arena < ARENAS);
             }
             Some(Event::Copied { arena, .. }) => prop_assert!(arena < ARENAS),
-            Some(Event::Ended { .. } | Event::CgroupChanged) | None => {}
+            Some(Event::Ended { .. } | Event::CgroupChanged | Event::Remapped(_)) | None => {}
             Some(event) => prop_assert!(false, "{event:?} is no notice"),
         }
     }
@@ -57,7 +59,7 @@ proptest! {
 
     #[test]
     fn what_follows_a_whole_sample_is_its_stack(
-        event in RUNNING..=SPUN,
+        event in RUNNING..=RELEASED,
         rest in prop::collection::vec(any::<u8>(), 0..2 * size_of::<Sample>()),
     ) {
         let bytes = [&event.to_ne_bytes()[..], &rest].concat();

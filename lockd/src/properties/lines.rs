@@ -1,6 +1,5 @@
 //! Names, and the lines of `/proc`.
 
-use lockd_common::futex::Futex;
 use proptest::prelude::*;
 
 use super::{is_safe, seeded, word};
@@ -66,11 +65,12 @@ proptest! {
         let arguments: String = words.iter().map(|word| format!(" {word:#x}")).collect();
         let truth = match words[..] {
             [address, _, value, timeout, _, _, sp, ip] if number == libc::SYS_futex && junk.is_empty() => {
-                let futex = Futex::slept_on(address, operation as u32, value as u32, timeout != 0);
-                futex.map(|futex| (futex, [ip, sp, 0, 0]))
+                Some((address, operation as u32, value as u32, timeout != 0, sp, ip))
             }
             _ => None,
         };
-        prop_assert_eq!(parse_call(&format!("{number}{arguments}{junk}\n")), truth);
+        let found = parse_call(&format!("{number}{arguments}{junk}\n"))
+            .map(|(call, ip)| (call.address, call.operation, call.value, call.timed, call.stack, ip));
+        prop_assert_eq!(found, truth);
     }
 }

@@ -1,6 +1,6 @@
 //! A real ELF file, and damaged copies of it.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::process::Command;
 use std::sync::LazyLock;
@@ -9,6 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::word;
+use crate::target::file::File;
 
 /// With plain DWARF, and with compressed.
 pub static SAMPLES: LazyLock<[Vec<u8>; 2]> =
@@ -36,7 +37,7 @@ pub fn compile(more_flags: &str) -> Vec<u8> {
 pub fn file_of(bytes: &[u8]) -> File {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
-    file
+    File::new(file).unwrap()
 }
 
 /// A sample, what is written over it, and where it is cut off.

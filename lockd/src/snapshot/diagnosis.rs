@@ -15,6 +15,7 @@ pub enum Problem {
     HolderBlocked,
     HandoffStalls,
     WriterStarved,
+    LongHold,
     Contention,
     /// One that a newer daemon knows.
     #[serde(other)]

@@ -1,6 +1,7 @@
 //! The one value that every output is made from. As JSON, it is `/api/v1/locks`.
 
 mod diagnosis;
+mod gaps;
 
 use std::collections::BTreeMap;
 
@@ -41,6 +42,9 @@ pub struct Health {
     pub deadlocks: u64,
     /// By reason.
     pub dropped_events: BTreeMap<String, u64>,
+    /// What the figures leave out, a sentence each. `None` from a daemon of version 0.1.
+    #[serde(default)]
+    pub gaps: Option<Vec<String>>,
     /// By the name of the kernel map.
     pub maps: BTreeMap<String, Fill>,
 }
@@ -60,6 +64,17 @@ pub struct Labels {
     pub service: String,
     pub lock: String,
     pub kind: String,
+}
+
+impl Labels {
+    /// What the two sides of a reader-writer lock have in common.
+    pub fn family(&self) -> (&str, &str, &str) {
+        let algorithm = self
+            .kind
+            .trim_end_matches("_read")
+            .trim_end_matches("_write");
+        (&self.service, &self.lock, algorithm)
+    }
 }
 
 /// The locks that share a service, a name and a kind. `None` is what their view cannot see.
@@ -143,6 +158,7 @@ impl Lock {
             usage,
             holders,
             stalls,
+            ..
         }: &Figures,
     ) -> Self {
         let runnable = CAUSES.iter().filter(|(_, cause)| *cause != Cause::Blocked);

@@ -1,7 +1,6 @@
 //! One executable or library, kept open so that it can be read after its processes have gone.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
@@ -10,7 +9,8 @@ use super::table::{Symbol, Table};
 use super::unwind::Rules;
 use crate::snapshot::Frame;
 use crate::target::elf::Elf;
-use crate::target::mappings::{self, FileId, Mapping};
+use crate::target::file::{File, FileId};
+use crate::target::mappings::Mapping;
 
 /// Where distributions put separate debug files.
 const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
@@ -34,9 +34,9 @@ impl Binary {
             .iter()
             .map(|byte| format!("{byte:02x}"))
             .collect();
-        let debug_file = id.split_at_checked(2).and_then(|(head, tail)| {
-            mappings::open_regular(format!("{DEBUG_FILES}/{head}/{tail}.debug")).ok()
-        });
+        let debug_file = id
+            .split_at_checked(2)
+            .and_then(|(head, tail)| File::open(format!("{DEBUG_FILES}/{head}/{tail}.debug")).ok());
         let (table, rules, lines) = Default::default();
         Some(Self {
             name,
@@ -174,7 +174,7 @@ pub struct Binaries(HashMap<FileId, Weak<Binary>>);
 impl Binaries {
     pub(super) fn open(&mut self, mapping: &Mapping) -> Option<Arc<Binary>> {
         let file = mapping.open().ok()?;
-        let known = self.0.entry(FileId::of(&file)?).or_default();
+        let known = self.0.entry(file.id()).or_default();
         known.upgrade().or_else(|| {
             let binary = Arc::new(Binary::read(file, mapping.name.clone())?);
             *known = Arc::downgrade(&binary);

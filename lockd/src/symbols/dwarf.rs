@@ -1,7 +1,6 @@
 //! Files, lines and inlined functions, from DWARF.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,6 +10,7 @@ use gimli::{Dwarf, EndianArcSlice, NativeEndian, SectionId};
 use super::contained;
 use super::table::demangle;
 use crate::snapshot::Frame;
+use crate::target::file::File;
 use crate::target::sections::Sections;
 use crate::text;
 

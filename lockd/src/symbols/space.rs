@@ -10,12 +10,16 @@ use crate::target::mappings::Mapping;
 
 /// Each is an open file, so one process may not have any number.
 const MAX_MODULES: usize = 1024;
-/// Generated code is in no file, and must not make lockd read the mappings at every sample.
-const RELOAD_AFTER_NS: u64 = SECOND;
+/// A compiler of machine code maps pages all the time, and must not make lockd read the mappings at
+/// every sample. So they are read this often, after a first few times that come at once.
+const RELOAD_EVERY_NS: u64 = SECOND;
+const PROMPT_RELOADS: u64 = 32;
 
 #[derive(Clone)]
 struct Module {
     code: Range<u64>,
+    /// The device, the inode and the offset of its mapping.
+    source: (((i32, i32), u64), u64),
     bias: u64,
     binary: Arc<Binary>,
     /// Whether the walker has its rules.
@@ -27,22 +31,35 @@ pub struct Space {
     /// In order of address.
     modules: Vec<Module>,
     walker: Walker,
-    loaded_at: u64,
-    /// An address was met that is in no known file, so a library may have been opened.
-    missed: bool,
+    /// Whether `modules` is known to be current.
+    fresh: bool,
+    /// When the reloads so far will have been paid for.
+    paid_at: u64,
 }
 
 impl Space {
+    /// Whether it is out of date, and may be read again now.
     pub fn is_stale(&self) -> bool {
-        self.loaded_at == 0 || (self.missed && clock::now() - self.loaded_at > RELOAD_AFTER_NS)
+        !self.fresh && self.paid_at < clock::now() + PROMPT_RELOADS * RELOAD_EVERY_NS
     }
 
-    pub fn load(mappings: &[Mapping], binaries: &mut Binaries) -> Self {
+    /// What it becomes with these mappings. Files that stay where they were are not opened again.
+    pub fn reloaded(&self, mappings: &[Mapping], binaries: &mut Binaries) -> Self {
         let modules = mappings.iter().take(MAX_MODULES).filter_map(|mapping| {
-            let binary = binaries.open(mapping)?;
+            let (code, source) = (
+                mapping.start..mapping.end,
+                (mapping.file_id, mapping.offset),
+            );
+            let known = index_of(&self.modules, code.start)
+                .map(|index| &self.modules[index])
+                .filter(|known| (&known.code, known.source) == (&code, source));
+            let binary = known
+                .map(|known| known.binary.clone())
+                .or_else(|| binaries.open(mapping))?;
             Some(Module {
-                code: mapping.start..mapping.end,
                 bias: binary.elf.bias(mapping.start, mapping.offset)?,
+                code,
+                source,
                 binary,
                 walkable: false,
             })
@@ -50,18 +67,19 @@ impl Space {
         Self {
             modules: modules.collect(),
             walker: Walker::default(),
-            loaded_at: clock::now(),
-            missed: false,
+            fresh: true,
+            paid_at: self.paid_at.max(clock::now()) + RELOAD_EVERY_NS,
         }
     }
 
     /// As if the whole file were mapped at `code`, which takes no privilege.
     #[cfg(test)]
-    pub fn of_file(file: std::fs::File, code: Range<u64>) -> Option<Self> {
+    pub fn of_file(file: crate::target::file::File, code: Range<u64>) -> Option<Self> {
         let binary = Arc::new(Binary::read(file, "file".into())?);
         let module = Module {
             bias: binary.elf.bias(code.start, 0)?,
             code,
+            source: Default::default(),
             binary,
             walkable: false,
         };
@@ -88,12 +106,11 @@ impl Space {
             .into_iter()
             .map(|address| self.locate(address))
             .collect();
-        // The innermost frame is often in the vDSO.
-        self.missed |= trace
-            .iter()
-            .skip(1)
-            .chain(trace.last())
-            .any(|location| location.binary.is_none());
+        // The kernel's notice of new code can be lost. The innermost frame is often in the vDSO.
+        let mut callers = trace.iter().skip(1).chain(trace.last());
+        if callers.any(|location| location.binary.is_none()) && self.paid_at < clock::now() {
+            self.expire();
+        }
         trace
     }
 
@@ -125,9 +142,9 @@ impl Space {
         })
     }
 
-    /// Says that a name was wanted for an address that is in no known file.
+    /// Says that the process may have mapped or unmapped code.
     pub fn expire(&mut self) {
-        self.missed = true;
+        self.fresh = false;
     }
 }
 

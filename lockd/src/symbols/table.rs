@@ -1,12 +1,10 @@
 //! An ELF symbol table, sorted by address. The names stay in the file until one is wanted.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
 use object::elf::{self, FileHeader64, Sym64};
 use object::read::elf::{FileHeader, SectionHeader, Sym};
 use object::{NativeEndian, ReadCache};
 
+use crate::target::file::File;
 use crate::text;
 
 /// About five million symbols.
@@ -34,7 +32,7 @@ pub struct Table {
 impl Table {
     /// The full table, or in a stripped file the exported symbols.
     pub fn read(file: &File) -> Option<Self> {
-        let (data, endian) = (&ReadCache::new(file), NativeEndian);
+        let (data, endian) = (&ReadCache::new(file.reader()), NativeEndian);
         let sections = FileHeader64::<NativeEndian>::parse(data)
             .ok()?
             .section_headers(endian, data)
@@ -67,7 +65,7 @@ impl Table {
         };
         Some(Self {
             entries: defined.into_iter().map(entry).collect(),
-            names: Some((file.try_clone().ok()?, names)),
+            names: Some((file.clone(), names)),
         })
     }
 

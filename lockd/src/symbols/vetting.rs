@@ -86,8 +86,9 @@ fn jumps_back(&[operation, distance @ ..]: &[u8; 3]) -> bool {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
-    use std::fs::{self, File};
+    use std::fs;
 
+    use crate::target::file::File;
     use crate::target::sections::Sections;
 
     /// The C library is among them, and has expressions for its PLT and its signal frames.

@@ -1,12 +1,11 @@
 //! Reads an ELF file's segments and lockd's notes, without reading the rest of it.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
 use lockd_common::notes;
 use object::elf::{self, FileHeader64};
 use object::read::elf::{FileHeader, ProgramHeader, SectionHeader};
 use object::{NativeEndian, ReadCache};
+
+use super::file::File;
 
 /// The headers of real files are far smaller, and so are their notes.
 const MAX_HEADERS: usize = 65_536;
@@ -70,7 +69,7 @@ pub fn check_class(file: &File) -> Result<(), Error> {
 impl Elf {
     pub fn read(file: &File) -> Result<Self, Error> {
         check_class(file)?;
-        let (data, endian) = (&ReadCache::new(file), NativeEndian);
+        let (data, endian) = (&ReadCache::new(file.reader()), NativeEndian);
         let header = FileHeader64::<NativeEndian>::parse(data)?;
         if header.endian().is_err() || header.e_machine(endian) != NATIVE.0 {
             return Err(Error::Foreign);
@@ -199,7 +198,7 @@ mod tests {
     fn read(bytes: &[u8]) -> Result<Elf, Error> {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(bytes).unwrap();
-        Elf::read(&file)
+        Elf::read(&File::new(file).unwrap())
     }
 
     #[test]

@@ -1,11 +1,15 @@
-//! Reads a live process's arena. The process is not stopped, and cannot tell.
+//! Reads a live process's memory. The process is not stopped, and cannot tell.
+//!
+//! It uses `process_vm_readv`, which lets go of the process's memory map lock while it waits for a
+//! page. A read of `/proc/PID/mem` does not, so if that hung, so would the process.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
 use lockd_common::arena::{CELL_BYTES, Header};
+use lockd_common::samples::STACK_BYTES;
 
+use super::process::live_thread;
+use super::watchdog::{self, Subject};
 use crate::arena::{self, Contents};
 
 /// Short reads hold the process's memory map lock briefly.
@@ -19,22 +23,55 @@ pub enum Error {
     Arena(#[from] arena::Error),
 }
 
-pub struct Memory(File);
+/// Calls `read` where it may hang.
+pub fn with<T: Send + 'static>(
+    pid: u32,
+    read: impl FnOnce(&Memory) -> T + Send + 'static,
+) -> io::Result<T> {
+    watchdog::run(Subject::Process(pid), move || {
+        read(&Memory(live_thread(pid)))
+    })
+}
+
+/// The memory of the thread with this id.
+pub struct Memory(u32);
 
 impl Memory {
-    pub fn open(pid: u32) -> io::Result<Self> {
-        File::open(format!("/proc/{}/mem", super::process::live_thread(pid))).map(Self)
+    /// Returns how much of it was mapped.
+    fn read_some(&self, buffer: &mut [u8], address: u64) -> io::Result<usize> {
+        let remote = libc::iovec {
+            iov_base: std::ptr::without_provenance_mut(address as usize),
+            iov_len: buffer.len(),
+        };
+        let local = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            ..remote
+        };
+        // SAFETY: the kernel writes within `buffer`, and checks the other address itself.
+        let length = unsafe { libc::process_vm_readv(self.0 as i32, &local, 1, &remote, 1, 0) };
+        usize::try_from(length).map_err(|_| io::Error::last_os_error())
+    }
+
+    fn fill(&self, buffer: &mut [u8], address: u64) -> io::Result<()> {
+        if self.read_some(buffer, address)? < buffer.len() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(())
     }
 
     pub fn read<const BYTES: usize>(&self, address: u64) -> io::Result<[u8; BYTES]> {
         let mut bytes = [0; BYTES];
-        self.0.read_exact_at(&mut bytes, address).map(|()| bytes)
+        self.fill(&mut bytes, address).map(|()| bytes)
+    }
+
+    pub fn word(&self, address: u64) -> Option<u64> {
+        self.read(address).ok().map(u64::from_ne_bytes)
     }
 
     /// As much as is mapped from `sp` up, within reason.
     pub fn stack(&self, sp: u64) -> Vec<u8> {
-        let mut stack = vec![0; lockd_common::samples::STACK_BYTES];
-        let length = self.0.read_at(&mut stack, sp).unwrap_or(0);
+        let mut stack = vec![0; STACK_BYTES];
+        let length = self.read_some(&mut stack, sp).unwrap_or(0);
         stack.truncate(length);
         stack
     }
@@ -48,8 +85,7 @@ impl Memory {
         let (mut contents, mut buffer) = (Contents::at(base), Vec::new());
         for first in (0..cells).step_by(CELLS_PER_READ as usize) {
             buffer.resize((cells - first).min(CELLS_PER_READ) as usize * CELL_BYTES, 0);
-            self.0
-                .read_exact_at(&mut buffer, base.wrapping_add(first * CELL_BYTES as u64))?;
+            self.fill(&mut buffer, base.wrapping_add(first * CELL_BYTES as u64))?;
             contents.add(first, &buffer)?;
         }
         Ok(contents)

@@ -1,12 +1,13 @@
 //! Reads whole sections of an ELF file, up to a budget.
 
-use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
 use object::elf::FileHeader64;
 use object::read::elf::{CompressionHeader, FileHeader, SectionHeader};
 use object::{CompressedData, CompressionFormat, NativeEndian, ReadCache};
+
+use super::file::File;
 
 pub struct Section {
     /// At link time.
@@ -28,7 +29,7 @@ impl<'a> Sections<'a> {
     /// Decompressed. `None` if it is missing, damaged or over the budget.
     pub fn read(&mut self, name: &str) -> Option<Section> {
         // A cache keeps all that it reads, so each section gets its own.
-        let (data, endian) = (&ReadCache::new(self.file), NativeEndian);
+        let (data, endian) = (&ReadCache::new(self.file.reader()), NativeEndian);
         let sections = FileHeader64::<NativeEndian>::parse(data)
             .ok()?
             .sections(endian, data)

@@ -1,6 +1,5 @@
 //! Turns `--pid`, `--exe` and `--cgroup` into processes.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -8,10 +7,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use lockd_common::maps::ExeKey;
+use lockd_common::selectors::{ExeKey, ShortName, hash_path};
 
 use super::elf::Elf;
-use super::{mappings, process};
+use super::file::File;
+use super::process;
+use super::watchdog::{self, Subject};
 
 /// Where hosts mount the cgroup tree that systemd keeps: version 2, hybrid, and version 1.
 const CGROUP_ROOTS: [&str; 3] = [
@@ -38,16 +39,10 @@ pub fn family(pid: u32) -> Result<Vec<u32>> {
     let pid = process::of_thread(pid)
         .context("there is no such process; check the id, as lockd's PID namespace shows it")?;
     Elf::read(
-        &mappings::open_regular(process::executable(pid))
+        &process::open_executable(pid)
             .context("cannot open its executable; is it a kernel thread, or has it exited?")?,
     )?;
-    let mut children: HashMap<u32, Vec<u32>> = HashMap::new();
-    for child in process::all() {
-        children
-            .entry(process::parent(child).unwrap_or(0))
-            .or_default()
-            .push(child);
-    }
+    let mut children = process::children();
     let (mut family, mut next) = (vec![pid], 0);
     while let Some(&parent) = family.get(next) {
         family.extend(children.remove(&parent).unwrap_or_default());
@@ -57,62 +52,94 @@ pub fn family(pid: u32) -> Result<Vec<u32>> {
 }
 
 /// The file that an `--exe` path leads to now.
+#[derive(Clone)]
 pub struct Executable {
     pub key: ExeKey,
     device: u64,
-    path: PathBuf,
+    /// With no links in it.
+    pub path: PathBuf,
 }
 
 impl Executable {
     pub fn find(path: &Path) -> Result<Self> {
-        let file = mappings::open_regular(path)
-            .context("cannot open it; lockd will watch it once it can")?;
+        let file = File::open(path).context("cannot open it; lockd will watch it once it can")?;
         Elf::read(&file)?;
-        let metadata = file.metadata()?;
-        let key = ExeKey {
-            inode: metadata.ino(),
-            size: metadata.len(),
-        };
+        let (id, given) = (file.id(), path.to_owned());
+        let resolve = move || fs::canonicalize(&given).unwrap_or(given);
         Ok(Self {
-            key,
-            device: metadata.dev(),
-            path: fs::canonicalize(path).unwrap_or_else(|_| path.into()),
+            key: ExeKey {
+                inode: id.inode,
+                size: id.size,
+            },
+            device: id.device,
+            path: watchdog::run(Subject::Path(path.into()), resolve)?,
         })
     }
 
     /// Whether the process runs this file, or one that this has replaced.
     pub fn is_run_by(&self, pid: u32) -> bool {
-        let link = process::executable(pid);
+        let this = self.clone();
+        process::with_executable(pid, move |link| this.is_at(&link)).unwrap_or(false)
+    }
+
+    fn is_at(&self, link: &Path) -> bool {
         let replaced = |shown: PathBuf| {
-            shown
-                .as_os_str()
-                .as_bytes()
-                .strip_suffix(b" (deleted)")
-                .map(OsStr::from_bytes)
-                == Some(self.path.as_os_str())
+            let shown = shown.as_os_str().as_bytes().strip_suffix(b" (deleted)");
+            shown.map(OsStr::from_bytes) == Some(self.path.as_os_str())
         };
-        fs::metadata(&link)
+        fs::metadata(link)
             .is_ok_and(|file| (file.dev(), file.ino()) == (self.device, self.key.inode))
-            || fs::read_link(&link).is_ok_and(replaced)
+            || fs::read_link(link).is_ok_and(replaced)
     }
 }
 
-/// The processes in a cgroup and below it. `path` is a directory, or relative to the tree's root.
-pub fn cgroup_members(path: &Path) -> Result<Vec<u32>> {
+/// The name by which the kernel programs know a new file at `path`.
+pub fn short_name(path: &Path) -> ShortName {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    let mut short = ShortName::default();
+    let length = name.len().min(short.len() - 1);
+    short[..length].copy_from_slice(&name[..length]);
+    short
+}
+
+/// Where the cgroup `path` may be. It is a directory, or relative to the tree's root.
+fn cgroup_places(path: &Path) -> impl Iterator<Item = PathBuf> {
     let relative = path.strip_prefix("/").unwrap_or(path);
-    let candidates = std::iter::once(path.to_owned()).chain(
-        CGROUP_ROOTS
-            .iter()
-            .map(|root| Path::new(root).join(relative)),
-    );
-    let mut directories: Vec<PathBuf> = candidates
-        .filter(|directory| directory.join("cgroup.procs").exists())
-        .take(1)
-        .collect();
-    anyhow::ensure!(
-        !directories.is_empty(),
-        "there is no such cgroup; lockd will watch it once there is"
-    );
+    let in_trees = CGROUP_ROOTS
+        .iter()
+        .map(move |root| Path::new(root).join(relative));
+    std::iter::once(path.to_owned()).chain(in_trees)
+}
+
+fn find_cgroup(path: &Path) -> Option<PathBuf> {
+    cgroup_places(path).find(|directory| directory.join("cgroup.procs").exists())
+}
+
+/// The id of the root of its version 2 tree, and the hash of its path from there. The cgroup need
+/// not exist yet. `None` in version 1, where no process is born into another cgroup.
+pub fn cgroup_keys(path: &Path) -> Option<(u64, u64)> {
+    let is_version_2 = |directory: &&Path| {
+        rustix::fs::statfs(*directory)
+            .is_ok_and(|system| system.f_type == libc::CGROUP2_SUPER_MAGIC)
+    };
+    let keys = |directory: PathBuf| {
+        let root = directory.ancestors().filter(is_version_2).last()?;
+        let id = fs::metadata(root).ok()?.ino();
+        let names = directory.strip_prefix(root).ok()?.iter();
+        let bytes = names.flat_map(|name| b"/".iter().chain(name.as_bytes()));
+        Some((id, bytes.copied().fold(id, hash_path)))
+    };
+    match find_cgroup(path) {
+        Some(directory) => keys(fs::canonicalize(directory).ok()?),
+        None => cgroup_places(path).find_map(keys),
+    }
+}
+
+/// The processes in a cgroup and below it.
+pub fn cgroup_members(path: &Path) -> Result<Vec<u32>> {
+    let top =
+        find_cgroup(path).context("there is no such cgroup; lockd will watch it once there is")?;
+    let mut directories = vec![top];
     let mut members = Vec::new();
     while let Some(directory) = directories.pop() {
         // A process outside lockd's PID namespace is listed as 0.

@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use lockd_common::futex::Futex;
+use lockd_common::futex::{Call, Futex};
 use procfs::process::Process;
 
+use super::memory;
 use crate::snapshot::Task;
 use crate::text;
 
@@ -32,23 +33,46 @@ pub fn all(pid: u32) -> Vec<(u32, Task)> {
     described.collect()
 }
 
-/// If the thread sleeps on a futex now: which, and its registers as far as they are shown.
-pub fn sleeping_on(pid: u32, tid: u32) -> Option<(Futex, [u64; 4])> {
-    parse_call(&fs::read_to_string(format!("/proc/{pid}/task/{tid}/syscall")).ok()?)
+/// A thread that is in a `futex` call now.
+pub struct Sleeper {
+    /// `None` for a wait that is certain to be idle.
+    pub futex: Option<Futex>,
+    /// As far as they are shown.
+    pub registers: [u64; 4],
+    pub stack: Vec<u8>,
 }
 
-pub fn parse_call(line: &str) -> Option<(Futex, [u64; 4])> {
+/// `tid` is in lockd's namespace.
+pub fn sleeper(pid: u32, tid: u32) -> Option<Sleeper> {
+    let look = move |memory: &memory::Memory| {
+        let line = fs::read_to_string(format!("/proc/{pid}/task/{tid}/syscall")).ok()?;
+        let (call, instruction) = parse_call(&line)?;
+        Some(Sleeper {
+            futex: call.futex(|address| memory.word(address)),
+            registers: [instruction, call.stack, 0, 0],
+            stack: memory.stack(call.stack),
+        })
+    };
+    memory::with(pid, look).ok()?
+}
+
+/// A `futex` call, and the address of the instruction after it.
+pub fn parse_call(line: &str) -> Option<(Call, u64)> {
     let words = line
         .strip_prefix(&format!("{} ", libc::SYS_futex))?
         .split_whitespace();
     let words: Option<Vec<u64>> = words
         .map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok())
         .collect();
-    let [address, operation, value, timeout, _, _, sp, ip] = words?[..] else {
+    let [address, operation, value, timeout, _, _, stack, instruction] = words?[..] else {
         return None;
     };
-    Some((
-        Futex::slept_on(address, operation as u32, value as u32, timeout != 0)?,
-        [ip, sp, 0, 0],
-    ))
+    let call = Call {
+        address,
+        operation: operation as u32,
+        value: value as u32,
+        timed: timeout != 0,
+        stack,
+    };
+    Some((call, instruction))
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use lockd_common::maps::Cause;
 
 use super::Thresholds;
+use super::long_holds::{self, LongHolds};
 use super::wording::{self, Case};
 use crate::futex::UNCLASSIFIED;
 use crate::ledger::Recent;
@@ -32,20 +33,14 @@ pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> 
         let (labels, Some(&total)) = (&recent.labels, totals.get(&recent.labels)) else {
             continue;
         };
-        let family = labels
-            .kind
-            .trim_end_matches("_read")
-            .trim_end_matches("_write");
+        let family = labels.family();
         let case = Case {
             recent,
             figures: Lock::new(labels, &recent.figures),
             total,
             stalls: &snapshot.stalls,
         };
-        locks
-            .entry((&labels.service, &labels.lock, family))
-            .or_default()
-            .push(case);
+        locks.entry(family).or_default().push(case);
     }
     let deadlocked = |lock: &Lock| {
         let mut waits = snapshot
@@ -83,20 +78,16 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         .iter()
         .map(|side| seconds(side.recent.active_ns))
         .fold(0.0, f64::max);
-    let mut parts = match sides
-        .iter()
-        .find(|side| is_stuck(side, longest_wait, thresholds))
-    {
-        Some(side) => {
-            return vec![wording::finding(
-                Problem::StuckLock,
-                side,
-                longest_wait,
-                lost,
-            )];
-        }
-        None => by_holders(sides, lost),
-    };
+    if let Some(side) = stuck(sides, thresholds) {
+        let waited = seconds(side.recent.standstill.waited_ns);
+        return vec![wording::finding(
+            Problem::StuckLock,
+            side,
+            waited,
+            lost.max(waited),
+        )];
+    }
+    let mut parts = by_holders(sides, lost);
     let mut rest = lost - parts.iter().map(|part| part.2).sum::<f64>();
 
     if let Some(writers) = starved_writers(sides, thresholds) {
@@ -120,9 +111,15 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         return Vec::new();
     };
     let stalled = rest * handoff_share(worst);
+    let long = long_holds::waiting_caused(sides.iter().map(|side| side.recent), rest - stalled);
+    let time_held = |side: &&Case| LongHolds::of(side.recent).seconds;
+    let holding = sides
+        .iter()
+        .max_by(|a, b| time_held(a).total_cmp(&time_held(b)));
     parts.extend([
         (Problem::HandoffStalls, worst, stalled),
-        (Problem::Contention, worst, rest - stalled),
+        (Problem::LongHold, holding.unwrap_or(worst), long),
+        (Problem::Contention, worst, rest - stalled - long),
     ]);
 
     let least = (thresholds.min_threads_waiting * active)
@@ -135,13 +132,11 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         .collect()
 }
 
-/// Where holds cannot be seen, a queue that does not move says as much.
-fn is_stuck(side: &Case, longest_wait: f64, thresholds: &Thresholds) -> bool {
-    let held = side
-        .total
-        .longest_hold_seconds
-        .unwrap_or_else(|| seconds(side.recent.unchanged_ns));
-    longest_wait.min(held) >= thresholds.stuck_after.as_secs_f64()
+/// The side that has waited longest for a lock that does not change hands, whoever may hold it.
+fn stuck<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option<&'a Case<'a>> {
+    let still = |side: &&Case| side.recent.standstill.still_ns;
+    let longest = sides.iter().max_by_key(still);
+    longest.filter(|side| u128::from(still(side)) >= thresholds.stuck_after.as_nanos())
 }
 
 /// The waiting while a holder was off its CPU, or could not get one, by cause.

@@ -36,7 +36,7 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
         },
         figures,
         active_ns: 10 * SECOND,
-        unchanged_ns: 0,
+        standstill: Default::default(),
     }
 }
 
@@ -93,6 +93,6 @@ fn waiting_is_put_down_to_its_causes() {
             .iter()
             .map(|finding| finding.problem)
             .collect();
-        assert_eq!(problems, expected, "{recent:?}");
+        assert_eq!(problems, expected, "{:?}", recent[0].figures);
     }
 }

@@ -26,9 +26,6 @@ function drawSummary({ locks, health }) {
     const text = (partial ? "≥ " : "") + format(classified.length > 0 ? total : null);
     return el("div.card", el("dt.caption", caption), el("dd", text));
   };
-  const gaps = Object.entries({ ...health.dropped_events, attach_errors: health.attach_errors })
-    .filter(([, events]) => events > 0)
-    .map(([reason, events]) => `${plain(reason)} ${events}`);
   redraw("summary",
     el("dl.tiles",
       tile("Time lost waiting", secondsLost, duration),
@@ -37,6 +34,6 @@ function drawSummary({ locks, health }) {
       tile("Acquisitions that waited", (lock) => lock.contentions, count),
       tile("Acquisitions", (lock) => lock.acquisitions, count),
     ),
-    gaps.length > 0 && el("p.warning", `Not recorded: ${gaps.join(", ")}.`),
+    ...(health.gaps ?? []).map((gap) => el("p.warning", gap)),
   );
 }

@@ -42,7 +42,7 @@
  *   version: number, uptime_seconds: number,
  *   locks: LockFigures[], findings: Finding[], stalls: Stall[], deadlocks: Deadlock[],
  *   health: {
- *     processes_watched: number, attach_errors: number, dropped_events: Record<string, number>,
+ *     processes_watched: number, gaps: ?string[],
  *   },
  * }} Snapshot
  */

@@ -124,11 +124,15 @@ mod tests {
     fn a_healthy_program_has_nothing_to_fix_but_drops_are_still_told() {
         let mut snapshot = example::named("cart");
         snapshot.findings.clear();
-        snapshot.health.dropped_events = [("ring_full".into(), 3), ("other".into(), 0)].into();
+        snapshot.health.dropped_events = [("final_counts".into(), 3), ("other".into(), 0)].into();
+        snapshot
+            .health
+            .dropped_events
+            .insert("switch_not_seen".into(), 13);
         let report = render(&snapshot, Screen::PLAIN);
         assert!(report.starts_with("lockd: nothing to fix"), "{report}");
         assert!(
-            report.ends_with("\nNot recorded: ring_full 3.\n"),
+            report.ends_with("\nNote: Processes whose last counts were lost: 3. Up to their last 2 s are missing.\n"),
             "{report}"
         );
     }

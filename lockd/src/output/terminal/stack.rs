@@ -22,8 +22,8 @@ pub fn behind(
         return deadlocked(deadlock, depth, columns);
     }
     let sides: &[Side] = match worst {
-        // No one holds the lock during such a stall.
-        Some(Problem::HandoffStalls) => &[Side::Waiters],
+        // No one holds the lock during such a stall, and earlier holders did not make it stuck.
+        Some(Problem::HandoffStalls | Problem::StuckLock) => &[Side::Waiters],
         _ => &[Side::Holders, Side::Waiters],
     };
     heaviest(lock, sides, depth, columns)

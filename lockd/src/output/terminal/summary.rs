@@ -1,11 +1,14 @@
 //! What is said of a snapshot as a whole.
 
 use ratatui::style::{Style, Stylize};
-use ratatui::text::{Line, Span};
+use ratatui::text::Line;
 
 use super::{Lines, paragraph};
 use crate::snapshot::Snapshot;
 use crate::units::{counted, period};
+
+/// The rest are in the JSON report.
+const MOST_GAPS: usize = 6;
 
 pub const NO_LOCKS: &str =
     "It saw no locks: nothing used lockd-sync, ran under --preload or slept on a futex.";
@@ -27,15 +30,7 @@ pub fn headline(snapshot: &Snapshot) -> Line<'static> {
 /// What the figures leave out. Empty if they are whole.
 pub fn gaps(snapshot: &Snapshot, columns: usize) -> Lines {
     let health = &snapshot.health;
-    let gaps: Vec<String> = (health.dropped_events.iter())
-        .map(|(reason, &count)| (reason.as_str(), count))
-        .chain([("attach_errors", health.attach_errors)])
-        .filter(|&(_, count)| count > 0)
-        .map(|(reason, count)| format!("{reason} {count}"))
-        .collect();
-    if gaps.is_empty() {
-        return Lines::new();
-    }
-    let lead: Span = "Not recorded: ".yellow();
-    paragraph(lead, &(gaps.join(", ") + "."), Style::new(), columns)
+    let gaps = (health.gaps.clone()).unwrap_or_else(|| health.losses().collect());
+    let note = |gap: &String| paragraph("Note: ".yellow(), gap, Style::new(), columns);
+    gaps.iter().take(MOST_GAPS).flat_map(note).collect()
 }
