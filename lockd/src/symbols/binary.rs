@@ -114,6 +114,18 @@ impl Location {
         )
     }
 
+    /// Whether this is in the runtime or in a lock's implementation. It reads no DWARF.
+    pub fn is_runtime(&self) -> bool {
+        self.binary.is_none()
+            || self.is_linked_libc()
+            || super::plumbing::is_plumbing(self.module(), &self.function().unwrap_or_default())
+    }
+
+    fn is_linked_libc(&self) -> bool {
+        let binary = self.binary.as_ref();
+        binary.is_some_and(|binary| Rules::of(binary).coverage.is_libc(self.address))
+    }
+
     /// Innermost first. It may read DWARF, which can take seconds.
     pub fn frames(&self) -> Vec<Frame> {
         let Some(binary) = &self.binary else {
@@ -142,8 +154,8 @@ impl Location {
         }
         for frame in &mut frames {
             frame.module.clone_from(&binary.name);
-            frame.own =
-                super::plumbing::is_own(&frame.module, &frame.function, frame.file.as_deref());
+            frame.own = !self.is_linked_libc()
+                && super::plumbing::is_own(&frame.module, &frame.function, frame.file.as_deref());
         }
         frames
     }

@@ -4,6 +4,9 @@
 //! its owner truncates would kill the daemon, and nothing larger than a stated limit is read.
 
 mod binary;
+mod coverage;
+#[cfg(target_arch = "x86_64")]
+mod disassembly;
 mod dwarf;
 pub mod plumbing;
 mod space;

@@ -1,7 +1,8 @@
 //! Tells the code that implements locking from the code that uses it.
 
-const RUNTIMES: [&str; 8] = [
+const RUNTIMES: [&str; 9] = [
     "libc.so",
+    "libc.musl-",
     "libc-",
     "libpthread",
     "libstdc++",
@@ -31,6 +32,23 @@ const PREFIXES: [&str; 19] = [
     "lll_",
     "[no file]",
 ];
+/// The C library's functions that a static program's stacks often have, by their whole names.
+/// Those with a common name, such as musl's `start` and `lock`, are told by their
+/// [lack of unwind tables](super::coverage).
+const FUNCTIONS: [&str; 12] = [
+    "_start",
+    "_start_c",
+    "libc_start_main_stage2",
+    "clock_gettime",
+    "clock_nanosleep",
+    "nanosleep",
+    "usleep",
+    "sched_yield",
+    "malloc",
+    "calloc",
+    "realloc",
+    "free",
+];
 /// Methods of a program's own thin wrappers.
 const METHODS: [&str; 8] = [
     "lock",
@@ -48,6 +66,7 @@ pub fn is_plumbing(module: &str, function: &str) -> bool {
     let function = function.trim_start_matches('<');
     RUNTIMES.iter().any(|runtime| module.starts_with(runtime))
         || PREFIXES.iter().any(|prefix| function.starts_with(prefix))
+        || FUNCTIONS.contains(&function)
         || function.rsplit_once("::").is_some_and(|(_, method)| {
             METHODS
                 .iter()
@@ -88,6 +107,13 @@ mod tests {
                 true,
             ),
             ("librocksdb.so.7", "rocksdb::port::Mutex::Lock", true),
+            ("ld-musl-x86_64.so.1", "", true),
+            ("libc.musl-x86_64.so.1", "", true),
+            ("libc.so", "", true),
+            ("app", "libc_start_main_stage2", true),
+            ("app", "usleep", true),
+            ("app", "free_list_push", false),
+            ("app", "start", false),
             ("app", "lock_table_insert", false),
             ("libcache.so", "", false),
         ];

@@ -3,6 +3,8 @@
 //! A rule may be a DWARF expression, which can jump, and framehop sets no bound on its steps.
 //! Compilers emit no loops there, so a file that has one is walked by its frame pointers.
 
+use std::ops::Range;
+
 use gimli::{
     BaseAddresses, CallFrameInstruction, CallFrameInstructionIter, CieOrFde, DW_OP_bra, DW_OP_skip,
     EhFrame, EhFrameHdr, EndianSlice, FrameDescriptionEntry, NativeEndian, UnwindSection,
@@ -12,14 +14,15 @@ use crate::target::sections::Section;
 
 type Bytes<'a> = EndianSlice<'a, NativeEndian>;
 
-/// `Some` if every rule that a lookup can reach is certain to end.
-pub fn vet(frames: &Section, index: Option<&Section>) -> Option<()> {
+/// The code that each entry covers, if every rule that a lookup can reach is certain to end.
+pub fn vet(frames: &Section, index: Option<&Section>) -> Option<Vec<Range<u64>>> {
     let mut vetting = Vetting {
         frames: EhFrame::new(&frames.bytes, NativeEndian),
         bases: BaseAddresses::default()
             .set_eh_frame(frames.addresses.start)
             .set_eh_frame_hdr(index.map_or(0, |index| index.addresses.start)),
         budget: 2 * frames.bytes.len(),
+        covered: Vec::new(),
     };
     let (frames, bases) = (vetting.frames, vetting.bases.clone());
     if let Some(index) = index {
@@ -41,7 +44,7 @@ pub fn vet(frames: &Section, index: Option<&Section>) -> Option<()> {
             }
         }
     }
-    Some(())
+    Some(vetting.covered)
 }
 
 struct Vetting<'a> {
@@ -49,11 +52,15 @@ struct Vetting<'a> {
     bases: BaseAddresses,
     /// Steps left. Entries can share their bytes, which would make the work quadratic.
     budget: usize,
+    covered: Vec<Range<u64>>,
 }
 
 impl<'a> Vetting<'a> {
     fn entry(&mut self, entry: &FrameDescriptionEntry<Bytes<'a>>) -> Option<()> {
         let (frames, bases) = (self.frames, self.bases.clone());
+        self.budget = self.budget.checked_sub(1)?;
+        self.covered
+            .push(entry.initial_address()..entry.end_address());
         self.instructions(entry.cie().instructions(&frames, &bases))?;
         self.instructions(entry.instructions(&frames, &bases))
     }

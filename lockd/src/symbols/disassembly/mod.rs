@@ -1,0 +1,191 @@
+//! Unwinds x86-64 frames that no unwind table covers, by reading their machine code. musl has neither
+//! tables nor frame pointers.
+
+mod code;
+mod files;
+mod flow;
+mod rule;
+mod state;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+
+use framehop::{FrameAddress, UnwindRegsNative};
+
+use self::code::{Call, Code};
+pub use self::files::Files;
+use self::files::{FileKey, Mapped};
+use self::rule::{Rule, Saved};
+use self::state::{Address, Value};
+
+/// How many instructions may be decoded for one address, and for one stack. Most frames take dozens.
+const ADDRESS_BUDGET: usize = 16 << 10;
+const STACK_BUDGET: usize = 64 << 10;
+const MAX_CACHED: usize = 8192;
+
+/// What is known of the addresses that were met lately, by file and link-time address.
+#[derive(Default)]
+pub struct Cache {
+    /// A return address has a rule of its own.
+    rules: HashMap<(FileKey, u64, bool), Rule>,
+    calls: HashMap<(FileKey, u64), Option<Call>>,
+    /// The instructions that were decoded for the current stack.
+    spent: usize,
+}
+
+impl Cache {
+    pub fn begin_stack(&mut self) {
+        self.spent = 0;
+    }
+
+    fn rule(&mut self, file: &Mapped, frame: FrameAddress) -> Rule {
+        let ip = frame.address().wrapping_sub(file.bias);
+        let after_call = frame.is_return_address();
+        let key = (file.key(), ip, after_call);
+        if self.spent >= STACK_BUDGET {
+            return self.rules.get(&key).copied().unwrap_or(Rule::UNKNOWN);
+        }
+        cached(&mut self.rules, key, || {
+            let mut code = Code::new(&file.binary, ADDRESS_BUDGET);
+            let rule = rule::derive(&mut code, ip, after_call);
+            self.spent += ADDRESS_BUDGET - code.budget;
+            rule
+        })
+    }
+
+    fn call_before(&mut self, file: &Mapped, address: u64) -> Option<Call> {
+        let address = address.wrapping_sub(file.bias);
+        cached(&mut self.calls, (file.key(), address), || {
+            Code::new(&file.binary, ADDRESS_BUDGET).call_before(address)
+        })
+    }
+}
+
+fn cached<K: Eq + std::hash::Hash, V: Copy>(
+    cache: &mut HashMap<K, V>,
+    key: K,
+    compute: impl FnOnce() -> V,
+) -> V {
+    if cache.len() >= MAX_CACHED {
+        cache.clear();
+    }
+    *cache.entry(key).or_insert_with(compute)
+}
+
+pub enum Step {
+    /// Its return address. The registers are now the caller's.
+    Caller(u64),
+    End,
+    /// The frame is for the tables, or outside any file for the frame pointer.
+    Declined,
+}
+
+/// What a word on the stack points to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Target {
+    After(Call),
+    /// Code that follows no call, as a signal's or a goroutine's return address does.
+    OtherCode,
+    /// Generated code, a library that was opened lately, or no code at all.
+    NoFile,
+}
+
+struct Caller {
+    ip: u64,
+    sp: u64,
+    bp: u64,
+    target: Target,
+}
+
+/// Unwinds `frame` if no table covers it. `read` gives a word of the stack, and `find` the file that
+/// is mapped at an address.
+pub fn step(
+    cache: &mut Cache,
+    frame: FrameAddress,
+    registers: &mut UnwindRegsNative,
+    read: impl Fn(u64) -> Option<u64>,
+    mut find: impl FnMut(u64) -> Option<Mapped>,
+) -> Step {
+    let rule = match find(frame.address_for_lookup()) {
+        Some(file) if file.has_table(frame.address_for_lookup()) => return Step::Declined,
+        Some(file) => Some(cache.rule(&file, frame)),
+        None if frame.is_return_address() => return Step::Declined,
+        None => None,
+    };
+    let sp = registers.sp();
+    let bp = registers.bp();
+    let resolve = |address| match address {
+        Address::Sp(offset) => sp.checked_add_signed(offset),
+        Address::Bp(offset) => bp.checked_add_signed(offset),
+    };
+    let mut apply = |saved: Saved| {
+        let slot = resolve(saved.return_address)?;
+        let ip = read(slot).filter(|&ip| ip != 0)?;
+        let bp = match saved.bp {
+            Value::Address(address) => resolve(address),
+            Value::WordAt(address) => resolve(address).and_then(&read),
+            Value::Zero | Value::Unknown => None,
+        };
+        let target = find(ip - 1).map_or(Target::NoFile, |file| {
+            let call = cache.call_before(&file, ip);
+            call.map_or(Target::OtherCode, Target::After)
+        });
+        Some(Caller {
+            ip,
+            sp: slot.checked_add(8)?,
+            bp: bp.unwrap_or(0),
+            target,
+        })
+    };
+    let caller = match rule {
+        Some(rule) => in_file(rule, &mut apply),
+        None => match outside_files(read(sp) == Some(bp), &mut apply) {
+            None => return Step::Declined,
+            caller => caller,
+        },
+    };
+    caller.map_or(Step::End, |caller| {
+        *registers = UnwindRegsNative::new(caller.ip, caller.sp, caller.bp);
+        Step::Caller(caller.ip)
+    })
+}
+
+/// Tries the rule, and then the frame pointer.
+fn in_file(rule: Rule, apply: &mut impl FnMut(Saved) -> Option<Caller>) -> Option<Caller> {
+    const FRAME_POINTER: Saved = Saved {
+        return_address: Address::Bp(8),
+        bp: Value::WordAt(Address::Bp(0)),
+    };
+    let follows_call = |caller: &Caller| matches!(caller.target, Target::After(_));
+    let by_rule = match rule {
+        Rule::Outermost => return None,
+        Rule::Returns(saved) => apply(saved),
+        Rule::Likely(guesses) => guesses
+            .into_iter()
+            .flatten()
+            .filter_map(&mut *apply)
+            .find(|caller| follows_call(caller) && caller.sp.is_multiple_of(16)),
+    };
+    if by_rule.as_ref().is_some_and(follows_call) {
+        return by_rule;
+    }
+    // Where `rbp` is an ordinary register, the word above what it points to is seldom code.
+    let by_pointer = apply(FRAME_POINTER).filter(|caller| caller.target != Target::NoFile);
+    by_rule.or(by_pointer)
+}
+
+/// The vDSO keeps frame pointers, but not in its leaves nor at the two ends of a function. The return
+/// address is then on top of the stack, or under the pushed `rbp`, and follows an indirect call.
+fn outside_files(
+    bp_is_on_top: bool,
+    apply: &mut impl FnMut(Saved) -> Option<Caller>,
+) -> Option<Caller> {
+    let saved = Saved {
+        return_address: Address::Sp(if bp_is_on_top { 8 } else { 0 }),
+        bp: Value::UNCHANGED,
+    };
+    apply(saved).filter(|caller| {
+        caller.target == Target::After(Call::Indirect) && caller.sp.is_multiple_of(16)
+    })
+}
