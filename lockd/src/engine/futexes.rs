@@ -12,7 +12,6 @@ use crate::futex::{self, Hint, UNCLASSIFIED, Verdict};
 use crate::kernel::maps::Maps;
 use crate::ledger::{Feed, Ledger};
 use crate::snapshot::Labels;
-use crate::symbols::plumbing::is_plumbing;
 use crate::symbols::{Space, Trace};
 
 /// A futex that has been quiet for this long is forgotten: its address may soon be another's.
@@ -51,7 +50,7 @@ impl Futexes {
         let mut runtime = Vec::new();
         let caller = trace.iter().find(|location| {
             let function = location.function().unwrap_or_default();
-            let plumbing = is_plumbing(location.module(), &function);
+            let plumbing = location.is_runtime();
             runtime.extend(plumbing.then_some(function));
             !plumbing
         });
