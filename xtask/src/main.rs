@@ -5,6 +5,7 @@ mod dashboards;
 mod demo;
 mod ebpf;
 mod lint;
+mod musl;
 mod package;
 mod setup;
 mod simulate;

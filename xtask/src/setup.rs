@@ -15,7 +15,7 @@ pub fn has_apt(sh: &Shell) -> bool {
 }
 
 /// Refreshes the package lists, once.
-fn update(sh: &Shell) -> Result<()> {
+pub fn update(sh: &Shell) -> Result<()> {
     static DONE: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
     let sudo = sudo();
     if !DONE.swap(true, std::sync::atomic::Ordering::Relaxed) {

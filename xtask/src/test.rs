@@ -76,6 +76,7 @@ fn build(sh: &Shell) -> Result<()> {
 }
 
 fn unit(sh: &Shell) -> Result<()> {
+    crate::musl::install_compiler(sh)?;
     setup::install(sh, "systemd-analyze", &["systemd"])?;
     build(sh)?;
     cmd!(
@@ -136,6 +137,7 @@ fn aarch64(sh: &Shell) -> Result<()> {
 
 fn kernel(sh: &Shell) -> Result<()> {
     crate::bench::install_programs(sh)?;
+    crate::musl::build_memcached(sh)?;
     setup::unpack(sh, "promtool", "prometheus")?;
     let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
     setup::install(sh, "the tests of the outputs", &viewers)?;

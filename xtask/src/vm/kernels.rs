@@ -29,6 +29,7 @@ const SUITES: [&str; 13] = [
 
 pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {
     setup::unpack(sh, "promtool", "prometheus")?;
+    crate::musl::install_compiler(sh)?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
     cmd!(sh, "cargo build --locked -p lockd-lab -p lockd-e2e").run()?;
     cmd!(sh, "cargo build --locked -p lockd-e2e --example plugin").run()?;
