@@ -74,13 +74,18 @@ pub fn binary(name: &str) -> PathBuf {
 /// Compiles a C or C++ file of `lockd-e2e/programs` as a release would be: optimised, and without
 /// frame pointers. The result is in `directory`, named after the source.
 pub fn compile(source: &str, flags: &[&str], directory: &Path) -> PathBuf {
+    let compiler = if source.ends_with(".c") { "cc" } else { "c++" };
+    compile_with(compiler, source, flags, directory)
+}
+
+/// The same for a C file, against musl.
+pub fn compile_musl(source: &str, flags: &[&str], directory: &Path) -> PathBuf {
+    compile_with("musl-gcc", source, flags, directory)
+}
+
+fn compile_with(compiler: &str, source: &str, flags: &[&str], directory: &Path) -> PathBuf {
     let source = root().join("lockd-e2e/programs").join(source);
     let output = directory.join(source.file_stem().unwrap());
-    let compiler = if source.extension().is_some_and(|extension| extension == "c") {
-        "cc"
-    } else {
-        "c++"
-    };
     let mut command = Command::new(compiler);
     command
         .args([

@@ -16,7 +16,7 @@ mod steal;
 use std::io::Write;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use binaries::{binary, build, cargo, compile, in_guest, root, target_dir, tool};
+pub use binaries::{binary, build, cargo, compile, compile_musl, in_guest, root, target_dir, tool};
 pub use cgroup::Cgroup;
 pub use clock::seconds_of;
 pub use daemon::Daemon;

@@ -10,6 +10,8 @@ mod futex;
 mod holders;
 mod hosts;
 mod install;
+#[cfg(target_arch = "x86_64")]
+mod musl_stacks;
 mod outputs;
 mod preload;
 mod real_programs;
