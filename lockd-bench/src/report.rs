@@ -10,6 +10,14 @@ pub struct Report {
     version: u32,
     /// Worst first.
     pub locks: Vec<Lock>,
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Finding {
+    pub problem: String,
+    pub lock: String,
 }
 
 #[derive(Debug, Deserialize)]
@@ -37,6 +45,7 @@ pub struct Stack {
 pub struct Frame {
     pub function: String,
     pub module: String,
+    pub own: bool,
 }
 
 impl Report {

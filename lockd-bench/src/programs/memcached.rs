@@ -1,23 +1,31 @@
-//! memcached on a free loopback port, and clients that all increment one counter.
+//! memcached on a free loopback port, and clients that all increment one counter, or rest.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Result, ensure};
 
 use super::{Outcome, THREADS, number_after, packaged};
-use crate::view::View;
+use crate::report::Report;
+use crate::view::{View, Viewed};
 
 const BATCHES: u64 = 1500;
 /// Requests that a client sends before it reads their replies.
 const BATCH: u64 = 100;
 
-pub fn increment(view: View) -> Result<Outcome> {
+/// Debian's build, against glibc.
+pub fn debian() -> PathBuf {
+    packaged("memcached")
+}
+
+/// Returns the server and its port.
+fn start(view: View, program: &Path) -> Result<(Viewed, u16)> {
     let folder = tempfile::tempdir()?;
     let ports = folder.path().join("ports");
-    let mut server = view.start(packaged("memcached"), |command| {
+    let mut server = view.start(program, |command| {
         command
             // With port -1 the kernel picks one, and memcached writes it to this file.
             .env("MEMCACHED_PORT_FILENAME", &ports)
@@ -34,7 +42,12 @@ pub fn increment(view: View) -> Result<Outcome> {
         .job
         .until("listens", |_| fs::read_to_string(&ports).ok())?;
     let port = number_after(&ports, "TCP INET:")? as u16;
+    Ok((server, port))
+}
 
+/// Runs `program` under load.
+pub fn increment(view: View, program: &Path) -> Result<Outcome> {
+    let (server, port) = start(view, program)?;
     let mut control = Client::connect(port)?;
     let stored = control.ask("set hits 0 0 1\r\n0\r\n")?;
     ensure!(stored == "STORED", "memcached answered {stored:?} to a set");
@@ -60,6 +73,24 @@ pub fn increment(view: View) -> Result<Outcome> {
         seconds,
         report,
     })
+}
+
+/// Runs `program` with clients that connect, and then send nothing for `time`.
+pub fn rest(view: View, program: &Path, time: Duration) -> Result<Option<Report>> {
+    let (server, port) = start(view, program)?;
+    let connect = |_| {
+        let mut client = Client::connect(port)?;
+        let version = client.ask("version\r\n")?;
+        ensure!(
+            version.starts_with("VERSION"),
+            "memcached answered {version:?}"
+        );
+        Ok(client)
+    };
+    let mut clients = (0..THREADS).map(connect).collect::<Result<Vec<_>>>()?;
+    thread::sleep(time);
+    clients[0].send("shutdown\r\n")?;
+    Ok(server.finish()?.1)
 }
 
 struct Client {

@@ -2,7 +2,7 @@
 //!
 //! A run fails unless the program's own results are right.
 
-mod memcached;
+pub mod memcached;
 mod rocksdb;
 mod scripts;
 mod sysbench;
@@ -85,7 +85,7 @@ impl Prepared {
         match self.program {
             Program::SysbenchMutex => sysbench::mutex(view),
             Program::SysbenchThreads => sysbench::threads(view),
-            Program::Memcached => memcached::increment(view),
+            Program::Memcached => memcached::increment(view, &memcached::debian()),
             Program::DbBench => rocksdb::read(view, folder),
             Program::StdMutex => scripts::rust(view, folder),
             Program::Python => scripts::python(view),

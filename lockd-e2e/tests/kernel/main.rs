@@ -10,6 +10,7 @@ mod futex;
 mod holders;
 mod hosts;
 mod install;
+mod memcached;
 #[cfg(target_arch = "x86_64")]
 mod musl_stacks;
 mod outputs;
