@@ -1,7 +1,6 @@
 //! Walks a copied stack by the `.eh_frame` rules of its code, so that no frame pointer is needed.
 //! On x86-64, code that has no such rules is disassembled.
 
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use framehop::{

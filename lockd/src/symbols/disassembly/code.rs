@@ -1,7 +1,5 @@
 //! Decodes a file's instructions, up to a budget.
 
-use std::os::unix::fs::FileExt;
-
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction};
 
 use crate::symbols::binary::Binary;
