@@ -43,8 +43,7 @@ fn churn_leaves_the_daemon_flat_and_its_cost_follows_the_number_of_locks() {
     };
     compare("CPU seconds in all", |cost| cost.cpu_seconds, 10.0);
     compare("MiB", |cost| cost.memory_mib, 10.0);
-    // A scrape has next to no fixed cost, and it sorts the locks. A square would give 100.
-    compare("CPU seconds a scrape", |cost| cost.scrape_cpu_seconds, 15.0);
+    compare("CPU seconds a scrape", |cost| cost.scrape_cpu_seconds, 10.0);
 }
 
 fn soak(locks: u64) -> Cost {
