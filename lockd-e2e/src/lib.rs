@@ -24,7 +24,7 @@ pub use namespace::Namespace;
 pub use process::{Process, eventually};
 pub use report::{Figures, Report, assert_count_near, assert_seconds_near};
 pub use run::{Run, run, subject};
-pub use steal::Steal;
+pub use steal::{Steal, less_steal, plus_steal};
 
 /// Starts a test that needs root. Such tests run one at a time, since they compete for CPUs.
 #[macro_export]

@@ -2,6 +2,25 @@
 
 use std::fs;
 
+/// The most that stolen time may move a truth, as a part of it. The kernel reports steal for whole
+/// CPUs, so most of it fell outside what a test timed. With this bound, a figure of half or twice
+/// the truth fails on any host.
+const MOST_OF_A_TRUTH: f64 = 1.0 / 3.0;
+
+/// The least that lockd may find, for time off a CPU that was measured as wall time less CPU time.
+pub fn less_steal(truth: f64, stolen: f64) -> f64 {
+    truth - allowance(truth, stolen)
+}
+
+/// The most that lockd may find, for time on a CPU that was measured with a thread's CPU clock.
+pub fn plus_steal(truth: f64, stolen: f64) -> f64 {
+    truth + allowance(truth, stolen)
+}
+
+fn allowance(truth: f64, stolen: f64) -> f64 {
+    stolen.min(truth * MOST_OF_A_TRUTH)
+}
+
 /// Measures time that a hypervisor takes from this machine. The thread's CPU clock stops for it,
 /// though the scheduler, and so lockd, sees the thread as running.
 pub struct Steal(f64);
@@ -12,7 +31,7 @@ impl Steal {
         Self(Self::total())
     }
 
-    /// Since the start, summed over CPUs.
+    /// Since the start, summed over CPUs. Apply it to a truth with [`less_steal`] or [`plus_steal`].
     pub fn seconds(&self) -> f64 {
         Self::total() - self.0
     }

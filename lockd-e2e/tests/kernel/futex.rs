@@ -3,7 +3,8 @@
 use std::process::Command;
 
 use lockd_e2e::{
-    Daemon, Figures, Process, Run, Steal, assert_seconds_near, compile, needs_root, run, subject,
+    Daemon, Figures, Process, Run, Steal, assert_seconds_near, compile, less_steal, needs_root,
+    run, subject,
 };
 
 #[track_caller]
@@ -49,7 +50,7 @@ fn waits_and_absent_holders_of_every_lock_that_names_its_owner() {
         let away = lock.seconds(&format!("holder_offcpu_seconds_by_cause/{cause}"));
         // An absence during which the first waiter came counts in part, and stolen time not at all.
         let truth = (
-            truth.seconds("offcpu_while_waited") - steal.seconds(),
+            less_steal(truth.seconds("offcpu_while_waited"), steal.seconds()),
             truth.seconds("offcpu"),
         );
         assert_seconds_near(&format!("{what} holder {cause}"), away, truth, 20.0);

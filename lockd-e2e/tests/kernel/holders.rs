@@ -1,6 +1,8 @@
 //! Holders that lose their CPU: how often, for how long, and why.
 
-use lockd_e2e::{Cgroup, Figures, assert_count_near, assert_seconds_near, needs_root, subject};
+use lockd_e2e::{
+    Cgroup, Figures, assert_count_near, assert_seconds_near, needs_root, plus_steal, subject,
+};
 
 use crate::{KINDS, assert_offcpu};
 
@@ -48,7 +50,8 @@ fn preemptions_and_times_match_the_kernels_own_accounting() {
                 5.0,
             );
         } else {
-            assert_seconds_near(&format!("{kind} spin"), found, (spin, spin + steal), 5.0);
+            let truth = (spin, plus_steal(spin, steal));
+            assert_seconds_near(&format!("{kind} spin"), found, truth, 5.0);
         }
         assert_seconds_near(
             &format!("{kind} hold"),

@@ -22,10 +22,11 @@ mod shares;
 mod soak;
 mod stacks;
 mod stalls;
+mod steal;
 mod stuck;
 mod systemd;
 
-use lockd_e2e::{Figures, assert_seconds_near};
+use lockd_e2e::{Figures, assert_seconds_near, less_steal};
 
 const KINDS: [&str; 5] = ["tas", "ttas", "ticket", "mcs", "mutex"];
 
@@ -37,7 +38,7 @@ fn assert_offcpu(lock: &Figures, truth: &Figures, prefix: &str) {
     assert_seconds_near(
         &format!("{} off CPU", lock.text("kind")),
         lock.seconds("holder_offcpu_seconds"),
-        (offcpu - steal, offcpu),
+        (less_steal(offcpu, steal), offcpu),
         5.0,
     );
 }

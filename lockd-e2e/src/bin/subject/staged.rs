@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
+use lockd_e2e::plus_steal;
 use lockd_sync::mutex::{Algorithm, Lock};
 use serde_json::{Value, json};
 
@@ -23,7 +24,8 @@ pub fn holder_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
         let spun = waiter.cpu();
         // If something else takes the holder's CPU now, that is a stall too.
         let work = Spent::on(|| burn(STALL));
-        json!({"wasted": spun - before, "at_most": spun + work.offcpu() + steal.seconds()})
+        let at_most = plus_steal(spun, steal.seconds()) + work.offcpu();
+        json!({"wasted": spun - before, "at_most": at_most})
     })
 }
 
@@ -63,5 +65,5 @@ pub fn successor_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
         before
     });
     let wasted = spun.get().unwrap() - before;
-    json!({"wasted": wasted, "at_most": wasted + steal.seconds()})
+    json!({"wasted": wasted, "at_most": plus_steal(wasted, steal.seconds())})
 }
