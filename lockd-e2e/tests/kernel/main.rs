@@ -28,6 +28,8 @@ mod systemd;
 
 use lockd_e2e::{Figures, assert_seconds_near, less_steal};
 
+lockd_e2e::ignore_all_without_root!();
+
 const KINDS: [&str; 5] = ["tas", "ttas", "ticket", "mcs", "mutex"];
 
 /// Compares a lock's holder off-CPU time with the truth under `prefix`. The thread's CPU clock also
