@@ -11,11 +11,12 @@ mod namespace;
 #[doc(hidden)]
 pub mod privilege;
 mod process;
+pub mod release;
 mod report;
 mod run;
 mod steal;
 
-pub use binaries::{binary, build, cargo, compile, compile_musl, in_guest, root, target_dir, tool};
+pub use binaries::{build, cargo, compile, compile_musl, in_guest, root, target_dir, tool};
 pub use cgroup::Cgroup;
 pub use clock::seconds_of;
 pub use daemon::Daemon;
@@ -24,3 +25,12 @@ pub use process::{Process, eventually};
 pub use report::{Figures, Report, assert_count_near, assert_seconds_near};
 pub use run::{Run, run, subject};
 pub use steal::{Steal, less_steal, plus_steal};
+
+/// `lockd`, `lockd-lab` or `subject`, freshly built. While pinning, `lockd` is the release's.
+pub fn binary(name: &str) -> std::path::PathBuf {
+    if name == "lockd" && release::is_pinning() {
+        release::binary(name)
+    } else {
+        binaries::binary(name)
+    }
+}

@@ -16,6 +16,8 @@ pub enum Part {
     Aarch64,
     /// The lockd binary against this kernel, as root
     Kernel,
+    /// The interfaces and the recorder of the last release, against this tree
+    Released,
     /// The dashboards against Grafana's types, and the alerts under promtool
     Dashboards,
 }
@@ -34,6 +36,7 @@ pub fn test(sh: &Shell, only: &[Part]) -> Result<()> {
             Part::Aarch64 => aarch64(sh),
             Part::Dashboards => crate::dashboards::test(sh),
             Part::Kernel => kernel(sh),
+            Part::Released => released(sh),
         };
         if let Err(error) = outcome {
             failed.push(format!("{part:?}: {error:#}"));
@@ -141,6 +144,29 @@ fn kernel(sh: &Shell) -> Result<()> {
     setup::unpack(sh, "promtool", "prometheus")?;
     let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
     setup::install(sh, "the tests of the outputs", &viewers)?;
+    build(sh)?;
+    kernel_tests(sh, &["--skip", RELEASED])
+}
+
+/// The module of the kernel tests that belongs to [`Part::Released`].
+const RELEASED: &str = "released::";
+
+/// The kernel tests come first: while pinning, they save the report that the others read.
+fn released(sh: &Shell) -> Result<()> {
+    setup::install(sh, "the release's sources", &["git"])?;
+    build(sh)?;
+    let as_root = kernel_tests(sh, &[RELEASED]);
+    let _built = sh.push_env("LOCKD_E2E_BINARIES_BUILT", "1");
+    cmd!(
+        sh,
+        "cargo test --locked --workspace --features {FEATURES} --test released"
+    )
+    .run()?;
+    as_root
+}
+
+/// Runs those that `filters` choose, after [`build`].
+fn kernel_tests(sh: &Shell, filters: &[&str]) -> Result<()> {
     // Only the test binary runs as root. The build does not.
     let runner = setup::sudo()
         .map(|_| {
@@ -151,11 +177,10 @@ fn kernel(sh: &Shell) -> Result<()> {
         })
         .into_iter()
         .flatten();
-    build(sh)?;
     let _built = sh.push_env("LOCKD_E2E_BINARIES_BUILT", "1");
     Ok(cmd!(
         sh,
-        "cargo test --locked --workspace --features {FEATURES} --test kernel {runner...}"
+        "cargo test --locked --workspace --features {FEATURES} --test kernel {runner...} -- {filters...}"
     )
     .run()?)
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use lockd_e2e::{binary, needs_root, run, subject};
+use lockd_e2e::{Run, binary, needs_root, run, subject};
 
 use crate::KINDS;
 
@@ -62,7 +62,10 @@ fn linux_is_at_least(version: [u32; 2]) -> bool {
 #[test]
 fn fork_and_exec_are_followed() {
     needs_root!();
-    let run = subject(&["family"]);
+    assert_family_followed(&subject(&["family"]));
+}
+
+pub fn assert_family_followed(run: &Run) {
     let missing =
         run.truth().count("acquisitions") - run.report.lock("subject").count("acquisitions");
     let counted_as_lost = run.report.health().count("dropped_events/final_counts");

@@ -16,6 +16,7 @@ mod musl_stacks;
 mod outputs;
 mod preload;
 mod real_programs;
+mod released;
 mod robustness;
 mod serve;
 mod shares;

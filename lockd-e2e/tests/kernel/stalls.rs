@@ -3,7 +3,7 @@
 use lockd_e2e::{Run, assert_seconds_near, binary, needs_root, run, subject};
 
 #[track_caller]
-fn assert_wasted(run: &Run, cause: &str) {
+pub fn assert_wasted(run: &Run, cause: &str) {
     let (lock, truth) = (run.report.lock("subject"), run.truth());
     let wasted = lock.seconds(&format!("wasted_spin_seconds_by_cause/{cause}"));
     assert_seconds_near(
