@@ -13,20 +13,28 @@ pub struct Cgroup {
 impl Cgroup {
     /// Makes one whose name ends in `suffix`.
     pub fn new(suffix: &str) -> Self {
-        static MADE: AtomicU32 = AtomicU32::new(0);
         let version_1 = Path::new("/sys/fs/cgroup/cpu");
         let tree = if version_1.join("cpu.cfs_quota_us").exists() {
             version_1
         } else {
             Path::new("/sys/fs/cgroup")
         };
-        let path = tree.join(format!(
-            "lockd-test-{}-{}{suffix}",
-            std::process::id(),
-            MADE.fetch_add(1, Ordering::Relaxed)
-        ));
+        Self::at(tree.join(unique_name() + suffix))
+    }
+
+    /// Makes the one at `path`.
+    pub fn at(path: PathBuf) -> Self {
         fs::create_dir(&path).unwrap();
         Self { path }
+    }
+
+    /// A path in the version 2 tree that no cgroup has yet.
+    pub fn unused_in_version_2() -> PathBuf {
+        let trees = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"].map(Path::new);
+        let tree = trees
+            .iter()
+            .find(|tree| tree.join("cgroup.controllers").exists());
+        tree.expect("no cgroup2 is mounted").join(unique_name())
     }
 
     /// Lets its processes run for `quota_us` in every `period_us`.
@@ -65,4 +73,10 @@ impl Drop for Cgroup {
     fn drop(&mut self) {
         let _ = fs::remove_dir(&self.path);
     }
+}
+
+fn unique_name() -> String {
+    static MADE: AtomicU32 = AtomicU32::new(0);
+    let number = MADE.fetch_add(1, Ordering::Relaxed);
+    format!("lockd-test-{}-{number}", std::process::id())
 }

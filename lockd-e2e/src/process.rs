@@ -56,9 +56,14 @@ impl Process {
         serde_json::from_str(&line).unwrap_or_else(|_| panic!("it answered {line:?}"))
     }
 
+    /// Sends it a line.
+    pub fn tell(&mut self, line: &str) {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+
     /// Sends it a line, and returns the next that it prints.
     pub fn ask(&mut self, line: &str) -> Value {
-        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+        self.tell(line);
         self.answer()
     }
 

@@ -38,12 +38,14 @@ impl Report {
         Figures(self.0["health"].clone())
     }
 
-    /// The reasons for which something was dropped, but for the one that is up to the kernel.
+    /// The reasons for which something was dropped, but for those that are up to the kernel.
     pub fn drops(&self) -> Vec<String> {
         let dropped = self.0["health"]["dropped_events"].as_object().unwrap();
         dropped
             .iter()
-            .filter(|(reason, count)| **count != 0 && *reason != "switch_not_seen")
+            .filter(|(reason, count)| {
+                **count != 0 && !["switch_not_seen", "hook_skipped"].contains(&reason.as_str())
+            })
             .map(|(reason, _)| reason.clone())
             .collect()
     }

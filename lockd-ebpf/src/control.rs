@@ -2,8 +2,9 @@
 //!
 //! Interrupts are on here, so it must not use the working space of the other programs.
 
+use core::ffi::c_void;
+
 use aya_ebpf::bindings::BPF_NOEXIST;
-use aya_ebpf::macros::raw_tracepoint;
 use aya_ebpf::programs::RawTracePointContext;
 use lockd_common::control::{
     ADD_ARENA, ASSUME_SLEEPING, ASSUME_WAITING, FORGET_THREAD, INHERIT_ARENA, KEEP_FLAGS, UNWATCH,
@@ -15,8 +16,11 @@ use lockd_common::maps::{ARENAS, Cause, Image, Loss, Process};
 use crate::maps::{self, PROCESSES};
 use crate::{bpf, futex, process};
 
-#[raw_tracepoint]
-fn control(context: RawTracePointContext) -> i32 {
+/// aya's macro for such a program would drop its result.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "raw_tp")]
+extern "C" fn control(context: *mut c_void) -> i32 {
+    let context = RawTracePointContext::new(context);
     let request: u64 = context.arg(0);
     let image = Image {
         pid: context.arg(1),

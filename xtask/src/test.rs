@@ -138,10 +138,17 @@ fn aarch64(sh: &Shell) -> Result<()> {
         .run()?)
 }
 
+/// What the kernel tests need both here and in a guest.
+pub fn install_for_kernel_tests(sh: &Shell) -> Result<()> {
+    crate::musl::install_compiler(sh)?;
+    setup::install(sh, "a file system that can hang", &["bindfs"])?;
+    setup::unpack(sh, "promtool", "prometheus")
+}
+
 fn kernel(sh: &Shell) -> Result<()> {
+    install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     crate::musl::build_memcached(sh)?;
-    setup::unpack(sh, "promtool", "prometheus")?;
     let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
     setup::install(sh, "the tests of the outputs", &viewers)?;
     build(sh)?;

@@ -112,11 +112,16 @@ impl Call {
             // The node is on the waiter's own stack, and a null pointer follows its futex.
             return self.address.wrapping_sub(self.stack) < FRAMES && near(4) == Some(0);
         }
-        // A thread's descriptor starts with its own address. Its state is so far into it on x86-64,
-        // and on aarch64.
-        let starts_descriptor =
-            |offset: i64| near(offset) == Some(self.address.wrapping_add_signed(offset));
-        starts_descriptor(-56) || starts_descriptor(-40)
+        // A thread's descriptor starts with its own address, as other things do, and is in a ring.
+        let is_state = |state: i64, previous: u64| {
+            let descriptor = self.address.wrapping_add_signed(-state);
+            let points_back =
+                |next: u64| near(next.wrapping_add(previous).wrapping_sub(self.address) as i64);
+            near(-state) == Some(descriptor)
+                && near(previous as i64 + 8 - state).and_then(points_back) == Some(descriptor)
+        };
+        // The offsets of the state and of the link to the previous thread: x86-64's, and aarch64's.
+        is_state(56, 16) || is_state(40, 8)
     }
 
     /// In both of musl's locks, a count of the sleepers follows the futex.
@@ -188,6 +193,16 @@ mod tests {
         assert_eq!(shape(operation, &[0, 0, 2, 0], 2), None);
         let rwlock = [10, 0, 2, 1, 0, 0, 0, 1];
         assert_eq!(shape(operation, &rwlock, 2), Some(Shape::Two));
+    }
+
+    /// A library's `__dso_handle` holds its own address.
+    #[test]
+    fn a_mutex_after_a_pointer_to_itself_is_no_join() {
+        let mut words = [0; 16];
+        (words[0], words[14]) = (BASE as u32, 2);
+        assert_eq!(shape(WAIT | PRIVATE, &words, 14), Some(Shape::Two));
+        (words[4], words[6]) = (BASE as u32, BASE as u32);
+        assert_eq!(shape(WAIT | PRIVATE, &words, 14), None);
     }
 
     #[test]

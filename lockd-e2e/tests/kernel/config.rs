@@ -60,19 +60,21 @@ fn pair(namespace: &Namespace, folder: &TempDir) -> [Process; 2] {
     programs
 }
 
+/// Its id in its namespace.
+pub fn inner_pid(program: &Process) -> u32 {
+    let status = fs::read_to_string(format!("/proc/{}/status", program.pid())).unwrap();
+    let ids = status
+        .lines()
+        .find(|line| line.starts_with("NSpid"))
+        .unwrap();
+    ids.rsplit('\t').next().unwrap().parse().unwrap()
+}
+
 /// The setting that selects these programs, by their ids in the namespace.
 fn by_pid(programs: &[Process]) -> String {
-    let inner = |program: &Process| {
-        let status = fs::read_to_string(format!("/proc/{}/status", program.pid())).unwrap();
-        let ids = status
-            .lines()
-            .find(|line| line.starts_with("NSpid"))
-            .unwrap();
-        ids.rsplit('\t').next().unwrap().parse().unwrap()
-    };
     format!(
         "targets.pids = {:?}",
-        programs.iter().map(inner).collect::<Vec<u32>>()
+        programs.iter().map(inner_pid).collect::<Vec<u32>>()
     )
 }
 

@@ -9,15 +9,15 @@ use crate::assert_naps_seen;
 const NAPS: u64 = 5;
 
 /// A daemon that watches a troublemaker and an honest neighbour.
-struct Scene {
-    daemon: Daemon,
-    trouble: Process,
+pub struct Scene {
+    pub daemon: Daemon,
+    pub trouble: Process,
     neighbour: Process,
     naps: u64,
 }
 
 impl Scene {
-    fn new(trouble: &mut Command) -> Self {
+    pub fn new(trouble: &mut Command) -> Self {
         let trouble = Process::start(trouble);
         let neighbour = Process::start(Command::new(binary("subject")).arg("obedient"));
         let selectors = [&trouble, &neighbour].map(|process| format!("--pid={}", process.pid()));
@@ -30,7 +30,7 @@ impl Scene {
     }
 
     /// Has the neighbour work, and checks the report of that.
-    fn report(&mut self) -> Report {
+    pub fn report(&mut self) -> Report {
         self.neighbour.ask(&format!("nap {NAPS}"));
         self.naps += NAPS;
         let report = self.daemon.report();
@@ -43,7 +43,7 @@ impl Scene {
     }
 
     /// The troublemaker exits, which has the kernel copy its arena out.
-    fn end(mut self) -> String {
+    pub fn end(mut self) -> String {
         assert!(self.trouble.finish().success());
         assert_eq!(self.report().health().count("processes_watched"), 1);
         self.daemon.log()

@@ -3,7 +3,9 @@
 use std::process::Command;
 use std::time::Duration;
 
-use lockd_e2e::{Daemon, Figures, Process, Report, binary, compile, eventually, needs_root};
+use lockd_e2e::{
+    Daemon, Figures, Process, Report, binary, compile, compile_musl, eventually, needs_root, run,
+};
 
 use crate::diagnosis::problems;
 use crate::stacks::calls;
@@ -127,4 +129,66 @@ fn a_lock_that_is_never_released_is_stuck() {
         ),
         (0, 0)
     );
+}
+
+/// Waits for the finding, which must say how long the thread has waited, and where.
+#[track_caller]
+fn assert_stuck_in(daemon: &Daemon, kind: &str, function: &str) {
+    let report = eventually("the lock is stuck", || {
+        Some(daemon.report()).filter(|report| problems(report) == ["stuck_lock"])
+    });
+    let finding = Figures(report.0["findings"][0].clone());
+    let lock = report
+        .locks()
+        .into_iter()
+        .find(|lock| lock.text("kind") == kind)
+        .unwrap();
+    assert_eq!(finding.text("kind"), kind);
+    assert!(finding.seconds("seconds_lost") >= 5.0 && lock.seconds("longest_wait_seconds") >= 5.0);
+    assert!(
+        !finding.text("evidence/1").contains("waiting for 0"),
+        "{finding:?}"
+    );
+    assert!(calls(&lock.0["waiter_stacks"][0], function), "{lock:?}");
+}
+
+#[test]
+fn a_stuck_lock_needs_no_known_holder_and_a_stuck_reader_has_its_own_wait() {
+    needs_root!();
+    let directory = tempfile::tempdir().unwrap();
+    let start = |scenario| watched(Command::new(binary("subject")).arg(scenario));
+    let (relock, reader) = (start("relock"), start("stuck-reader"));
+    let mut musl = Process::start(&mut Command::new(compile_musl(
+        "gate.c",
+        &[],
+        directory.path(),
+    )));
+    musl.answer();
+    let late = Daemon::selecting(&["--pid", &musl.pid().to_string()]);
+    assert_stuck_in(&relock.1, "std_mutex", "take_twice");
+    assert_stuck_in(&reader.1, "rwlock_read", "read");
+    assert_stuck_in(&late, "pthread_mutex", "pass_gate");
+}
+
+#[test]
+fn a_run_that_ends_while_it_hangs_still_says_so() {
+    needs_root!();
+    let script = r#"for scenario in relock stuck "deadlock 2"; do (echo; sleep 9) | "$0" $scenario & done; wait"#;
+    let run = run(
+        &[],
+        "sh",
+        &["-c", script, binary("subject").to_str().unwrap()],
+    );
+    assert_eq!(
+        problems(&run.report),
+        ["deadlock", "stuck_lock", "stuck_lock"],
+        "{}",
+        run.stderr
+    );
+    let std = run
+        .report
+        .locks()
+        .into_iter()
+        .find(|lock| lock.text("kind") == "std_mutex");
+    assert!(calls(&std.unwrap().0["waiter_stacks"][0], "take_twice"));
 }

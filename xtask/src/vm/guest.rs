@@ -13,8 +13,9 @@ use crate::setup;
 
 /// What a guest prints on its console when all went well.
 pub const PASSED: &str = "lockd-guest: passed";
-/// With what they depend on, these mount the host's directory and lay a writable layer over it.
-const MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
+/// With what they depend on, these mount the host's directory and lay a writable layer over it. The
+/// last is for the tests of a file system that hangs.
+const MODULES: [&str; 5] = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "fuse"];
 /// The guest's clock moves 4 ns for each instruction, so neither the emulator's own work nor a busy
 /// host shows in its timings. Its CPUs then take turns on one thread. On two, QEMU 7.2 can go on
 /// running a breakpoint that the other CPU has removed, and attaching a tracepoint hangs the guest.

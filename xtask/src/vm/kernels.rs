@@ -8,18 +8,25 @@ use clap::ValueEnum;
 use xshell::{Shell, cmd};
 
 use super::guest::{Kernel, PASSED, Series};
-use crate::{setup, target_dir};
+use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 13] = [
+const SUITES: [&str; 20] = [
     "commands::",
     "counts::",
     "diagnosis::",
     "futex::",
     "holders::",
     "hosts::",
+    "hung::",
+    "libcs::",
+    "long_holds::",
+    "losses::",
+    "old_kernels::",
     "preload::",
+    "recovery::",
     "robustness::",
+    "sandbox::",
     "serve::",
     "shares::",
     "stacks::",
@@ -28,8 +35,7 @@ const SUITES: [&str; 13] = [
 ];
 
 pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {
-    setup::unpack(sh, "promtool", "prometheus")?;
-    crate::musl::install_compiler(sh)?;
+    crate::test::install_for_kernel_tests(sh)?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
     cmd!(sh, "cargo build --locked -p lockd-lab -p lockd-e2e").run()?;
     cmd!(sh, "cargo build --locked -p lockd-e2e --example plugin").run()?;
@@ -75,7 +81,7 @@ exec /bin/switch_root /root /bin/sh -c \"'{tests}' --test-threads 1 --color neve
     {
         let kernel = Kernel::fetch(sh, series)?;
         println!("Linux {}:", kernel.release);
-        kernel.boot(sh, Path::new("/"), &script, 3600)?;
+        kernel.boot(sh, Path::new("/"), &script, 5400)?;
     }
     Ok(())
 }

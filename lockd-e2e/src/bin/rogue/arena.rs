@@ -1,5 +1,6 @@
 //! Finds this process's arena as a stray pointer would, with no help from the recorder.
 
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{fs, ptr, slice};
 
@@ -41,6 +42,28 @@ impl Arena {
     pub fn of_type(&self, cell_type: u64) -> impl Iterator<Item = &'static Words> {
         let cells = self.cells().iter();
         cells.filter(move |cell| cell[0].load(Relaxed) == cell_type)
+    }
+
+    /// Maps a file over it, and touches none of that.
+    pub fn replace_with(&self, path: &str) {
+        let file = fs::File::open(path).unwrap();
+        let (length, flags) = (
+            file.metadata().unwrap().len(),
+            libc::MAP_PRIVATE | libc::MAP_FIXED,
+        );
+        let start = self.0.as_ptr().cast_mut().cast();
+        // SAFETY: the program takes no lock after this.
+        let mapped = unsafe {
+            libc::mmap(
+                start,
+                length as usize,
+                libc::PROT_READ | libc::PROT_WRITE,
+                flags,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        assert_eq!(mapped, start);
     }
 
     /// Takes `count` more cells into use.

@@ -1,7 +1,7 @@
 //! A program that damages its own lock records: `rogue <misdeed>`.
 //!
-//! The first line of its stdin makes it take locks honestly, and the second makes it misbehave. It
-//! answers each when it is done. Afterwards it takes no lock, since that could crash it, but its
+//! The first line of its stdin makes it take locks honestly, and the second makes it misbehave; for
+//! the misdeed `later`, that line says how. It answers each when it is done. Afterwards it takes no lock, since that could crash it, but its
 //! threads go on sleeping and waking so that the kernel reads the damage.
 
 mod arena;
@@ -32,7 +32,8 @@ fn main() {
     ENROLLED.wait();
     println!("{THREADS}");
 
-    lines.next();
+    let line = lines.next().unwrap().unwrap();
+    let misdeed = if misdeed == "later" { line } else { misdeed };
     misdeeds::commit(&misdeed, &arena::Arena::own());
     // It has no record, so the kernel searches a chain for one.
     thread::spawn(doze);

@@ -53,6 +53,8 @@ pub fn commit(misdeed: &str, arena: &Arena) {
         "tallies" => arena
             .of_type(TALLY_CELL)
             .for_each(|tally| write(tally, offset_of!(Tally, acquisitions), repeat(u64::MAX))),
+        // The rest is the path of a file to take the arena's place.
+        _ if misdeed.starts_with('/') => arena.replace_with(misdeed),
         "names" => lie_about_names(arena),
         "deadlocks" => forge_deadlocks(arena),
         _ => panic!("{misdeed} is no misdeed"),

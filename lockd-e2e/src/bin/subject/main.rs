@@ -8,6 +8,7 @@ mod counting;
 mod holding;
 mod obedient;
 mod problems;
+mod sandbox;
 mod staged;
 mod stuck;
 mod threads;
@@ -48,6 +49,11 @@ fn main() {
         ["blame", how] => problems::blame(how == "sleeps"),
         ["deadlock", threads] => stuck::deadlock(threads.parse().unwrap()),
         ["stuck"] => stuck::forgotten_guard(),
+        ["stuck-reader"] => stuck::reader_behind_a_forgotten_writer(),
+        ["relock"] => stuck::std_mutex_taken_twice(),
+        ["long-holds", lock] => problems::long_holds(lock),
+        ["crowded-stall"] => staged::crowded_out(),
+        ["sandboxed", lock] => sandbox::run(lock),
         ["long-queue"] => stuck::long_queue(),
         ["obedient"] => obedient::obey(),
         _ => panic!("{arguments:?} is no scenario"),

@@ -74,6 +74,10 @@ pub fn stage(problem: &str, cured: bool) -> Value {
             share(&TicketMutex::named("subject", ()), 6, work(20), || ())
         }),
         ("handoff_stalls", true) => crowded(1, || share(&mutex, 6, work(20), || ())),
+        // Holds of a millisecond would be another problem.
+        ("contention", false) if lockd_e2e::in_guest() => {
+            urgently(|| share(&mutex, 4, work(60), nap(20)))
+        }
         ("contention", false) => urgently(|| share(&mutex, 4, work(300), nap(100))),
         ("contention", true) => {
             urgently(|| share(&mutex, 4, || (), || (work(100)(), nap(300)()).1))
@@ -130,6 +134,35 @@ pub fn blame(sleeps: bool) -> Value {
         } else {
             100 * MICROSECOND
         });
+    });
+    json!({})
+}
+
+#[inline(never)]
+fn reindex<Guard>(guard: Guard) {
+    burn(5 * MILLISECOND);
+    drop(guard);
+    thread::sleep(2 * MILLISECOND);
+}
+
+/// One thread computes for milliseconds under the lock, and three want it for an instant.
+pub fn long_holds(lock: &str) -> Value {
+    let (ours, ours_shared) = (Mutex::named("subject", ()), RwLock::named("subject", ()));
+    let (std, std_shared) = (std::sync::Mutex::new(()), std::sync::RwLock::new(()));
+    urgently(|| {
+        repeat(4, |number| {
+            match (lock, number) {
+                ("mutex", 0) => reindex(ours.lock()),
+                ("mutex", _) => drop(ours.lock()),
+                ("rwlock", 0) => reindex(ours_shared.write()),
+                ("rwlock", _) => drop(ours_shared.read()),
+                ("std_mutex", 0) => reindex(std.lock()),
+                ("std_mutex", _) => drop(std.lock()),
+                (_, 0) => reindex(std_shared.write()),
+                (_, _) => drop(std_shared.read()),
+            }
+            thread::sleep(500 * MICROSECOND);
+        })
     });
     json!({})
 }

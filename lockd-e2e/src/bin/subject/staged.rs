@@ -67,3 +67,19 @@ pub fn successor_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
     let wasted = spun.get().unwrap() - before;
     json!({"wasted": wasted, "at_most": plus_steal(wasted, steal.seconds())})
 }
+
+/// One holder sleeps while far more locks stall than the kernel's map has room for.
+pub fn crowded_out() -> Value {
+    let first = lockd_sync::Mutex::named("subject", ());
+    let _guard = first.lock();
+    let cpus = thread::available_parallelism().unwrap().get();
+    let others: Vec<_> = (0..3 * (8192 + 256 * cpus))
+        .map(|_| lockd_sync::Mutex::named("others", ()))
+        .collect();
+    let stall = |lock: &lockd_sync::Mutex<()>| {
+        let _guard = lock.lock();
+        thread::sleep(Duration::from_micros(1));
+    };
+    thread::scope(|scope| drop(scope.spawn(|| others.iter().for_each(stall))));
+    json!({})
+}

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, thread};
 
-use lockd_sync::Mutex;
+use lockd_sync::{Mutex, RwLock};
 use serde_json::{Value, json};
 
 /// Answers a line once it has begun, and ends with its stdin.
@@ -69,4 +69,24 @@ pub fn forgotten_guard() -> Value {
         std::mem::forget(LOCK.lock());
         thread::spawn(|| drop(LOCK.lock()));
     })
+}
+
+/// A write guard is forgotten, and a reader comes for the lock.
+pub fn reader_behind_a_forgotten_writer() -> Value {
+    static LOCK: RwLock<()> = RwLock::named("subject", ());
+    until_told(|| {
+        drop(LOCK.read());
+        std::mem::forget(LOCK.write());
+        thread::spawn(|| drop(LOCK.read()));
+    })
+}
+
+/// std's mutex does not say who holds it.
+pub fn std_mutex_taken_twice() -> Value {
+    static STATE: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    #[inline(never)]
+    fn take_twice() {
+        let _guards = (STATE.lock(), STATE.lock());
+    }
+    until_told(|| drop(thread::spawn(take_twice)))
 }

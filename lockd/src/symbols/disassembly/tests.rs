@@ -1,6 +1,6 @@
 //! Compares the walk with the true calls, at every instruction that a musl program executes.
 
-use std::fs::{self, File};
+use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -25,7 +25,7 @@ fn compile(directory: &Path, source: (&str, &str), flags: &str) -> PathBuf {
 
 fn open(path: impl AsRef<Path>) -> Arc<Binary> {
     let name = path.as_ref().file_name().unwrap().to_str().unwrap().into();
-    Arc::new(Binary::read(File::open(&path).unwrap(), name).unwrap())
+    Arc::new(Binary::read(crate::target::file::File::open(&path).unwrap(), name).unwrap())
 }
 
 struct Sample {

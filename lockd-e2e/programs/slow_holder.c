@@ -1,0 +1,76 @@
+/* One thread keeps a lock for 5 ms at a time, and three want it for an instant. It prints their
+ * waiting: slow_holder <mutex|rwlock> <burns|sleeps>. */
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <time.h>
+#include <unistd.h>
+
+static pthread_mutex_t catalogue_lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_rwlock_t catalogue_rwlock = PTHREAD_RWLOCK_INITIALIZER;
+static int is_rwlock, sleeps;
+static atomic_int done;
+static atomic_long waited_ns;
+
+static long nanoseconds(clockid_t clock) {
+    struct timespec time;
+    clock_gettime(clock, &time);
+    return time.tv_sec * 1000000000L + time.tv_nsec;
+}
+
+static inline __attribute__((always_inline)) void lock(int writes) {
+    long asked = nanoseconds(CLOCK_MONOTONIC);
+    if (!is_rwlock)
+        pthread_mutex_lock(&catalogue_lock);
+    else if (writes)
+        pthread_rwlock_wrlock(&catalogue_rwlock);
+    else
+        pthread_rwlock_rdlock(&catalogue_rwlock);
+    waited_ns += nanoseconds(CLOCK_MONOTONIC) - asked;
+}
+
+static inline __attribute__((always_inline)) void unlock(void) {
+    is_rwlock ? pthread_rwlock_unlock(&catalogue_rwlock) : pthread_mutex_unlock(&catalogue_lock);
+}
+
+static __attribute__((noinline)) void reindex(void) {
+    lock(1);
+    if (sleeps)
+        usleep(5000);
+    for (long start = nanoseconds(CLOCK_MONOTONIC); !sleeps && nanoseconds(CLOCK_MONOTONIC) - start < 5000000;) {}
+    unlock();
+    usleep(2500);
+}
+
+static __attribute__((noinline)) void search(void) {
+    lock(0);
+    unlock();
+    usleep(500);
+}
+
+static void *keep_searching(void *unused) {
+    while (!done)
+        search();
+    return unused;
+}
+
+int main(int count, char **arguments) {
+    if (count < 3)
+        return 2;
+    is_rwlock = !strcmp(arguments[1], "rwlock");
+    sleeps = !strcmp(arguments[2], "sleeps");
+    /* So that the rest of the machine does not preempt the holder, which is another finding. */
+    setpriority(PRIO_PROCESS, 0, -20);
+    pthread_t threads[3];
+    for (int i = 0; i < 3; i++)
+        pthread_create(&threads[i], NULL, keep_searching, NULL);
+    for (int i = 0; i < 100; i++)
+        reindex();
+    done = 1;
+    for (int i = 0; i < 3; i++)
+        pthread_join(threads[i], NULL);
+    printf("{\"waited\": %f}\n", waited_ns / 1e9);
+    return 0;
+}

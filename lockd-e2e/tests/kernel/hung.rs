@@ -1,0 +1,95 @@
+//! A process whose memory or files are on a file system that hangs spoils only its own figures.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use lockd_e2e::{Process, binary, compile, eventually, needs_root};
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::robustness::Scene;
+
+/// A folder served through FUSE, by a server that can be stopped.
+struct Mirror {
+    server: Process,
+    folder: TempDir,
+}
+
+impl Mirror {
+    /// `fill` puts the files into the folder that it is given.
+    fn new(fill: impl FnOnce(&std::path::Path)) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let [files, mount] = ["files", "mount"].map(|name| folder.path().join(name));
+        [&files, &mount]
+            .iter()
+            .for_each(|path| fs::create_dir(path).unwrap());
+        fill(&files);
+        let server = Process::start(Command::new("bindfs").arg("-f").args([&files, &mount]));
+        eventually("it is mounted", || fs::read_dir(&mount).ok()?.next()?.ok());
+        Self { server, folder }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join("mount").join(name)
+    }
+
+    fn hang(&self) {
+        self.server.signal(Signal::STOP);
+    }
+
+    fn recover(&self) {
+        self.server.signal(Signal::CONT);
+    }
+}
+
+impl Drop for Mirror {
+    fn drop(&mut self) {
+        self.server.signal(Signal::KILL);
+        let _ = Command::new("umount")
+            .args(["--lazy", "--no-canonicalize"])
+            .arg(self.folder.path().join("mount"))
+            .status();
+    }
+}
+
+/// The server must go before the daemon, which cannot exit while a read of its is unanswered.
+fn assert_only_it_suffers(mut scene: Scene, mirror: Mirror) {
+    let hung = format!("process {} has hung", scene.trouble.pid());
+    eventually("the hang is logged", || {
+        scene.report();
+        let log = scene.daemon.log();
+        (log.contains(&hung) || log.contains("of device")).then_some(())
+    });
+    assert!(scene.report().health().count("attach_errors") > 0);
+    assert_eq!(scene.daemon.get("/healthz"), "ok\n");
+    mirror.recover();
+    scene.end();
+}
+
+#[test]
+fn an_arena_that_hangs_does_not_stop_a_neighbours_figures() {
+    needs_root!();
+    let mut scene = Scene::new(Command::new(binary("rogue")).arg("later"));
+    let mirror = Mirror::new(|files| fs::write(files.join("arena"), vec![0; 1 << 20]).unwrap());
+    scene.trouble.ask("behave");
+    scene.report();
+    // No reading may bring the file's pages in before the server stops.
+    scene.daemon.process.signal(Signal::STOP);
+    scene.trouble.ask(mirror.path("arena").to_str().unwrap());
+    mirror.hang();
+    scene.daemon.process.signal(Signal::CONT);
+    assert_only_it_suffers(scene, mirror);
+}
+
+#[test]
+fn nor_does_a_program_whose_file_hangs() {
+    needs_root!();
+    let mirror = Mirror::new(|files| drop(compile("futex_lock.c", &[], files)));
+    let mut program = Command::new(mirror.path("futex_lock"));
+    let mut scene = Scene::new(program.args(["global", "sleeps", "on-request"]));
+    scene.trouble.answer();
+    mirror.hang();
+    scene.trouble.tell("");
+    assert_only_it_suffers(scene, mirror);
+}
