@@ -39,8 +39,8 @@ groups:
             A thread has waited over 30 s for {{ $labels.lock }} in {{ $labels.service }} on
             {{ $labels.instance }}.
           action: >-
-            Run `lockd report` on the host before you restart the service. The stacks show who
-            holds the lock.
+            Run `lockd report` on the host before you restart the service. It shows where the
+            thread waits.
 
       - alert: LockdDeadlock
         expr: lockd_deadlocks > 0
@@ -54,9 +54,10 @@ groups:
             Run `lockd report` on the host for the cycle, restart the service, and make it take
             those locks in one order.
 
-      # An unsent stack changes no metric, and the time of an unseen switch is estimated.
+      # An unsent stack changes no metric, the time of an unseen switch is estimated, and what a
+      # skipped hook has cost is counted under another reason.
       - alert: LockdDroppingData
-        expr: increase(lockd_dropped_events_total{reason!~"stack_not_sent|switch_not_seen"}[10m]) > 0
+        expr: increase(lockd_dropped_events_total{reason!~"stack_not_sent|switch_not_seen|hook_skipped"}[10m]) > 0
         for: 15m
         labels:
           severity: warning

@@ -121,6 +121,8 @@ tests:
         values: 0+100x30
       - series: 'lockd_dropped_events_total{instance="a", reason="switch_not_seen"}'
         values: 0+100x30
+      - series: 'lockd_dropped_events_total{instance="a", reason="hook_skipped"}'
+        values: 0+100x30
     alert_rule_test:
       - {alertname: LockdDroppingData, eval_time: 10m, exp_alerts: []}
       - alertname: LockdDroppingData

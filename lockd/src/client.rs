@@ -63,7 +63,7 @@ impl Client {
     }
 
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let snapshot: Snapshot = serde_json::from_slice(&self.get("/api/v1/locks")?)
+        let mut snapshot: Snapshot = serde_json::from_slice(&self.get("/api/v1/locks")?)
             .with_context(|| format!("{} does not answer as lockd does", self.url))?;
         ensure!(
             snapshot.version == snapshot::VERSION,
@@ -71,6 +71,10 @@ impl Client {
             self.url,
             snapshot.version
         );
+        // An older daemon only counts its losses.
+        if snapshot.health.gaps.is_empty() {
+            snapshot.health.gaps = snapshot.health.losses().collect();
+        }
         Ok(snapshot)
     }
 }

@@ -18,7 +18,7 @@ pub struct Thresholds {
     /// and is this part of its lock's waiting.
     #[serde(deserialize_with = "number::<1, _>")]
     pub min_share: f64,
-    /// A lock that one holder has kept this long, with others waiting, is stuck.
+    /// A lock that has not changed hands for this long, with a thread waiting, is stuck.
     #[serde(deserialize_with = "duration::<100, _>")]
     pub stuck_after: Duration,
     /// A writer that waits for this many readers' holds in a row is starved, and not just queued.

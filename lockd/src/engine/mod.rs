@@ -113,7 +113,7 @@ impl Engine {
         }
         *dropped.entry(recover::HOOK_SKIPPED).or_default() += self.kernel.skipped_runs();
         let mut health = Health {
-            gaps: None,
+            gaps: Vec::new(),
             processes_watched: self
                 .kernel
                 .maps
@@ -135,7 +135,7 @@ impl Engine {
             maps: self.kernel.maps.fills(),
         };
         let gaps = health.losses().chain(self.kernel.no_sampling.clone());
-        health.gaps = Some(gaps.collect());
+        health.gaps = gaps.collect();
         Snapshot {
             uptime_seconds: seconds(clock::now() - self.started),
             ..Snapshot::new(self.ledger.locks(), health)

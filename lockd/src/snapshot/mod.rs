@@ -42,9 +42,9 @@ pub struct Health {
     pub deadlocks: u64,
     /// By reason.
     pub dropped_events: BTreeMap<String, u64>,
-    /// What the figures leave out, a sentence each. `None` from a daemon of version 0.1.
+    /// What the figures leave out, in plain words.
     #[serde(default)]
-    pub gaps: Option<Vec<String>>,
+    pub gaps: Vec<String>,
     /// By the name of the kernel map.
     pub maps: BTreeMap<String, Fill>,
 }

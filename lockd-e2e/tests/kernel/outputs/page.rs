@@ -64,7 +64,10 @@ fn a_saved_page_draws_everything_to_scale_and_names_stay_text() {
     fs::write(&path, html).unwrap();
     let browser = Browser::open(&format!("file://{}", path.display()));
 
-    browser.shows("#summary", &["5.00 s", "Not recorded: ring_full 3."]);
+    browser.shows(
+        "#summary",
+        &["5.00 s", "Messages from the kernel that found no room: 3."],
+    );
     browser.shows("#findings", &["3.00 s lost", SHOWN, "Run fewer threads."]);
     browser.shows("#deadlocks", &[SHOWN, "holds left", "transfer"]);
     browser.shows("#stalls", &["pricer (11) was preempted for 8.00 ms", SHOWN]);

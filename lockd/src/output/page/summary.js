@@ -34,6 +34,6 @@ function drawSummary({ locks, health }) {
       tile("Acquisitions that waited", (lock) => lock.contentions, count),
       tile("Acquisitions", (lock) => lock.acquisitions, count),
     ),
-    ...(health.gaps ?? []).map((gap) => el("p.warning", gap)),
+    ...health.gaps.map((gap) => el("p.warning", gap)),
   );
 }

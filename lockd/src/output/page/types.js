@@ -42,7 +42,7 @@
  *   version: number, uptime_seconds: number,
  *   locks: LockFigures[], findings: Finding[], stalls: Stall[], deadlocks: Deadlock[],
  *   health: {
- *     processes_watched: number, gaps: ?string[],
+ *     processes_watched: number, gaps: string[],
  *   },
  * }} Snapshot
  */

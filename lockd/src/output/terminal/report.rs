@@ -129,6 +129,7 @@ mod tests {
             .health
             .dropped_events
             .insert("switch_not_seen".into(), 13);
+        snapshot.health.gaps = snapshot.health.losses().collect();
         let report = render(&snapshot, Screen::PLAIN);
         assert!(report.starts_with("lockd: nothing to fix"), "{report}");
         assert!(
@@ -142,7 +143,7 @@ mod tests {
         let mut snapshot = example::named(&example::HOSTILE.repeat(3));
         snapshot.locks = vec![snapshot.locks[0].clone(); 100];
         snapshot.findings = vec![snapshot.findings[0].clone(); 100];
-        snapshot.health.dropped_events = [(example::HOSTILE.into(), 1)].into();
+        snapshot.health.gaps = vec![example::HOSTILE.into()];
         for columns in [80, 100, 130] {
             let report = render(
                 &snapshot,

@@ -29,8 +29,7 @@ pub fn headline(snapshot: &Snapshot) -> Line<'static> {
 
 /// What the figures leave out. Empty if they are whole.
 pub fn gaps(snapshot: &Snapshot, columns: usize) -> Lines {
-    let health = &snapshot.health;
-    let gaps = (health.gaps.clone()).unwrap_or_else(|| health.losses().collect());
+    let gaps = &snapshot.health.gaps;
     let note = |gap: &String| paragraph("Note: ".yellow(), gap, Style::new(), columns);
     gaps.iter().take(MOST_GAPS).flat_map(note).collect()
 }
