@@ -85,8 +85,8 @@ tests:
               summary: >-
                 A thread has waited over 30 s for fires in db on a.
               action: >-
-                Run `lockd report` on the host before you restart the service. The stacks show who
-                holds the lock.
+                Run `lockd report` on the host before you restart the service. It shows where the
+                thread waits.
 
   - name: LockdDeadlock
     interval: 1m
