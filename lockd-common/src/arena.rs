@@ -26,8 +26,8 @@ pub const DIRECTORY_CHAINS: usize = 256;
 
 /// The first word of a [`Class`]. Cell types are odd, which no pointer in a private cell is.
 pub const CLASS_CELL: u64 = u64::from_le_bytes(*b"class\0\0\0");
-/// The first word of a [`Tally`].
-pub const TALLY_CELL: u64 = u64::from_le_bytes(*b"sums\0\0\0\0");
+/// The first word of a [`Counters`].
+pub const COUNTERS_CELL: u64 = u64::from_le_bytes(*b"sums\0\0\0\0");
 /// The first word of a [`Record`].
 pub const RECORD_CELL: u64 = u64::from_le_bytes(*b"state\0\0\0");
 
@@ -96,8 +96,8 @@ pub const NAMED_AFTER_CODE: u64 = 4;
 /// What the threads that have owned one record did with one class. No count falls.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
-pub struct Tally<W = u64> {
-    /// [`TALLY_CELL`].
+pub struct Counters<W = u64> {
+    /// [`COUNTERS_CELL`].
     pub cell: W,
     /// A [`Class::id`].
     pub class: W,
@@ -202,9 +202,9 @@ pub const fn class_of(mark: u64) -> u16 {
 const _: () = {
     assert!(size_of::<Header>() == 6 * CELL_BYTES);
     assert!(size_of::<Class>() == CELL_BYTES);
-    assert!(size_of::<Tally>() == CELL_BYTES);
+    assert!(size_of::<Counters>() == CELL_BYTES);
     assert!(size_of::<Record>() == CELL_BYTES);
-    assert!(CLASS_CELL & TALLY_CELL & RECORD_CELL & 1 == 1);
+    assert!(CLASS_CELL & COUNTERS_CELL & RECORD_CELL & 1 == 1);
 };
 
-crate::plain_data!(Header, Class, Tally, Record, Live, Wait);
+crate::plain_data!(Header, Class, Counters, Record, Live, Wait);

@@ -6,8 +6,8 @@
 //! the daemon and the kernel programs that it embeds, and may change freely.
 #![no_std]
 
+pub mod announce;
 pub mod arena;
-pub mod bell;
 pub mod buckets;
 pub mod control;
 pub mod events;

@@ -8,7 +8,7 @@ use aya_ebpf::bindings::BPF_ANY;
 use aya_ebpf::macros::{btf_tracepoint, fentry};
 use aya_ebpf::programs::{BtfTracePointContext, FEntryContext};
 use aya_log_ebpf::{debug, warn};
-use lockd_common::bell;
+use lockd_common::announce;
 use lockd_common::events::{CGROUP_CHANGED, ENDED, FORKED, STARTED};
 use lockd_common::maps::{ARENAS, BY_NAME, Image, LAUNCHER, Loss, Process, SELECTED, STICKY};
 
@@ -18,16 +18,16 @@ use crate::{arena, bpf, notice, process, selectors, switch};
 
 const SIGKILL: i32 = 9;
 
-/// See `lockd_common::bell`.
+/// See `lockd_common::announce`.
 #[btf_tracepoint(function = "vm_unmapped_area")]
 fn vm_unmapped_area(context: BtfTracePointContext) {
     let registers = Registers::current();
     let rung = registers.argument::<4>() as i32;
-    if (rung != bell::OPENED && rung != bell::CLOSING) || registers.call() != setting!(calls.mmap) {
+    if (rung != announce::OPENED && rung != announce::CLOSING) || registers.call() != setting!(calls.mmap) {
         return;
     }
     let pid = Task::current().pid();
-    if rung == bell::OPENED {
+    if rung == announce::OPENED {
         if setting!(watch_all) != 0
             && pid != 0
             && PROCESSES.get_ptr(pid).is_none()

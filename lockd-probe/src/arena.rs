@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
-use lockd_common::bell;
+use lockd_common::announce;
 
 use crate::{os, sites, start};
 
@@ -53,7 +53,7 @@ impl Arena {
         let race = ANCHOR.compare_exchange(0, base, AcqRel, Acquire);
         let arena = Self(race.err().unwrap_or(base));
         // A loser rings too: the winner may have lost its CPU before it could.
-        os::ring(bell::OPENED, arena.0);
+        os::ring(announce::OPENED, arena.0);
         if race.is_err() && reserved.is_some() {
             // SAFETY: it was never published.
             unsafe { os::unmap(base, capacity * CELL_BYTES) };

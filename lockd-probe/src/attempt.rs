@@ -8,19 +8,19 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 use lockd_common::arena::mark;
 
 use crate::arena::{Arena, add};
-use crate::local::{self, Tally};
+use crate::local::{self, Counters};
 use crate::{Class, Handoff, Held, Wait, record, sample};
 
 /// Stand-ins that nothing reads, so that what cannot be recorded needs no branch of its own.
 static NO_SLOT: AtomicU64 = AtomicU64::new(0);
 // SAFETY: zeros are a valid tally.
-static NO_TALLY: Tally = unsafe { std::mem::zeroed() };
+static NO_TALLY: Counters = unsafe { std::mem::zeroed() };
 
 /// A thread is about to try a lock. If the try fails and the thread does not wait, drop this.
 #[must_use]
 #[derive(Debug)]
 pub struct Attempt {
-    pub(crate) tally: &'static Tally,
+    pub(crate) tally: &'static Counters,
     pub(crate) slot: &'static AtomicU64,
     pub(crate) mark: u64,
     this_thread: PhantomData<*const ()>,
@@ -80,7 +80,7 @@ impl Attempt {
 
     #[inline(always)]
     fn from_parts(
-        tally: &'static Tally,
+        tally: &'static Counters,
         slot: &'static AtomicU64,
         class: Class,
         address: usize,
@@ -139,7 +139,7 @@ impl Attempt {
 }
 
 #[inline(always)]
-fn known_tally(local: &local::Local, class: Class) -> Option<&'static Tally> {
+fn known_tally(local: &local::Local, class: Class) -> Option<&'static Counters> {
     let entry = local.tallies.get().get(usize::from(class.0))?;
     // SAFETY: an entry is null or a cell, and cells are never freed.
     unsafe { entry.load(Relaxed).as_ref() }

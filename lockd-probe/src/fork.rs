@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::{iter, ptr};
 
-use lockd_common::arena::{DIRECTORY_CHAINS, RECORD_CELL, TALLY_CELL, chain_of};
+use lockd_common::arena::{DIRECTORY_CHAINS, RECORD_CELL, COUNTERS_CELL, chain_of};
 
 use crate::arena::Arena;
-use crate::local::{self, Record, Tally};
+use crate::local::{self, Record, Counters};
 use crate::{os, record, sample, tenure};
 
 /// Zeroes the parent's counts and frees its threads' records. Classes stay, since locks remember
@@ -22,7 +22,7 @@ pub extern "C" fn restart_in_child() {
     // SAFETY: the types and the layouts match.
     let (tallies, records) = unsafe {
         (
-            arena.cells::<Tally>(TALLY_CELL),
+            arena.cells::<Counters>(COUNTERS_CELL),
             arena.cells::<Record>(RECORD_CELL),
         )
     };

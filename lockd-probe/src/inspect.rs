@@ -3,10 +3,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use lockd_common::arena::{CLASS_CELL, Class, TALLY_CELL};
+use lockd_common::arena::{CLASS_CELL, Class, COUNTERS_CELL};
 
 use crate::arena::Arena;
-use crate::local::{self, Tally};
+use crate::local::{self, Counters};
 
 /// Sums over every thread.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub fn totals(name: &str, kind: &str) -> Totals {
     let (classes, tallies) = unsafe {
         (
             arena.cells::<Class<AtomicU64>>(CLASS_CELL),
-            arena.cells::<Tally>(TALLY_CELL),
+            arena.cells::<Counters>(COUNTERS_CELL),
         )
     };
     let ids: Vec<u64> = classes

@@ -12,11 +12,11 @@ use crate::pace::Pace;
 use crate::sample::Sample;
 
 pub type Record = layout::Record<AtomicU64>;
-pub type Tally = layout::Tally<AtomicU64>;
+pub type Counters = layout::Counters<AtomicU64>;
 
 pub struct Local {
     /// The thread's tallies by class, null where it has none. Empty until it has a record.
-    pub tallies: Cell<&'static [AtomicPtr<Tally>]>,
+    pub tallies: Cell<&'static [AtomicPtr<Counters>]>,
     pub record: Cell<Option<&'static Record>>,
     /// A bit for each held slot whose release has more to do than to clear it.
     pub flagged: Cell<u16>,

@@ -91,7 +91,7 @@ pub unsafe fn unmap(address: usize, bytes: usize) {
     );
 }
 
-/// Rings [`lockd_common::bell`].
+/// Rings [`lockd_common::announce`].
 pub fn ring(bell: i32, arena: usize) {
     if let Some(page) = map(1, libc::PROT_NONE, bell, arena) {
         // SAFETY: the address has not left this function.

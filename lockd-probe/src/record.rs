@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, compiler_fence};
 use std::{iter, ptr, slice};
 
-use lockd_common::arena::{CELL_BYTES, RECORD_CELL, TALLY_CELL, chain_of, tid_of};
+use lockd_common::arena::{CELL_BYTES, RECORD_CELL, COUNTERS_CELL, chain_of, tid_of};
 
 use crate::arena::Arena;
-use crate::local::{Local, Record, Tally};
+use crate::local::{Local, Record, Counters};
 use crate::{Class, os, tenure};
 
 /// Where [`Record::private`] keeps the table of tallies for the next owner.
@@ -18,15 +18,15 @@ const TABLE_ADDRESS: usize = 0;
 const TABLE_LENGTH: usize = 1;
 
 /// The thread's tally for `class`, made if need be. Call it from `local::exclusively`.
-pub fn tally_for(local: &Local, class: Class) -> Option<&'static Tally> {
+pub fn tally_for(local: &Local, class: Class) -> Option<&'static Counters> {
     let arena = Arena::get()?;
     let record = local.record.get().or_else(|| enrol(arena, local))?;
     let index = usize::from(class.0);
     if index >= local.tallies.get().len() {
         grow_table(arena, local, record, index)?;
     }
-    // SAFETY: `Tally` is a layout of the arena.
-    let new_tally = || unsafe { arena.new_cell::<Tally>() };
+    // SAFETY: `Counters` is a layout of the arena.
+    let new_tally = || unsafe { arena.new_cell::<Counters>() };
     let entry = local.tallies.get().get(index)?;
     // SAFETY: an entry is null or a cell, and cells are never freed.
     unsafe { entry.load(Relaxed).as_ref() }.or_else(|| {
@@ -37,7 +37,7 @@ pub fn tally_for(local: &Local, class: Class) -> Option<&'static Tally> {
             .store(ptr::from_ref(record).addr() as u64, Relaxed);
         crate::sample::restart(tally);
         // Release: pairs with readers of the arena, who check this word first.
-        tally.cell.store(TALLY_CELL, Release);
+        tally.cell.store(COUNTERS_CELL, Release);
         entry.store(ptr::from_ref(tally).cast_mut(), Relaxed);
         Some(tally)
     })
@@ -107,11 +107,11 @@ pub fn clear_marks(record: &Record) {
 }
 
 fn grow_table(arena: Arena, local: &Local, record: &Record, index: usize) -> Option<()> {
-    let per_cell = CELL_BYTES / size_of::<AtomicPtr<Tally>>();
+    let per_cell = CELL_BYTES / size_of::<AtomicPtr<Counters>>();
     let length = (index / per_cell + 1).next_power_of_two() * per_cell;
     let table = arena
-        .allocate(length * size_of::<AtomicPtr<Tally>>())?
-        .cast::<AtomicPtr<Tally>>();
+        .allocate(length * size_of::<AtomicPtr<Counters>>())?
+        .cast::<AtomicPtr<Counters>>();
     for (i, old) in local.tallies.get().iter().enumerate() {
         // SAFETY: the new table is the longer one.
         unsafe { &*table.add(i) }.store(old.load(Relaxed), Relaxed);

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
-use crate::local::{self, Local, Tally};
+use crate::local::{self, Local, Counters};
 use crate::{Held, os};
 
 /// Bounds how long a lock that has turned quiet goes unsampled.
@@ -20,20 +20,20 @@ const MAX_READING_NS: u64 = 100;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
-    tally: &'static Tally,
+    tally: &'static Counters,
     weight: u64,
     started: u64,
 }
 
 /// Makes the first acquisition a sample.
-pub fn restart(tally: &Tally) {
+pub fn restart(tally: &Counters) {
     tally.next_sample.store(1, Relaxed);
     tally.sample_weight.store(1, Relaxed);
 }
 
 #[cold]
 #[inline(never)]
-pub fn begin(tally: &'static Tally, slot: &'static AtomicU64) -> Held {
+pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) -> Held {
     let held = Held::flagged(slot);
     local::with(|local| {
         let weight = tally.sample_weight.load(Relaxed);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use bytemuck::pod_read_unaligned as read;
 use lockd_common::arena::{
     self as layout, CELL_BYTES, CLASS_CELL, HEADER_CELLS, Header, Live, MAGIC, MAX_CELLS,
-    RECORD_CELL, TALLY_CELL, Tally, VERSION,
+    RECORD_CELL, COUNTERS_CELL, Counters, VERSION,
 };
 use lockd_common::maps::LockCounts;
 
@@ -166,7 +166,7 @@ impl Contents {
                         .entry(class.id as u16)
                         .or_insert_with(|| Class(class).into());
                 }
-                TALLY_CELL => self.add_tally(&read(cell)),
+                COUNTERS_CELL => self.add_tally(&read(cell)),
                 RECORD_CELL if self.busy.len() < MAX_BUSY => {
                     let live: Live = read(&cell[..size_of::<Live>()]);
                     if live.wait.in_progress() || live.held.iter().any(|&mark| mark != 0) {
@@ -180,7 +180,7 @@ impl Contents {
         Ok(())
     }
 
-    fn add_tally(&mut self, tally: &Tally) {
+    fn add_tally(&mut self, tally: &Counters) {
         // A record comes before its tallies.
         if self.busy.contains_key(&tally.record) {
             self.acquisitions
@@ -202,7 +202,7 @@ impl Contents {
                 waits,
             },
         );
-        let Tally {
+        let Counters {
             acquisitions,
             timeouts,
             waiting_ns: spin_ns,
@@ -237,7 +237,7 @@ mod tests {
 
     #[test]
     fn tallies_of_one_class_are_summed_and_unknown_cells_skipped() {
-        let tally = |cell, acquisitions| Tally {
+        let tally = |cell, acquisitions| Counters {
             cell,
             class: 7,
             acquisitions,
@@ -246,11 +246,11 @@ mod tests {
         };
         let mut bytes = start(VERSION);
         for cell in [
-            tally(TALLY_CELL, 2),
+            tally(COUNTERS_CELL, 2),
             tally(12_345, 100),
-            tally(TALLY_CELL, 3),
+            tally(COUNTERS_CELL, 3),
         ] {
-            bytes.extend(bytes_of::<Tally>(&cell));
+            bytes.extend(bytes_of::<Counters>(&cell));
         }
         let mut contents = Contents::default();
         contents.add(0, &bytes).unwrap();

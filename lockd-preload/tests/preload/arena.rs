@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use bytemuck::{Pod, pod_read_unaligned};
-use lockd_common::arena::{self as layout, CELL_BYTES, Class, Header, Record, Tally};
+use lockd_common::arena::{self as layout, CELL_BYTES, Class, Header, Record, Counters};
 use object::{Object, ObjectSection};
 
 use crate::program::library;
@@ -35,8 +35,8 @@ impl Arena {
             .map(pod_read_unaligned)
     }
 
-    fn tallies(&self) -> impl Iterator<Item = Tally> {
-        self.cells(layout::TALLY_CELL)
+    fn tallies(&self) -> impl Iterator<Item = Counters> {
+        self.cells(layout::COUNTERS_CELL)
     }
 
     fn records(&self) -> impl Iterator<Item = Record> {
@@ -62,7 +62,7 @@ impl Arena {
             .filter(|class| text(&class.kind) == kind && [text(&class.name), "*"].contains(&name))
             .map(|class| class.id)
             .collect();
-        let sum = |count: fn(Tally) -> u64| {
+        let sum = |count: fn(Counters) -> u64| {
             let tallies = self.tallies().filter(|tally| ids.contains(&tally.class));
             tallies.map(count).sum()
         };

@@ -2,7 +2,7 @@
 
 use bytemuck::{Zeroable, bytes_of, pod_read_unaligned as read};
 use lockd_common::arena::{
-    CELL_BYTES, CLASS_CELL, HEADER_CELLS, Header, MAGIC, MAX_CELLS, RECORD_CELL, TALLY_CELL, Tally,
+    CELL_BYTES, CLASS_CELL, HEADER_CELLS, Header, MAGIC, MAX_CELLS, RECORD_CELL, COUNTERS_CELL, Counters,
     VERSION,
 };
 use lockd_common::maps::LockCounts;
@@ -17,7 +17,7 @@ use crate::snapshot::{Health, Labels, Snapshot};
 
 /// Cells of every type and of none, with few enough classes that some share one.
 fn cells() -> impl Strategy<Value = Vec<Vec<u8>>> {
-    let types = prop::sample::select(&[CLASS_CELL, TALLY_CELL, RECORD_CELL, 0][..]);
+    let types = prop::sample::select(&[CLASS_CELL, COUNTERS_CELL, RECORD_CELL, 0][..]);
     let cell = (types, 0..3u64, words(CELL_BYTES / 8 - 2));
     let bytes =
         |(cell, class, rest): (u64, u64, Vec<u8>)| [bytes_of(&[cell, class]), &rest].concat();
@@ -82,8 +82,8 @@ proptest! {
         for class in 0..3 {
             let truth = cells
                 .iter()
-                .map(|cell| read::<Tally>(cell))
-                .filter(|tally| (tally.cell, tally.class) == (TALLY_CELL, class.into()))
+                .map(|cell| read::<Counters>(cell))
+                .filter(|tally| (tally.cell, tally.class) == (COUNTERS_CELL, class.into()))
                 .map(|tally| tally.acquisitions)
                 .reduce(u64::saturating_add);
             let usage = figures(&contents, class).and_then(|figures| figures.usage);

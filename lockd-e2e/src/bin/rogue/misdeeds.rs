@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fastrand::Rng;
 use lockd_common::arena::{
     CLASS_CELL, Class, HEADER_CELLS, Live, MAX_CELLS, NAMED_AFTER_CODE, NAMED_AFTER_DATA,
-    RECORD_CELL, TALLY_CELL, Tally, mark,
+    RECORD_CELL, COUNTERS_CELL, Counters, mark,
 };
 
 use crate::arena::{Arena, Words, write};
@@ -51,8 +51,8 @@ pub fn commit(misdeed: &str, arena: &Arena) {
             header.enrolments.fetch_add(1, Relaxed);
         }
         "tallies" => arena
-            .of_type(TALLY_CELL)
-            .for_each(|tally| write(tally, offset_of!(Tally, acquisitions), repeat(u64::MAX))),
+            .of_type(COUNTERS_CELL)
+            .for_each(|tally| write(tally, offset_of!(Counters, acquisitions), repeat(u64::MAX))),
         // The rest is the path of a file to take the arena's place.
         _ if misdeed.starts_with('/') => arena.replace_with(misdeed),
         "names" => lie_about_names(arena),
@@ -80,7 +80,7 @@ fn lie_about_names(arena: &Arena) {
         write_text(class, offset_of!(Class, name), name);
         write(class, 8, [id, flags, u64::MAX]);
         write(class, 0, [CLASS_CELL]);
-        write(tally, 0, [TALLY_CELL, id, 1000]);
+        write(tally, 0, [COUNTERS_CELL, id, 1000]);
     }
     let first = arena.of_type(CLASS_CELL).next().unwrap();
     write_text(first, offset_of!(Class, name), b"renamed");
