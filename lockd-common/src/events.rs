@@ -1,67 +1,47 @@
-//! What the kernel programs send through the ring buffer. Each event starts with its type.
+//! What the kernel programs send through the ring buffer. Each event starts with a [`Header`].
 
-use crate::arena::CELL_BYTES;
-use crate::maps::Image;
+use crate::process::Image;
 use crate::selectors::ExeKey;
+use crate::source::SourceId;
 
-/// A [`Notice`]: the kernel began to watch an image at an exec or a bell.
-pub const STARTED: u64 = 1;
-/// A [`Notice`]: the image has a new arena, whose counts are all zero.
-pub const OPENED: u64 = 2;
-/// A [`Chunk`].
-pub const CHUNK: u64 = 3;
-/// A [`Notice`]: the chunks of an arena have all been sent.
-pub const COPIED: u64 = 4;
-/// A [`Notice`]: the image has exited or executed another.
-pub const ENDED: u64 = 5;
-/// A [`Notice`] without an image: some process moved to another cgroup.
-pub const CGROUP_CHANGED: u64 = 6;
-/// A [`Notice`]: the kernel began to watch an image that a fork has made.
-pub const FORKED: u64 = 7;
-/// A [`Notice`]: the image has mapped or unmapped code.
-pub const REMAPPED: u64 = 8;
+/// An [`Arrival`]: the kernel began to watch an image that an exec made, or that a source found.
+pub const STARTED: u32 = 1;
+/// An [`Arrival`]: the kernel began to watch an image that a fork made.
+pub const FORKED: u32 = 2;
+/// A header alone: the image has mapped or unmapped code.
+pub const REMAPPED: u32 = 3;
+/// A header alone: the image has exited or executed another.
+pub const ENDED: u32 = 4;
+/// A header without an image: some process moved to another cgroup.
+pub const CGROUP_CHANGED: u32 = 5;
 
-/// How many cells a [`Chunk`] has room for.
-pub const CHUNK_CELLS: usize = 16;
-
-/// A step in the life of an image.
-#[derive(Clone, Copy, Debug)]
+/// The start of every event.
+#[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
-pub struct Notice {
-    /// Which step.
-    pub event: u64,
+pub struct Header {
+    /// The source that is to decode the rest, or [`SourceId::NONE`] for the events of this module
+    /// and of [`samples`](crate::samples).
+    pub source: SourceId,
+    /// Which of that source's events it is.
+    pub kind: u32,
     /// Whose.
     pub image: Image,
-    /// For [`OPENED`] and [`COPIED`], the number of the arena. For [`FORKED`], the parent's
-    /// [`Image::since`], or zero if the parent is not watched.
-    pub arena: u64,
-    /// For [`FORKED`], the parent's process id. For [`OPENED`], the arena's address. For
-    /// [`COPIED`], how many cells it had. For [`ENDED`], how many futex entries it has made.
-    pub value: u64,
-    /// The process's flags, if it is still watched.
+}
+
+/// A new image, with what the daemon needs to know if the process is gone when this is read.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Arrival {
+    /// [`STARTED`] or [`FORKED`].
+    pub header: Header,
+    /// For a fork, the parent if that is watched. Otherwise zeros.
+    pub parent: Image,
+    /// The process's flags.
     pub flags: u64,
     /// The executable.
     pub file: ExeKey,
-    /// The executable's file name up to a zero byte, since the process may be gone when this is read.
+    /// The executable's file name, up to a zero byte.
     pub executable: [u8; 128],
 }
 
-/// A piece of the copy of an arena that is made just before its memory goes.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Chunk {
-    /// [`CHUNK`].
-    pub event: u64,
-    /// Whose.
-    pub image: Image,
-    /// The number of the arena.
-    pub arena: u64,
-    /// The index of the first cell here.
-    pub first: u64,
-    /// How many cells of `bytes` are filled.
-    pub cells: u64,
-    /// The cells.
-    pub bytes: [u8; CHUNK_CELLS * CELL_BYTES],
-}
-
-crate::plain_data!(Notice, Chunk);
+crate::plain_data!(Header, Arrival);

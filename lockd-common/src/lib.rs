@@ -1,23 +1,30 @@
 //! The memory layouts that lockd's library, kernel programs and daemon share.
 //!
-//! [`arena`], [`bell`], [`buckets`] and [`notes`] are an interface between separately built
+//! [`arena`], [`announce`], [`buckets`] and [`notes`] are an interface between separately built
 //! programs: a change that an older reader or writer would misread needs a new
 //! [`arena::VERSION`], and the daemon must go on reading the old one. The other modules are between
 //! the daemon and the kernel programs that it embeds, and may change freely.
+//!
+//! What belongs to one source of waits is in its folder under [`sources`].
 #![no_std]
 
-pub mod announce;
-pub mod arena;
 pub mod buckets;
 pub mod control;
 pub mod events;
-pub mod futex;
-pub mod maps;
-pub mod notes;
+pub mod losses;
+pub mod pid_filter;
+pub mod process;
 pub mod samples;
+pub mod scheduling;
 pub mod selectors;
 pub mod settings;
-pub mod sieve;
+pub mod source;
+pub mod sources;
+pub mod thread;
+
+#[doc(hidden)]
+pub use announce as bell;
+pub use sources::instrumented::{announce, arena, notes};
 
 /// Declares that any bytes are a valid value of these types.
 macro_rules! plain_data {

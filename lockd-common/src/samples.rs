@@ -1,17 +1,18 @@
 //! The events from which stacks and the timeline of stalls are made.
 
-use crate::maps::Image;
+use crate::events::Header;
+use crate::source::SourceId;
 
 /// A [`Sample`] and a stack: the thread was on a CPU at a timer interrupt.
-pub const RUNNING: u64 = 16;
+pub const RUNNING: u32 = 16;
 /// A [`Sample`] and a stack: the thread is leaving its CPU.
-pub const LEAVING: u64 = 17;
+pub const LEAVING: u32 = 17;
 /// A [`Sample`]: the thread of a [`LEAVING`] is back.
-pub const RESUMED: u64 = 18;
+pub const RESUMED: u32 = 18;
 /// A [`Sample`]: the thread spun while a holder that sent a [`LEAVING`] was away.
-pub const SPUN: u64 = 19;
-/// A [`Sample`] and a stack: the thread has let go of a futex, and wakes a sleeper.
-pub const RELEASED: u64 = 20;
+pub const SPUN: u32 = 19;
+/// A [`Sample`] and a stack: the thread has let go of a lock, and wakes a sleeper.
+pub const RELEASED: u32 = 20;
 
 /// The most stack that is copied. Frames beyond it are cut off.
 pub const STACK_BYTES: usize = 24 << 10;
@@ -22,10 +23,8 @@ pub const INVOLVED: usize = 8;
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Sample {
-    /// Which event.
-    pub event: u64,
-    /// The thread's process.
-    pub image: Image,
+    /// Which event, and in which process.
+    pub header: Header,
     /// The thread.
     pub thread: Named,
     /// For [`LEAVING`], what gets the CPU.
@@ -34,9 +33,9 @@ pub struct Sample {
     pub at: u64,
     /// The length of that stretch. For [`RUNNING`], the time since the last interrupt.
     pub duration: u64,
-    /// How many like events it stands for. Zero if it was taken only to name a futex.
+    /// How many like events it stands for. Zero if it was taken only to name a lock.
     pub weight: u64,
-    /// For [`LEAVING`], a [`Cause`](crate::maps::Cause).
+    /// For [`LEAVING`], a [`Cause`](crate::scheduling::Cause).
     pub cause: u64,
     /// The instruction, stack and frame pointers, and the link register.
     pub registers: [u64; 4],
@@ -60,12 +59,14 @@ pub struct Named {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Involved {
-    /// A [`LockId`](crate::maps::LockId) or a [`Futex`](crate::futex::Futex).
+    /// The source that knows the lock.
+    pub source: SourceId,
+    /// Zero if the thread waits for it.
+    pub held: u32,
+    /// What that source calls the lock, or the class that it belongs to.
     pub lock: u64,
     /// Which lock of that class.
     pub address: u64,
-    /// Zero if the thread waits for it.
-    pub held: u64,
     /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`] and [`RELEASED`], for how
     /// long in all they did.
     pub waiting: u64,

@@ -7,7 +7,7 @@ pub const ABSENT: u32 = u32::MAX;
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Settings {
-    /// Nonzero to watch every process that rings the bell, selected or not.
+    /// Nonzero to watch every process that a source finds, selected or not.
     pub watch_all: u32,
     /// The inode of the daemon's PID namespace, or zero for the initial one.
     pub pid_namespace: u32,
@@ -18,25 +18,16 @@ pub struct Settings {
     pub user_copy_is_safe: u32,
     /// The size of the ring buffer.
     pub ring_bytes: u32,
-    /// How much of the maps one process may use.
-    pub shares: Shares,
+    /// How many entries of the thread map one process may have.
+    pub thread_share: u32,
+    /// The [bits](crate::source::SourceId::bit) of the sources that are on.
+    pub sources: u32,
+    /// Of those, the ones to ask about every selected process.
+    pub sources_of_selected: u32,
     /// Where the kernel's fields are.
     pub offsets: Offsets,
     /// Where the architecture keeps a system call.
     pub calls: Calls,
-}
-
-/// How many entries of each map one process may have.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct Shares {
-    /// Of the thread map.
-    pub threads: u32,
-    /// Of the lock map.
-    pub locks: u32,
-    /// Of the futex map. Half is kept for those that look like locks, so that condition variables
-    /// cannot crowd them out.
-    pub futexes: u32,
 }
 
 /// Byte offsets, from the running kernel's BTF: rustc emits no CO-RE relocations.

@@ -1,28 +1,25 @@
 //! lockd's kernel programs. `cargo xtask build-ebpf` builds them into `lockd/ebpf/lockd.bpf.o`.
 //!
+//! | Module | Its job | May use |
+//! |---|---|---|
+//! | [`kernel`] | Helpers, maps in general, and the kernel's own structures | |
+//! | [`events`], [`sample`] | What goes to the daemon | `kernel` |
+//! | [`state`] | Watched processes and their threads | the above |
+//! | [`sources`] | One folder for each way to learn of waits | the above |
+//! | [`hooks`] | The programs that all sources share | all |
+//!
 //! Everything in a watched process's memory is untrusted: every loop over it has a fixed bound,
 //! and nothing is ever written to it.
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
 
-mod arena;
-mod bpf;
-mod control;
-mod futex;
-mod holder;
-mod lifecycle;
-mod maps;
-mod notice;
-mod process;
-mod quota;
-mod release;
+mod events;
+mod hooks;
+mod kernel;
 mod sample;
-mod selectors;
-mod sieve;
-mod switch;
-mod task;
-mod waiter;
+mod sources;
+mod state;
 
 #[unsafe(link_section = "license")]
 #[unsafe(no_mangle)]

@@ -4,8 +4,8 @@ use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 use lockd_common::announce;
+use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 
 use crate::{os, sites, start};
 

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, compiler_fence};
 use std::{iter, ptr, slice};
 
-use lockd_common::arena::{CELL_BYTES, RECORD_CELL, COUNTERS_CELL, chain_of, tid_of};
+use lockd_common::arena::{CELL_BYTES, COUNTERS_CELL, RECORD_CELL, chain_of, tid_of};
 
 use crate::arena::Arena;
-use crate::local::{Local, Record, Counters};
+use crate::local::{Counters, Local, Record};
 use crate::{Class, os, tenure};
 
 /// Where [`Record::private`] keeps the table of tallies for the next owner.

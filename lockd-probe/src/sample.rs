@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
-use crate::local::{self, Local, Counters};
+use crate::local::{self, Counters, Local};
 use crate::{Held, os};
 
 /// Bounds how long a lock that has turned quiet goes unsampled.

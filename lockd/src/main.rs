@@ -1,42 +1,29 @@
 //! lockd: an always-on lock-contention profiler for Linux.
 //!
-//! Data flows one way. [`kernel`] and [`target`] read the kernel's maps and the processes' arenas;
-//! [`engine`] feeds what they read to the [`ledger`]; the ledger gives a [`snapshot`]; and every
-//! [`output`] is a function of that.
+//! ```text
+//! sources -> facts -> totals and blame -> diagnosis -> snapshot -> outputs
+//! ```
+//!
+//! `docs/architecture.md` says what each module is for, and which others it may use.
 
-mod arena;
-mod child;
-mod cli;
-mod client;
-mod clock;
+mod bpf;
 mod commands;
 mod config;
 mod diagnosis;
 mod engine;
-mod figures;
-mod futex;
-mod http;
-mod kernel;
-mod ledger;
-mod limits;
-mod logging;
+mod model;
 mod output;
-mod preload;
+mod process;
 #[cfg(test)]
 mod properties;
 mod server;
-mod snapshot;
-mod symbols;
-mod systemd;
-mod target;
-mod text;
-mod units;
-mod values;
+mod sources;
+mod totals;
 
 use std::process::ExitCode;
 
 use clap::Parser;
-use cli::{Cli, Command};
+use commands::cli::{Cli, Command};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {

@@ -5,7 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use aya::maps::{HashMap, Map, MapData, MapInfo};
-use lockd_common::maps::Process as Entry;
+use lockd_common::process::Process as Entry;
 use lockd_e2e::{Daemon, Namespace, Process, binary, eventually, needs_root};
 
 use crate::assert_naps_seen;

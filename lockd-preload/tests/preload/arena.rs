@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use bytemuck::{Pod, pod_read_unaligned};
-use lockd_common::arena::{self as layout, CELL_BYTES, Class, Header, Record, Counters};
+use lockd_common::arena::{self as layout, CELL_BYTES, Class, Counters, Header, Record};
 use object::{Object, ObjectSection};
 
 use crate::program::library;

@@ -5,30 +5,24 @@ use std::process::ExitCode;
 use anyhow::Result;
 use tracing::level_filters::LevelFilter;
 
-use crate::kernel::checks::{self, Check};
-use crate::kernel::{Kernel, Mode};
-use crate::limits::Limits;
-use crate::logging;
+use super::logging;
+use crate::bpf::checks::{self, Check};
+use crate::bpf::{Bpf, Mode, Types};
+use crate::model::SourceState;
+use crate::model::limits::Limits;
+use crate::sources;
 
 pub fn doctor() -> Result<ExitCode> {
     logging::init(LevelFilter::WARN)?;
-    let mut checks = checks::all();
+    let types = Types::read();
+    let mut checks = checks::all(&types);
     let all_pass = |checks: &[Check]| {
         checks
             .iter()
             .all(|check| check.outcome.is_ok() || !check.required)
     };
-    if all_pass(&checks) {
-        // With nothing selected, the programs watch no process.
-        let loaded = Kernel::load(Mode::Selected, &Limits::default());
-        let outcome = loaded
-            .map(|_| "loaded and attached".to_owned())
-            .map_err(|error| format!("{error:#}"));
-        checks.push(Check {
-            name: "eBPF programs",
-            required: true,
-            outcome,
-        });
+    if let (true, Ok(types)) = (all_pass(&checks), &types) {
+        checks.extend(try_to_load(types));
     }
     for Check {
         name,
@@ -47,4 +41,31 @@ pub fn doctor() -> Result<ExitCode> {
     } else {
         ExitCode::FAILURE
     })
+}
+
+/// A check for the programs as a whole, and one for each source. lockd runs without a source.
+fn try_to_load(types: &Types) -> Vec<Check> {
+    let all: Vec<_> = sources::ALL.iter().map(|source| &source.programs).collect();
+    // With nothing selected, the programs watch no process.
+    let loaded = Bpf::load(Mode::Selected, &Limits::default(), types, &all);
+    let whole = Check {
+        name: "eBPF programs",
+        required: true,
+        outcome: (loaded.as_ref())
+            .map(|_| "loaded and attached".to_owned())
+            .map_err(|error| format!("{error:#}")),
+    };
+    let of_source = |(name, state)| Check {
+        name,
+        required: false,
+        outcome: match state {
+            SourceState::Failed(cause) => Err(format!("this source would be off: {cause}")),
+            _ => Ok("this source runs".into()),
+        },
+    };
+    let states = loaded.map(|bpf| bpf.sources).unwrap_or_default();
+    [whole]
+        .into_iter()
+        .chain(states.into_iter().map(of_source))
+        .collect()
 }

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::cli;
-use crate::client::Client;
+use crate::commands::cli;
+use crate::commands::client::Client;
 use crate::output::terminal::{Screen, report};
 use crate::output::{folded, json, page};
 

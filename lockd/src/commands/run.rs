@@ -8,11 +8,10 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use tracing::level_filters::LevelFilter;
 
-use crate::engine::{Handle, Scope};
-use crate::limits::Limits;
+use super::{Handle, child, cli, logging, preload};
+use crate::engine::{Scope, Settings};
 use crate::output::terminal::{Screen, report};
 use crate::output::{folded, json, page};
-use crate::{child, cli, logging, preload};
 
 pub async fn run(options: cli::Run) -> Result<ExitCode> {
     logging::init(LevelFilter::WARN)?;
@@ -20,7 +19,7 @@ pub async fn run(options: cli::Run) -> Result<ExitCode> {
         .command
         .split_first()
         .context("no command was given")?;
-    let engine = Handle::start(Scope::Children(child::find(program)), Limits::default()).await?;
+    let engine = Handle::start(Scope::Children(child::find(program)), Settings::default()).await?;
     let open = |path: &Option<PathBuf>| path.as_deref().map(Destination::open).transpose();
     let (json, html, folded) = (
         open(&options.json)?,

@@ -10,12 +10,12 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::level_filters::LevelFilter;
 
-use crate::config::Config;
-use crate::engine::{Handle, Scope};
+use super::{Handle, logging, systemd};
+use crate::config::{Config, Flags};
+use crate::engine::Scope;
 use crate::server::{self, Token};
-use crate::{cli, http, logging, systemd};
 
-pub async fn serve(flags: cli::Serve) -> Result<ExitCode> {
+pub async fn serve(flags: Flags) -> Result<ExitCode> {
     logging::init(LevelFilter::INFO)?;
     let config = Config::load(&flags)?;
     tracing::debug!("{config:?}");
@@ -30,9 +30,7 @@ pub async fn serve(flags: cli::Serve) -> Result<ExitCode> {
         signal(SignalKind::hangup())?,
     );
     raise_descriptor_limit();
-    let scope = Scope::Host(config.targets.clone(), config.service_from);
-    let engine = Handle::start(scope, config.limits.clone()).await?;
-    engine.reconfigure(&config).await?;
+    let engine = Handle::start(Scope::Host, config.settings()).await?;
     let listener = TcpListener::bind(config.listen).await.with_context(|| {
         format!(
             "cannot listen on {} (choose another address with --listen)",
@@ -43,9 +41,9 @@ pub async fn serve(flags: cli::Serve) -> Result<ExitCode> {
     tracing::info!("{status}");
     systemd::ready(&status);
 
-    let routes = server::wrap(http::router(engine.clone()), current_token);
+    let routes = server::wrap(server::router(engine.clone()), current_token);
     let clients = server::accept(listener, routes, config.http);
-    let settings = Settings {
+    let settings = InForce {
         flags,
         config,
         token,
@@ -64,13 +62,13 @@ pub async fn serve(flags: cli::Serve) -> Result<ExitCode> {
 }
 
 /// What is in force.
-struct Settings {
-    flags: cli::Serve,
+struct InForce {
+    flags: Flags,
     config: Config,
     token: watch::Sender<Option<Token>>,
 }
 
-impl Settings {
+impl InForce {
     async fn follow(mut self, mut hangup: Signal, engine: &Handle, status: &str) -> Infallible {
         loop {
             hangup.recv().await;
@@ -94,8 +92,7 @@ impl Settings {
         let mut config = Config::load(&self.flags)?;
         let fixed = config.keep_fixed(&self.config);
         let token = token_of(&config)?;
-        engine.reconfigure(&config).await?;
-        engine.audit().await?;
+        engine.reconfigure(config.settings()).await?;
         self.token.send_replace(token);
         self.config = config;
         for key in fixed {

@@ -10,11 +10,11 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use crate::cli;
-use crate::client::Client;
+use crate::commands::cli;
+use crate::commands::client::Client;
+use crate::output::document::Document;
 use crate::output::terminal::colour_is_wanted;
 use crate::output::top::{self, State};
-use crate::snapshot::Snapshot;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A daemon that is slow to answer is asked less often, but at least this often.
@@ -22,7 +22,7 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(10);
 
 enum Message {
     Input(io::Result<Event>),
-    Reading(Result<Snapshot>),
+    Reading(Result<Document>),
     Signal(SignalKind),
 }
 

@@ -1,24 +1,31 @@
 //! The settings of `lockd serve`: the defaults, then the file, then the flags.
 
 mod encoding;
+mod flags;
+mod http;
 mod parse;
+mod tables;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 pub use encoding::read_text;
+pub use flags::Flags;
+pub use http::HttpLimits;
 use lockd_common::selectors::EXES;
 use serde::Deserialize;
 
-use crate::cli;
+use self::tables::{LimitsTable, TargetsTable, ThresholdsTable};
 use crate::diagnosis::Thresholds;
-use crate::limits::{HttpLimits, Limits};
-use crate::target::select::Selectors;
-use crate::target::service::ServiceFrom;
-use crate::values;
+use crate::engine::Settings;
+use crate::model::limits::Limits;
+use crate::process::select::Selectors;
+use crate::process::service::ServiceFrom;
+use crate::sources::Switches;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,22 +35,15 @@ pub struct Config {
     #[serde(deserialize_with = "values::optional_path")]
     pub token_file: Option<PathBuf>,
     pub service_from: ServiceFrom,
-    #[serde(with = "Targets")]
+    #[serde(with = "TargetsTable")]
     pub targets: Selectors,
+    #[serde(deserialize_with = "tables::switches")]
+    pub sources: Switches,
+    #[serde(with = "LimitsTable")]
     pub limits: Limits,
     pub http: HttpLimits,
+    #[serde(with = "ThresholdsTable")]
     pub thresholds: Thresholds,
-}
-
-#[derive(Deserialize)]
-#[serde(remote = "Selectors", deny_unknown_fields, expecting = "a table")]
-struct Targets {
-    #[serde(default, deserialize_with = "values::pids")]
-    pids: Vec<u32>,
-    #[serde(default, deserialize_with = "values::paths")]
-    exes: Vec<PathBuf>,
-    #[serde(default, deserialize_with = "values::paths")]
-    cgroups: Vec<PathBuf>,
 }
 
 impl Default for Config {
@@ -53,6 +53,7 @@ impl Default for Config {
             token_file: None,
             service_from: ServiceFrom::default(),
             targets: Selectors::default(),
+            sources: Switches::default(),
             limits: Limits::default(),
             http: HttpLimits::default(),
             thresholds: Thresholds::default(),
@@ -61,7 +62,7 @@ impl Default for Config {
 }
 
 impl Config {
-    pub fn load(flags: &cli::Serve) -> Result<Self> {
+    pub fn load(flags: &Flags) -> Result<Self> {
         let file = match &flags.config {
             Some(path) => read_text(path)
                 .and_then(|text| Ok(parse::parse(&text)?))
@@ -76,7 +77,7 @@ impl Config {
         Ok(config)
     }
 
-    fn overridden_by(self, flags: &cli::Serve) -> Self {
+    fn overridden_by(self, flags: &Flags) -> Self {
         let selectors = Selectors {
             pids: flags.pid.clone(),
             exes: flags.exe.clone(),
@@ -96,18 +97,29 @@ impl Config {
         }
     }
 
+    /// The part that is the engine's.
+    pub fn settings(&self) -> Settings {
+        Settings {
+            selectors: self.targets.clone(),
+            service_from: self.service_from,
+            sources: self.sources.clone(),
+            limits: self.limits.clone(),
+            thresholds: self.thresholds,
+        }
+    }
+
     /// Puts back what a running daemon cannot change, and returns the keys that differed.
     pub fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
         let mut differed = Vec::new();
         macro_rules! keep {
             ($($first:ident $(.$second:ident)?),*) => {$(
                 if self.$first$(.$second)? != running.$first$(.$second)? {
-                    self.$first$(.$second)? = running.$first$(.$second)?;
+                    self.$first$(.$second)?.clone_from(&running.$first$(.$second)?);
                     differed.push(concat!(stringify!($first) $(, ".", stringify!($second))?));
                 }
             )*};
         }
-        keep!(listen, service_from, http);
+        keep!(listen, service_from, sources, http);
         keep!(limits.processes, limits.threads, limits.locks);
         keep!(limits.futexes, limits.ring_bytes);
         // A slip in the file must not open the daemon to everyone.

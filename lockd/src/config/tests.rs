@@ -7,6 +7,7 @@ use proptest::test_runner::RngSeed;
 use super::encoding::decode;
 use super::parse::parse;
 use super::*;
+use crate::commands::cli;
 
 const SHIPPED: &str = include_str!("../../packaging/lockd.toml");
 

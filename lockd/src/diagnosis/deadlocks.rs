@@ -2,38 +2,34 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::clock::SECOND;
+use crate::model::clock::SECOND;
+use crate::model::{Hold, LockId, Wait};
 
 /// A thread that has waited this long has held the same locks throughout a reading of its record,
 /// so a cycle of such threads is real, and not made of moments that never met.
 pub const SETTLED_NS: u64 = 3 * SECOND / 2;
 
-/// A thread's wait for a lock, or its hold on one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tie {
-    pub tid: u32,
-    /// The class or futex.
-    pub lock: u64,
-    /// Which lock of that class.
-    pub address: u64,
-    /// When it began, at the latest.
-    pub since: u64,
-    /// For how long it has lasted, at least.
-    pub age_ns: u64,
-    /// For how much of a wait the lock is known not to have changed hands.
-    pub still_ns: u64,
-}
+/// The search takes more than linear time, and a process can forge any number of holds.
+const MAX_SEARCHED_HOLDS: usize = 1024;
 
 /// Each cycle as the waits of its threads. Each waits for a lock that the next holds.
-pub fn cycles(waits: &[Tie], holds: &[Tie]) -> Vec<Vec<Tie>> {
-    let settled: HashMap<u32, Tie> = waits
+pub fn cycles(waits: &[Wait], holds: &[Hold]) -> Vec<Vec<Wait>> {
+    // Only a thread that both waits and holds something that is awaited can be in one.
+    let (waiting, awaited): (HashSet<u32>, HashSet<LockId>) =
+        waits.iter().map(|wait| (wait.tid, wait.lock)).unzip();
+    let holds: Vec<&Hold> = (holds.iter())
+        .filter(|hold| waiting.contains(&hold.tid) && awaited.contains(&hold.lock))
+        .take(MAX_SEARCHED_HOLDS)
+        .collect();
+    let holding: HashSet<u32> = holds.iter().map(|hold| hold.tid).collect();
+    let settled: HashMap<u32, Wait> = waits
         .iter()
-        .filter(|wait| wait.age_ns >= SETTLED_NS)
+        .filter(|wait| wait.age_ns >= SETTLED_NS && holding.contains(&wait.tid))
         .map(|&wait| (wait.tid, wait))
         .collect();
-    let mut holders: HashMap<u64, Vec<u32>> = HashMap::new();
+    let mut holders: HashMap<LockId, Vec<u32>> = HashMap::new();
     for hold in holds.iter().filter(|hold| settled.contains_key(&hold.tid)) {
-        holders.entry(hold.address).or_default().push(hold.tid);
+        holders.entry(hold.lock).or_default().push(hold.tid);
     }
     let mut starts: Vec<u32> = settled.keys().copied().collect();
     starts.sort_unstable();
@@ -45,7 +41,7 @@ pub fn cycles(waits: &[Tie], holds: &[Tie]) -> Vec<Vec<Tie>> {
             Vec::from_iter(visited.insert(start).then_some((start, 0)));
         while let Some((tid, tried)) = path.last_mut() {
             let Some(&next) = holders
-                .get(&settled[tid].address)
+                .get(&settled[tid].lock)
                 .and_then(|holders| holders.get(*tried))
             else {
                 path.pop();
@@ -68,23 +64,35 @@ mod tests {
     use super::*;
 
     fn found(waits: &[(u32, u64)], holds: &[(u32, u64)], age_ns: u64) -> Vec<Vec<u32>> {
-        let ties = |pairs: &[(u32, u64)]| {
-            pairs
-                .iter()
-                .map(|&(tid, address)| Tie {
-                    tid,
-                    lock: 1,
-                    address,
-                    since: 0,
-                    age_ns,
-                    still_ns: age_ns,
-                })
-                .collect::<Vec<_>>()
+        let class = crate::model::LockClass {
+            source: Default::default(),
+            key: 1,
         };
-        cycles(&ties(waits), &ties(holds))
-            .into_iter()
-            .map(|cycle| cycle.iter().map(|wait| wait.tid).collect())
-            .collect()
+        let lock = |address| LockId::Private {
+            image: Default::default(),
+            address,
+        };
+        let wait = |&(tid, address)| Wait {
+            tid,
+            class,
+            lock: lock(address),
+            since: 0,
+            age_ns,
+            still_ns: age_ns,
+        };
+        let hold = |&(tid, address)| Hold {
+            tid,
+            class,
+            lock: lock(address),
+            age_ns,
+        };
+        cycles(
+            &Vec::from_iter(waits.iter().map(wait)),
+            &Vec::from_iter(holds.iter().map(hold)),
+        )
+        .into_iter()
+        .map(|cycle| cycle.iter().map(|wait| wait.tid).collect())
+        .collect()
     }
 
     #[test]

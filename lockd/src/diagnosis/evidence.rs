@@ -3,13 +3,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::timeline::Sighting;
 use super::{Thresholds, findings};
-use crate::futex::UNCLASSIFIED;
-use crate::ledger::profile::{Profile, Stacks};
-use crate::ledger::{Recent, Standstill};
-use crate::snapshot::{Deadlock, Frame, Labels, Lock, Snapshot, Stack, Stall, seconds};
-use crate::symbols::Trace;
+use crate::model::clock::{self, seconds};
+use crate::model::{Frame, Labels, Lock, Snapshot, Stack, Stall};
+use crate::totals::{Cycle, Profile, Recent, SampledStall, Stacks, Standstill};
 
 /// The worst locks show this many stacks a side, and the others a few.
 const DETAILED_LOCKS: usize = 25;
@@ -20,9 +17,8 @@ pub struct Evidence {
     pub snapshot: Snapshot,
     pub recent: Vec<Recent>,
     pub profiles: HashMap<Labels, Profile>,
-    pub stalls: Vec<Sighting>,
-    /// Each with the stacks of its threads.
-    pub deadlocks: Vec<(Deadlock, Vec<Option<Trace>>)>,
+    pub stalls: Vec<SampledStall>,
+    pub deadlocks: Vec<Cycle>,
     pub thresholds: Thresholds,
 }
 
@@ -36,6 +32,7 @@ impl Evidence {
             deadlocks,
             thresholds,
         } = self;
+        let taken_at = clock::now();
         let blame = blame_by_side(&snapshot.locks, &profiles);
         let stuck: HashMap<&Labels, &Standstill> = (recent.iter())
             .map(|recent| (&recent.labels, &recent.standstill))
@@ -47,32 +44,35 @@ impl Evidence {
             .locks
             .iter_mut()
             .enumerate()
-            .filter(|(_, lock)| lock.kind != UNCLASSIFIED)
+            .filter(|(_, lock)| lock.labels.kind.is_lock())
         {
-            let labels = lock.labels();
+            let labels = lock.labels.clone();
             let profile = profiles.remove(&labels).unwrap_or_default();
             let shown = if rank < DETAILED_LOCKS {
                 STACKS.0
             } else {
                 STACKS.1
             };
-            let blame = blame.get(&labels).copied().unwrap_or(lock.seconds_lost());
+            let blame = blame
+                .get(&labels)
+                .copied()
+                .unwrap_or(lock.stats.seconds_lost());
             lock.holder_stacks = scaled(profile.holders, blame, shown);
-            lock.waiter_stacks = scaled(profile.waiters, lock.seconds_lost(), shown);
+            lock.waiter_stacks = scaled(profile.waiters, lock.stats.seconds_lost(), shown);
             if let Some(standstill) = stuck.get(&labels) {
                 add_stuck_waiter(lock, standstill);
             }
         }
-        snapshot.stalls = stalls
-            .into_iter()
-            .map(|sighting| Stall {
-                frames: frames(&sighting.trace),
-                ..sighting.stall
-            })
-            .collect();
+        let stall = |stall: SampledStall| Stall {
+            labels: stall.labels,
+            age_ns: taken_at.saturating_sub(stall.at),
+            absence: stall.absence,
+            frames: Frame::all_of(&stall.trace),
+        };
+        snapshot.stalls = stalls.into_iter().map(stall).collect();
         for (mut deadlock, traces) in deadlocks {
             for (thread, trace) in deadlock.threads.iter_mut().zip(traces) {
-                thread.frames = trace.as_ref().map(frames).unwrap_or_default();
+                thread.frames = trace.as_ref().map(Frame::all_of).unwrap_or_default();
             }
             snapshot.deadlocks.push(deadlock);
         }
@@ -85,9 +85,8 @@ impl Evidence {
 /// lock's whole waiting is shared between the sides by their samples.
 fn blame_by_side(locks: &[Lock], profiles: &HashMap<Labels, Profile>) -> HashMap<Labels, f64> {
     let sides: Vec<(Labels, f64, f64)> = (locks.iter())
-        .filter(|lock| lock.acquisitions.is_some())
-        .map(|lock| (lock.labels(), lock.seconds_lost()))
-        .filter(|(labels, _)| labels.family().2 != labels.kind)
+        .filter(|lock| lock.labels.kind.shows.acquisitions && lock.labels.is_one_side())
+        .map(|lock| (lock.labels.clone(), lock.stats.seconds_lost()))
         .map(|(labels, lost)| {
             let weight = profiles
                 .get(&labels)
@@ -114,7 +113,7 @@ fn add_stuck_waiter(lock: &mut Lock, standstill: &Standstill) {
     };
     let stack = Stack {
         seconds: seconds(standstill.waited_ns),
-        frames: frames(trace),
+        frames: Frame::all_of(trace),
     };
     if !lock
         .waiter_stacks
@@ -129,21 +128,11 @@ fn add_stuck_waiter(lock: &mut Lock, standstill: &Standstill) {
     }
 }
 
-fn frames(trace: &Trace) -> Vec<Frame> {
-    trace
-        .iter()
-        .flat_map(|location| location.frames())
-        .collect()
-}
-
 /// The samples give the shares, and the exact counters the total.
 fn scaled(stacks: Stacks, total_seconds: f64, shown: usize) -> Vec<Stack> {
     let placeholder = |name: &str, seconds| Stack {
         seconds,
-        frames: vec![Frame {
-            function: name.into(),
-            ..Frame::default()
-        }],
+        frames: vec![Frame::placeholder(name)],
     };
     let total_weight = stacks.total();
     if total_seconds == 0.0 {
@@ -155,7 +144,7 @@ fn scaled(stacks: Stacks, total_seconds: f64, shown: usize) -> Vec<Stack> {
     // Many addresses share a line.
     let mut merged: BTreeMap<Vec<Frame>, f64> = BTreeMap::new();
     for (trace, weight) in stacks.weights {
-        *merged.entry(frames(&trace)).or_default() += seconds(weight);
+        *merged.entry(Frame::all_of(&trace)).or_default() += seconds(weight);
     }
     let mut all: Vec<Stack> = merged
         .into_iter()

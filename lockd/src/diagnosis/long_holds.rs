@@ -1,11 +1,11 @@
 //! How much of a lock's waiting is due to holders that compute for long.
 
 use lockd_common::buckets::BOUNDS_NS;
-use lockd_common::futex::LONG_HOLD_NS;
+use lockd_common::scheduling::LONG_HOLD_NS;
 
-use crate::figures::Usage;
-use crate::ledger::Recent;
-use crate::snapshot::seconds;
+use crate::model::clock::seconds;
+use crate::model::stats::Usage;
+use crate::totals::Recent;
 
 /// A busy thread times about one hold of a lock in this long, and at least one in so many.
 const SAMPLED_EVERY_NS: f64 = 100e3;
@@ -21,7 +21,7 @@ pub struct LongHolds {
 
 impl LongHolds {
     pub fn of(recent: &Recent) -> Self {
-        match (recent.figures.usage, recent.figures.contended_holds) {
+        match (recent.stats.usage, recent.stats.contended_holds) {
             (Some(usage), _) => Self::in_histogram(&usage),
             (None, Some(holds)) => Self {
                 count: holds.long_count,
@@ -54,15 +54,15 @@ impl LongHolds {
 pub fn waiting_caused<'a>(sides: impl Iterator<Item = &'a Recent>, unexplained: f64) -> f64 {
     let (mut measured, mut long, mut all) = (0.0, 0.0, 0.0);
     for side in sides {
-        let figures = &side.figures;
-        if let Some(usage) = figures.usage {
-            let absences = figures.holders.unwrap_or_default().offcpu_ns;
+        let stats = &side.stats;
+        if let Some(usage) = stats.usage {
+            let absences = stats.holders.unwrap_or_default().offcpu_ns;
             let away: f64 = absences.into_iter().map(seconds).sum();
             long += (certainly_long(side, &usage) - away).max(0.0);
             all += (seconds(usage.holds.sum_ns) - away).max(0.0);
-        } else if let Some(holds) = figures.contended_holds {
+        } else if let Some(holds) = stats.contended_holds {
             // Where the holders' absences are known, they have findings of their own.
-            measured += seconds(match figures.holders {
+            measured += seconds(match stats.holders {
                 Some(_) => holds.long_waiting_running_ns,
                 None => holds.long_waiting_ns,
             });

@@ -5,7 +5,6 @@ mod evidence;
 mod findings;
 mod long_holds;
 mod thresholds;
-pub mod timeline;
 mod wording;
 
 pub use evidence::Evidence;

@@ -2,27 +2,17 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
-
-use crate::values::{duration, number};
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds {
     /// A cause matters if it keeps this many threads waiting on average,
-    #[serde(deserialize_with = "number::<100_000, _>")]
     pub min_threads_waiting: f64,
     /// for this long in all,
-    #[serde(deserialize_with = "duration::<1, _>")]
     pub min_time_lost: Duration,
     /// and is this part of its lock's waiting.
-    #[serde(deserialize_with = "number::<1, _>")]
     pub min_share: f64,
     /// A lock that has not changed hands for this long, with a thread waiting, is stuck.
-    #[serde(deserialize_with = "duration::<100, _>")]
     pub stuck_after: Duration,
     /// A writer that waits for this many readers' holds in a row is starved, and not just queued.
-    #[serde(deserialize_with = "number::<1_000_000, _>")]
     pub starved_after_holds: f64,
 }
 

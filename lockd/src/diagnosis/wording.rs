@@ -1,12 +1,13 @@
 //! What each finding says.
 
-use lockd_common::futex::LONG_HOLD_NS;
-use lockd_common::maps::Cause;
+use lockd_common::scheduling::{Cause, LONG_HOLD_NS};
 
 use super::long_holds::LongHolds;
-use crate::ledger::Recent;
-use crate::snapshot::{Deadlock, Finding, Frame, Lock, Problem, Stack, Stall, seconds};
-use crate::units::{count, duration};
+use crate::model::clock::seconds;
+use crate::model::stats::Stats;
+use crate::model::units::{count, duration};
+use crate::model::{self, Deadlock, Finding, Frame, Lock, Problem, Stack, Stall};
+use crate::totals::Recent;
 
 /// From here on, doing less under a lock helps more than taking it less often.
 const SIZEABLE_HOLD_SECONDS: f64 = 20e-6;
@@ -17,8 +18,6 @@ const SPINS_BEFORE_SLEEP_SECONDS: f64 = 200e-6;
 /// One series, with what is known about it.
 pub struct Case<'a> {
     pub recent: &'a Recent,
-    /// The same, in the snapshot's units.
-    pub figures: Lock,
     /// Since lockd started, with its stacks and gauges.
     pub total: &'a Lock,
     pub stalls: &'a [Stall],
@@ -26,10 +25,10 @@ pub struct Case<'a> {
 
 /// `seconds_lost` is this problem's part of `all_lost`, the lock's waiting.
 pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) -> Finding {
-    let Case { figures, total, .. } = case;
-    let spins = figures
-        .spin_seconds
-        .is_some_and(|spin| spin > SPINS_BEFORE_SLEEP_SECONDS * figures.contentions as f64);
+    let (stats, total) = (&case.recent.stats, case.total);
+    let waits = stats.waiting.contentions;
+    let spins = (stats.usage)
+        .is_some_and(|usage| seconds(usage.spin_ns) > SPINS_BEFORE_SLEEP_SECONDS * waits as f64);
     let (title, measured, cure) = match problem {
         Problem::HolderPreempted => (
             "Its holder is preempted: more threads can run than there are cores",
@@ -54,8 +53,8 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "It is a fair lock, and is handed to waiters that are off their CPU",
             vec![format!(
                 "{} of {} waits ended in a hand-off to a thread that was not running.",
-                count(figures.handoff_stalls.unwrap_or(0)),
-                count(figures.contentions)
+                count(stats.stalls.unwrap_or_default().handoffs),
+                count(stats.waiting.contentions)
             )],
             "Use lockd_sync::Mutex, or HeartbeatMutex if it must stay a queue lock; or run no more busy threads than there are cores.",
         ),
@@ -63,7 +62,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Its writers are starved by readers",
             vec![format!(
                 "A writer that had to wait did so for {} on average, while new readers went past it.",
-                duration(mean_wait(figures).max(total.longest_wait_seconds))
+                duration(stats.mean_wait_seconds().max(total.longest_wait_seconds()))
             )],
             "Use a lock that makes new readers queue behind a writer: lockd_sync::RwLock, or PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP.",
         ),
@@ -79,12 +78,12 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         ),
         _ if mean_hold(case).is_some_and(|mean| mean >= SIZEABLE_HOLD_SECONDS) => (
             "Threads queue for a long critical section",
-            contention(figures),
+            contention(stats),
             "Do less under the lock: prepare the data before taking it, and only publish it inside. Or split the lock, so that threads need different ones.",
         ),
         _ => (
             "Threads queue for a busy critical section",
-            contention(figures),
+            contention(stats),
             "Take the lock less often: batch the work, shard the data by key or by thread, or use an atomic for a lone counter.",
         ),
     };
@@ -93,8 +92,8 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         duration(seconds_lost),
         100.0 * seconds_lost / all_lost
     );
-    let wasted = figures
-        .wasted_spin_seconds
+    let wasted = (stats.stalls)
+        .map(|stalls| seconds(stalls.wasted_on_holder_ns) + seconds(stalls.wasted_on_successor_ns))
         .filter(|_| spins && !matches!(problem, Problem::Contention | Problem::LongHold))
         .filter(|&wasted| wasted > 0.0);
     let wasted = wasted.map(|wasted| {
@@ -109,9 +108,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         .flatten();
     Finding {
         problem,
-        service: total.service.clone(),
-        lock: total.lock.clone(),
-        kind: total.kind.clone(),
+        labels: total.labels.clone(),
         seconds_lost,
         title: title.into(),
         evidence: [share]
@@ -124,19 +121,15 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
     }
 }
 
-fn mean_wait(figures: &Lock) -> f64 {
-    figures.wait_seconds / figures.contentions.max(1) as f64
-}
-
-/// In the futex view, of the holds that kept a sleeper waiting.
+/// Where not every hold is seen, of those that kept a sleeper waiting.
 fn mean_hold(case: &Case) -> Option<f64> {
     let contended = case
         .recent
-        .figures
+        .stats
         .contended_holds
         .filter(|holds| holds.count > 0);
     let contended = contended.map(|holds| seconds(holds.running_ns / holds.count));
-    case.figures.hold_seconds_mean.or(contended)
+    case.recent.stats.mean_hold_seconds().or(contended)
 }
 
 fn long_holds(case: &Case) -> Vec<String> {
@@ -171,25 +164,20 @@ fn standstill(case: &Case) -> Vec<String> {
 }
 
 fn absences(case: &Case, cause: Cause) -> Vec<String> {
-    let holders = case.recent.figures.holders.unwrap_or_default();
+    let holders = case.recent.stats.holders.unwrap_or_default();
     let (times, away) = (
         holders.switches[cause as usize],
         seconds(holders.offcpu_ns[cause as usize]),
     );
-    let of_this_lock = |stall: &&Stall| {
-        (&stall.service, &stall.lock, &stall.kind)
-            == (&case.total.service, &case.total.lock, &case.total.kind)
+    let is_preemption = |stall: &&Stall| {
+        stall.labels == case.total.labels
+            && (cause, stall.absence.cause) == (Cause::Preempted, Cause::Preempted)
     };
-    let worst = case
-        .stalls
-        .iter()
-        .filter(of_this_lock)
-        .find(|stall| cause == Cause::Preempted && stall.cause == "preempted");
-    let usurper = worst.and_then(|stall| {
+    let usurper = case.stalls.iter().find(is_preemption).and_then(|stall| {
         Some(format!(
             "In the worst case, {} took its CPU and it was away for {}.",
-            stall.replaced_by.as_ref()?.name,
-            duration(stall.seconds)
+            stall.absence.replaced_by.as_ref()?.name,
+            duration(seconds(stall.absence.length_ns))
         ))
     });
     let absent = (times > 0).then(|| {
@@ -206,21 +194,27 @@ fn absences(case: &Case, cause: Cause) -> Vec<String> {
     [absent, stopped, usurper].into_iter().flatten().collect()
 }
 
-fn contention(figures: &Lock) -> Vec<String> {
-    let waits = format!("waited, for {} on average", duration(mean_wait(figures)));
-    let mut evidence = vec![match (figures.acquisitions, figures.hold_seconds_mean) {
+fn contention(stats: &Stats) -> Vec<String> {
+    let waits = format!(
+        "waited, for {} on average",
+        duration(stats.mean_wait_seconds())
+    );
+    let mut evidence = vec![match (
+        stats.usage.map(|usage| usage.acquisitions),
+        stats.mean_hold_seconds(),
+    ) {
         (Some(all), Some(hold)) => format!(
             "{} of {} acquisitions {waits}. The mean hold is {}.",
-            count(figures.contentions),
+            count(stats.waiting.contentions),
             count(all),
             duration(hold)
         ),
         _ => format!(
             "Threads slept {} times and {waits}.",
-            count(figures.contentions)
+            count(stats.waiting.contentions)
         ),
     }];
-    if figures.holder_offcpu_seconds.is_none() {
+    if stats.holders.is_none() {
         evidence.push(
             "This lock does not name its holder, so lockd cannot tell whether that was on a CPU."
                 .into(),
@@ -232,7 +226,15 @@ fn contention(figures: &Lock) -> Vec<String> {
 /// The program's own function that is most to blame, and its heaviest line. A small helper may have
 /// been sampled in place of the function that took the lock, so its caller is named too.
 fn blame(stacks: &[Stack]) -> Option<String> {
-    let (stack, share) = Stack::heaviest(stacks).filter(|&(_, share)| share >= 0.1)?;
+    let heaviest = model::heaviest(stacks, |stack| {
+        let frame = stack
+            .frames
+            .iter()
+            .find(|frame| frame.own)
+            .or(stack.frames.first());
+        (frame.map(|frame| frame.function.as_str()), stack.seconds)
+    });
+    let (stack, share) = heaviest.filter(|&(_, share)| share >= 0.1)?;
     let mut own = stack.frames.iter().filter(|frame| frame.own).map(describe);
     let (place, caller) = (own.next()?, own.next());
     Some(format!(
@@ -265,7 +267,7 @@ pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
     let links = deadlock.threads.iter().map(|link| {
         format!(
             "Thread {} ({}) holds {} and waits for {}.",
-            link.thread.tid, link.thread.name, link.holds, link.waits_for
+            link.thread.tid, link.thread.name, link.holds.lock, link.waits_for.lock
         )
     });
     let (title, cure) = match deadlock.threads.len() {
@@ -280,16 +282,14 @@ pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
     };
     Some(Finding {
         problem: Problem::Deadlock,
-        service: deadlock.service.clone(),
-        lock: first.waits_for.clone(),
-        kind: first.kind.clone(),
-        seconds_lost: deadlock.seconds * deadlock.threads.len() as f64,
+        labels: first.waits_for.clone(),
+        seconds_lost: seconds(deadlock.age_ns) * deadlock.threads.len() as f64,
         title,
         evidence: links
             .chain([format!(
                 "Process {} has been like this for {}.",
                 deadlock.pid,
-                duration(deadlock.seconds)
+                duration(seconds(deadlock.age_ns))
             )])
             .collect(),
         cure: cure.into(),

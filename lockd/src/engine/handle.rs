@@ -9,35 +9,44 @@ use anyhow::{Context, Result};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::oneshot;
 
-use super::{Engine, Scope};
-use crate::config::Config;
+use super::Engine;
+use super::settings::{Scope, Settings};
+use crate::bpf::Bpf;
 use crate::diagnosis::Evidence;
-use crate::limits::Limits;
-use crate::snapshot::Snapshot;
+use crate::model::Snapshot;
 
 /// How often all but large arenas are read with no one asking. It bounds what is lost when the last
 /// copy of one cannot be made.
 const ROUND: Duration = Duration::from_secs(2);
 
-enum Request {
-    Snapshot(oneshot::Sender<Arc<Snapshot>>),
+enum Request<T> {
+    Snapshot(oneshot::Sender<Arc<T>>),
     Evidence(oneshot::Sender<Evidence>),
     Ping(oneshot::Sender<()>),
-    Reconfigure(Box<Config>, oneshot::Sender<Result<()>>),
+    Reconfigure(Box<Settings>, oneshot::Sender<Result<()>>),
     ReloadFailed(oneshot::Sender<()>),
-    Audit(oneshot::Sender<()>),
 }
 
-#[derive(Clone)]
-pub struct Handle {
-    requests: mpsc::Sender<Request>,
+/// `T` is the form in which its users want snapshots. Those who ask at once share one.
+pub struct Handle<T> {
+    requests: mpsc::Sender<Request<T>>,
     wake: Arc<OwnedFd>,
     diagnosing: Arc<tokio::sync::Mutex<()>>,
 }
 
-impl Handle {
+impl<T> Clone for Handle<T> {
+    fn clone(&self) -> Self {
+        Self {
+            requests: self.requests.clone(),
+            wake: self.wake.clone(),
+            diagnosing: self.diagnosing.clone(),
+        }
+    }
+}
+
+impl<T: From<Snapshot> + Send + Sync + 'static> Handle<T> {
     /// Returns once everything in `scope` is being watched.
-    pub async fn start(scope: Scope, limits: Limits) -> Result<Self> {
+    pub async fn start(scope: Scope, settings: Settings) -> Result<Self> {
         let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let ((requests, inbox), (started, outcome)) = (mpsc::channel(), oneshot::channel());
         let handle = Self {
@@ -47,10 +56,10 @@ impl Handle {
         };
         thread::Builder::new()
             .name("lockd-engine".into())
-            .spawn(move || match Engine::start(scope, limits) {
+            .spawn(move || match Engine::start(scope, settings) {
                 Ok(engine) => {
                     let _ = started.send(Ok(()));
-                    engine.serve(&inbox, &wake);
+                    serve(engine, &inbox, &wake);
                 }
                 Err(error) => drop(started.send(Err(error))),
             })?;
@@ -58,19 +67,19 @@ impl Handle {
     }
 
     /// The figures as of now, with findings, stacks, stalls and deadlocks.
-    pub async fn diagnosis(&self) -> Result<Arc<Snapshot>> {
+    pub async fn diagnosis(&self) -> Result<Arc<T>> {
         // One at a time, since each may hold much DWARF.
         let turn = self.diagnosing.clone().lock_owned().await;
         let evidence = self.ask(Request::Evidence).await?;
         let diagnose = move || {
             let _turn = turn;
-            Arc::new(evidence.diagnose())
+            Arc::new(evidence.diagnose().into())
         };
         Ok(tokio::task::spawn_blocking(diagnose).await?)
     }
 
     /// The figures alone, which is quick.
-    pub async fn snapshot(&self) -> Result<Arc<Snapshot>> {
+    pub async fn snapshot(&self) -> Result<Arc<T>> {
         self.ask(Request::Snapshot).await
     }
 
@@ -80,15 +89,9 @@ impl Handle {
     }
 
     /// Returns once the new targets are being watched. If it fails, nothing has changed.
-    pub async fn reconfigure(&self, config: &Config) -> Result<()> {
-        let config = Box::new(config.clone());
-        self.ask(|reply| Request::Reconfigure(config, reply))
+    pub async fn reconfigure(&self, settings: Settings) -> Result<()> {
+        self.ask(|reply| Request::Reconfigure(settings.into(), reply))
             .await?
-    }
-
-    /// Returns once the watched processes have been compared with `/proc`.
-    pub async fn audit(&self) -> Result<()> {
-        self.ask(Request::Audit).await
     }
 
     /// Snapshots show it until the next [`Self::reconfigure`] that succeeds.
@@ -97,7 +100,7 @@ impl Handle {
         let _ = self.ask(Request::ReloadFailed).await;
     }
 
-    async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T> {
+    async fn ask<A>(&self, request: impl FnOnce(oneshot::Sender<A>) -> Request<T>) -> Result<A> {
         let (reply, answer) = oneshot::channel();
         self.requests.send(request(reply)).ok().context(STOPPED)?;
         rustix::io::write(&*self.wake, &1u64.to_ne_bytes())?;
@@ -107,60 +110,55 @@ impl Handle {
 
 const STOPPED: &str = "the engine has stopped; this is a bug in lockd";
 
-impl Engine {
-    fn serve(mut self, inbox: &mpsc::Receiver<Request>, wake: &OwnedFd) {
-        let mut next_round = Instant::now() + ROUND;
-        loop {
-            self.sleep(wake, next_round);
-            self.kernel.log.flush();
-            self.take_events();
-            // Those who asked before it was made can share a snapshot.
-            let mut shared = None;
-            for request in inbox.try_iter().collect::<Vec<_>>() {
-                match request {
-                    Request::Snapshot(reply) => drop(
-                        reply.send(
-                            shared
-                                .get_or_insert_with(|| Arc::new(self.snapshot()))
-                                .clone(),
-                        ),
+fn serve<T: From<Snapshot>>(
+    mut engine: Engine,
+    inbox: &mpsc::Receiver<Request<T>>,
+    wake: &OwnedFd,
+) {
+    let mut next_round = Instant::now() + ROUND;
+    loop {
+        sleep(&engine.tracker.driver.bpf, wake, next_round);
+        engine.take_events();
+        // Those who asked before it was made can share a snapshot.
+        let mut shared = None;
+        for request in inbox.try_iter().collect::<Vec<_>>() {
+            match request {
+                Request::Snapshot(reply) => drop(
+                    reply.send(
+                        shared
+                            .get_or_insert_with(|| Arc::new(T::from(engine.snapshot())))
+                            .clone(),
                     ),
-                    Request::Evidence(reply) => drop(reply.send(self.evidence())),
-                    Request::Ping(reply) => drop(reply.send(())),
-                    Request::Reconfigure(config, reply) => {
-                        drop(reply.send(self.reconfigure(*config)))
-                    }
-                    Request::Audit(reply) => {
-                        self.audit();
-                        let _ = reply.send(());
-                    }
-                    Request::ReloadFailed(reply) => {
-                        self.reload_failed = true;
-                        let _ = reply.send(());
-                    }
+                ),
+                Request::Evidence(reply) => drop(reply.send(engine.evidence())),
+                Request::Ping(reply) => drop(reply.send(())),
+                Request::Reconfigure(settings, reply) => {
+                    drop(reply.send(engine.reconfigure(*settings)))
+                }
+                Request::ReloadFailed(reply) => {
+                    engine.reload_failed = true;
+                    let _ = reply.send(());
                 }
             }
-            if Instant::now() >= next_round {
-                self.collect_what_is_due();
-                self.follow_selectors();
-                self.sweep();
-                next_round = Instant::now() + ROUND;
-            }
+        }
+        if Instant::now() >= next_round {
+            engine.do_round();
+            next_round = Instant::now() + ROUND;
         }
     }
+}
 
-    fn sleep(&self, wake: &OwnedFd, until: Instant) {
-        // SAFETY: the logger keeps its descriptor open, and outlives this call.
-        let log = unsafe { BorrowedFd::borrow_raw(self.kernel.log.as_raw_fd()) };
-        let mut sources = [
-            PollFd::new(&self.kernel.events, PollFlags::IN),
-            PollFd::new(&log, PollFlags::IN),
-            PollFd::new(wake, PollFlags::IN),
-        ];
-        let timeout =
-            Timespec::try_from(until.saturating_duration_since(Instant::now())).unwrap_or_default();
-        // An interruption only makes the loop go round early.
-        let _ = poll(&mut sources, Some(&timeout));
-        let _ = rustix::io::read(wake, &mut [0; 8]);
-    }
+fn sleep(bpf: &Bpf, wake: &OwnedFd, until: Instant) {
+    // SAFETY: the logger keeps its descriptor open, and outlives this call.
+    let log = unsafe { BorrowedFd::borrow_raw(bpf.log.as_raw_fd()) };
+    let mut sources = [
+        PollFd::new(&bpf.events, PollFlags::IN),
+        PollFd::new(&log, PollFlags::IN),
+        PollFd::new(wake, PollFlags::IN),
+    ];
+    let timeout =
+        Timespec::try_from(until.saturating_duration_since(Instant::now())).unwrap_or_default();
+    // An interruption only makes the loop go round early.
+    let _ = poll(&mut sources, Some(&timeout));
+    let _ = rustix::io::read(wake, &mut [0; 8]);
 }

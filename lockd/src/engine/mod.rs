@@ -1,159 +1,141 @@
-//! Follows the watched processes and keeps the ledger. It runs on a thread of its own.
+//! Follows the watched processes and drives the sources, knowing none by name. It runs on a thread
+//! of its own.
 
-mod admit;
-mod adopt;
-mod arenas;
-mod collect;
-mod events;
-mod files;
-mod futexes;
+mod audit;
+mod driver;
+mod executables;
 mod handle;
+mod health;
 mod problems;
-mod recover;
-mod reload;
-mod samples;
 mod selection;
-mod stuck;
-mod sweep;
+mod settings;
+mod tracker;
 mod watched;
+mod watchlist;
 
-use std::collections::{HashMap, HashSet};
-
+use anyhow::{Context, Result};
 pub use handle::Handle;
-use lockd_common::maps::{Image, LAUNCHER};
+use lockd_common::process::{LAUNCHER, SELECTED, STICKY};
+pub use settings::{Scope, Settings};
 
-use crate::clock;
-use crate::diagnosis::timeline::Timeline;
+use self::audit::Audit;
+use self::driver::Driver;
+use self::selection::Selection;
+use self::tracker::Tracker;
+use crate::bpf::Mode;
 use crate::diagnosis::{Evidence, Thresholds};
-use crate::kernel::{Kernel, Mode};
-use crate::ledger::Ledger;
-use crate::limits::Limits;
-use crate::snapshot::{Health, Snapshot, seconds};
-use crate::symbols::{Binaries, Unwinding};
-use crate::target::select::{Executable, Selectors};
-use crate::target::service::ServiceFrom;
-
-/// What to watch.
-#[derive(Clone, Debug)]
-pub enum Scope {
-    /// What the selectors choose; with none, every instrumented program.
-    Host(Selectors, ServiceFrom),
-    /// Whatever this process starts from now on. The file is the program that it will start.
-    Children(Option<std::path::PathBuf>),
-}
+use crate::model::{Health, Snapshot, clock};
+use crate::sources::Reading;
+use crate::totals::Totals;
 
 struct Engine {
-    kernel: Kernel,
-    ledger: Ledger,
-    images: HashMap<Image, watched::Watched>,
-    /// Taken out of the kernel's map, and remembered until their events have all been read.
-    turned_away: HashSet<Image>,
-    /// When to look for map entries of no image. Whatever can leave some sets it to zero.
-    orphans_due: u64,
-    files: files::Files,
-    selectors: Selectors,
-    /// The files that the selected paths led to, and when that was.
-    exes: (Vec<Executable>, u64),
-    audit: recover::Audit,
-    /// Of a single run: those that lasted until their process ended.
-    past_deadlocks: Vec<stuck::Cycle>,
-    problems: problems::Problems,
-    service_from: ServiceFrom,
-    binaries: Binaries,
-    unwinding: Unwinding,
-    timeline: Timeline,
+    tracker: Tracker,
+    selection: Selection,
+    audit: Audit,
     thresholds: Thresholds,
     reload_failed: bool,
-    /// It watches one command, where a count that is lost matters more than CPU time.
-    single_run: bool,
     started: u64,
 }
 
 impl Engine {
-    fn start(scope: Scope, limits: Limits) -> anyhow::Result<Self> {
+    fn start(scope: Scope, settings: Settings) -> Result<Self> {
         // One run is reported whole.
-        let (mode, service_from, period_since) = match &scope {
-            Scope::Host(selectors, from) => (selectors.mode(), *from, Some(clock::now())),
-            Scope::Children(_) => (Mode::Selected, ServiceFrom::Exe, None),
+        let (mode, period_since) = match scope {
+            Scope::Host => (settings.mode(), Some(clock::now())),
+            Scope::Children(_) => (Mode::Selected, None),
         };
-        let mut engine = Self {
-            kernel: Kernel::load(mode, &limits)?,
-            ledger: Ledger::new(limits, collect::reasons(), period_since),
-            images: HashMap::new(),
-            turned_away: HashSet::new(),
-            orphans_due: 0,
-            files: files::Files::default(),
-            selectors: Selectors::default(),
-            exes: Default::default(),
-            audit: recover::Audit::default(),
-            past_deadlocks: Vec::new(),
-            problems: problems::Problems::default(),
-            service_from,
-            binaries: Binaries::default(),
-            unwinding: Unwinding::default(),
-            timeline: Timeline::default(),
-            thresholds: Thresholds::default(),
-            reload_failed: false,
-            single_run: matches!(scope, Scope::Children(_)),
-            started: clock::now(),
-        };
+        let driver = Driver::start(
+            mode,
+            &settings,
+            Totals::new(settings.limits.clone(), period_since),
+        )?;
+        let mut tracker = Tracker::new(driver, settings.service_from, scope != Scope::Host);
+        let mut selection = Selection::default();
         match scope {
-            Scope::Host(selectors, _) => engine.select(selectors),
-            Scope::Children(program) => engine.select_children(program.as_deref())?,
+            Scope::Host => selection.select(&mut tracker, settings.selectors),
+            Scope::Children(program) => {
+                (tracker.enter(std::process::id(), SELECTED | STICKY | LAUNCHER))
+                    .context("the map of processes has no room")?;
+                program.inspect(|program| tracker.driver.prepare_for(program));
+            }
         }
-        Ok(engine)
+        Ok(Self {
+            tracker,
+            selection,
+            audit: Audit::default(),
+            thresholds: settings.thresholds,
+            reload_failed: false,
+            started: clock::now(),
+        })
+    }
+
+    /// Takes in what the kernel programs have sent.
+    fn take_events(&mut self) {
+        self.tracker.driver.bpf.log.flush();
+        self.tracker.take_events();
+        self.selection.follow_changes(&mut self.tracker);
+    }
+
+    /// What is done every few seconds, with no one asking.
+    fn do_round(&mut self) {
+        self.tracker.read_all(Reading::Routine);
+        self.selection.follow(&mut self.tracker);
+        self.audit.run_if_needed(&mut self.tracker);
+        self.tracker.sweep();
+    }
+
+    /// If it fails, nothing has changed. The sources, and the sizes of the maps, must be those that
+    /// it started with. The totals stay, so no counter falls.
+    fn reconfigure(&mut self, settings: Settings) -> Result<()> {
+        if settings.mode() != self.tracker.driver.mode {
+            // Whether the programs watch every process is fixed when they are loaded.
+            let driver = Driver::start(settings.mode(), &settings, Totals::default())?;
+            self.tracker.replace_driver(driver);
+            self.audit = Audit::default();
+            self.selection.select(&mut self.tracker, settings.selectors);
+        } else {
+            self.selection
+                .change_to(&mut self.tracker, settings.selectors);
+        }
+        self.audit.run(&mut self.tracker);
+        self.tracker.driver.totals.limits = settings.limits;
+        self.thresholds = settings.thresholds;
+        self.reload_failed = false;
+        Ok(())
     }
 
     fn snapshot(&mut self) -> Snapshot {
-        self.collect();
-        let mut dropped = self.kernel.maps.losses();
-        for (reason, count) in self.ledger.dropped() {
-            let total = dropped.entry(reason).or_default();
-            *total = total.saturating_add(count);
-        }
-        *dropped.entry(recover::HOOK_SKIPPED).or_default() += self.kernel.skipped_runs();
-        let mut health = Health {
-            gaps: Vec::new(),
-            processes_watched: self
-                .kernel
-                .maps
-                .processes
-                .entries()
-                .filter(|(_, process)| process.flags & LAUNCHER == 0)
-                .count() as u64,
-            deadlocks: self
-                .images
-                .values()
-                .map(|watched| watched.deadlocks.len() as u64)
-                .sum(),
+        self.tracker.read_all(Reading::Asked);
+        let driver = &self.tracker.driver;
+        let health = Health {
+            deadlocks: self.tracker.deadlocks().count() as u64,
             reload_failed: self.reload_failed,
-            attach_errors: self.problems.count(),
-            dropped_events: dropped
-                .into_iter()
-                .map(|(reason, count)| (reason.to_owned(), count))
-                .collect(),
-            maps: self.kernel.maps.fills(),
+            ..health::of(
+                &driver.bpf,
+                &driver.totals,
+                &driver.problems,
+                driver.fills(),
+            )
         };
-        let gaps = health.losses().chain(self.kernel.no_sampling.clone());
-        health.gaps = gaps.collect();
         Snapshot {
-            uptime_seconds: seconds(clock::now() - self.started),
-            ..Snapshot::new(self.ledger.locks(), health)
+            uptime_ns: clock::now() - self.started,
+            ..Snapshot::new(driver.totals.locks(), health)
         }
     }
 
     fn evidence(&mut self) -> Evidence {
+        let snapshot = self.snapshot();
+        let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
         Evidence {
-            snapshot: self.snapshot(),
+            snapshot,
             thresholds: self.thresholds,
-            recent: self.ledger.recent(),
-            profiles: self.ledger.profiles(),
-            stalls: self.timeline.recent(clock::now()),
-            deadlocks: self
-                .images
-                .values()
-                .flat_map(|watched| watched.deadlocks.clone())
-                .chain(self.past_deadlocks.clone())
+            recent: totals.recent(),
+            profiles: totals.profiles(),
+            stalls: totals.timeline.recent(clock::now()),
+            deadlocks: tracker
+                .deadlocks()
+                .chain(&tracker.past_deadlocks)
+                .cloned()
                 .collect(),
         }
     }

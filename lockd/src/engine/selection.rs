@@ -1,140 +1,140 @@
-//! Applies the selectors. The kernel follows forks and executions; this finds the rest.
+//! Applies the selectors. The kernel programs follow forks and executions; this finds the rest.
 
 use std::collections::HashMap;
-use std::path::Path;
 
-use anyhow::Context;
-use lockd_common::maps::{LAUNCHER, SELECTED, STICKY};
+use lockd_common::process::{SELECTED, STICKY};
 use lockd_common::selectors::{CGROUP_ROOT, CGROUP_SELECTED};
 
-use super::Engine;
-use super::files::PlainFiles;
-use crate::clock;
-use crate::kernel::Mode;
-use crate::kernel::events::Arrival;
-use crate::target::process;
-use crate::target::select::{self, Executable, Selectors};
+use super::executables;
+use super::tracker::Tracker;
+use crate::process::procfs;
+use crate::process::select::{self, Selectors};
+use crate::sources::{Reading, Scan};
 
-impl Selectors {
-    pub(super) fn mode(&self) -> Mode {
-        if self.is_empty() {
-            Mode::Everything
-        } else {
-            Mode::Selected
-        }
-    }
-}
+/// A process may fork while it is being let go. Each pass catches the children of the one before.
+const PASSES: usize = 4;
 
-impl Engine {
-    pub(super) fn select(&mut self, selectors: Selectors) {
+#[derive(Default)]
+pub struct Selection(Selectors);
+
+impl Selection {
+    /// Begins to watch what `selectors` choose.
+    pub fn select(&mut self, tracker: &mut Tracker, selectors: Selectors) {
         if selectors.is_empty() {
-            self.adopt_all_instrumented();
+            tracker.adopt_recognised();
         }
-        for &pid in &selectors.pids {
-            // By now, an id that was selected before may belong to another process.
-            if self.selectors.pids.contains(&pid) {
-                continue;
-            }
-            match select::family(pid) {
-                Ok(family) => drop(self.adopt_new(family, SELECTED | STICKY)),
-                Err(error) => self.problems.report(format!("--pid {pid}: {error:#}")),
-            }
-        }
-        self.selectors = selectors;
-        self.follow_selectors();
-    }
-
-    pub(super) fn select_children(&mut self, program: Option<&Path>) -> anyhow::Result<()> {
-        self.enter(std::process::id(), SELECTED | STICKY | LAUNCHER)
-            .context("the map of processes has no room")?;
-        if let Some(program) = program {
-            self.files.pin(&self.kernel.prober, program);
-        }
-        Ok(())
-    }
-
-    pub(super) fn follow_selectors(&mut self) {
-        self.follow_exes();
-        self.follow_cgroups();
-    }
-
-    /// A deployment puts a new file at the path. Processes may have started from it since.
-    fn follow_exes(&mut self) {
-        let (paths, now) = (self.selectors.exes.clone(), clock::now());
-        let mut found = Vec::new();
-        for path in &paths {
-            match Executable::find(path) {
-                Ok(executable) => found.push(executable),
-                Err(error) => self
-                    .problems
-                    .report(format!("--exe {}: {error:#}", path.display())),
-            }
-        }
-        let maps = &mut self.kernel.maps;
-        let mut new = found.clone();
-        new.retain(|executable| maps.exes.get(executable.key).is_none());
-        let names = paths
+        // By now, an id that was selected before may belong to another process.
+        for &pid in selectors
+            .pids
             .iter()
-            .chain(found.iter().map(|executable| &executable.path));
-        maps.exe_names
-            .assign(names.map(|path| (select::short_name(path), 1)).collect());
-        maps.exes
-            .assign(found.iter().map(|executable| (executable.key, 1)).collect());
-        self.exes = (found, now);
-        self.adopt_runners(&new);
-    }
-
-    /// Returns how many processes that run these files were not watched.
-    pub(super) fn adopt_runners(&mut self, executables: &[Executable]) -> u64 {
-        if executables.is_empty() {
-            return 0;
+            .filter(|pid| !self.0.pids.contains(pid))
+        {
+            match select::family(pid) {
+                Ok(family) => drop(tracker.adopt(family, SELECTED | STICKY, &mut Scan::default())),
+                Err(error) => (tracker.driver.problems).report(format!("--pid {pid}: {error:#}")),
+            }
         }
-        let mut pids = process::all();
-        pids.retain(|&pid| {
-            executables
-                .iter()
-                .any(|executable| executable.is_run_by(pid))
-        });
-        self.adopt_new(pids, SELECTED)
+        tracker
+            .watchlist
+            .executables
+            .paths
+            .clone_from(&selectors.exes);
+        self.0 = selectors;
+        self.follow(tracker);
     }
 
-    /// For a process that the kernel has taken by its name alone.
-    pub(super) fn runs_a_selected_file(&mut self, arrival: &Arrival) -> bool {
-        if arrival.image.since >= self.exes.1 {
-            self.follow_exes();
+    /// Also lets go of what they no longer choose.
+    pub fn change_to(&mut self, tracker: &mut Tracker, selectors: Selectors) {
+        if selectors == self.0 {
+            return;
         }
-        self.exes.0.iter().any(|executable| {
-            arrival.file == Some(executable.key) || executable.is_run_by(arrival.image.pid as u32)
-        })
+        // An orphan cannot be traced to the selector that chose its ancestor, so it stays for as
+        // long as all of those do.
+        let keep_orphans = self.0.pids.iter().all(|pid| selectors.pids.contains(pid))
+            && (self.0.cgroups.iter()).all(|path| selectors.cgroups.contains(path));
+        self.select(tracker, selectors);
+        tracker.read_all(Reading::Asked);
+        for _ in 0..PASSES {
+            if self.release_unchosen(tracker, keep_orphans) == 0 {
+                break;
+            }
+        }
     }
 
-    pub(super) fn follow_cgroups(&mut self) {
-        let paths = self.selectors.cgroups.clone();
+    /// Returns how many it let go.
+    fn release_unchosen(&self, tracker: &mut Tracker, keep_orphans: bool) -> usize {
+        // Listed first, so that no process is judged that started after the choice was made.
+        let mut watched: Vec<_> = tracker.driver.bpf.maps.processes.entries().collect();
+        watched.retain(|(_, process)| !keep_orphans || process.flags & STICKY == 0);
+        let (chosen, mut released) = (self.chosen(tracker), 0);
+        for (pid, process) in watched {
+            match chosen.get(&pid) {
+                Some(&flags) => tracker.driver.bpf.keep_flags(process.image, flags),
+                // The kernel is about to send the last counts of one that is exiting.
+                None if procfs::executable_name(pid).is_none() => {}
+                None => {
+                    tracker.release(process.image);
+                    released += 1;
+                }
+            }
+        }
+        released
+    }
+
+    /// The processes that the selectors choose now, with the flags that they earn.
+    fn chosen(&self, tracker: &Tracker) -> HashMap<u32, u64> {
+        let by_exe = executables::runners(&tracker.watchlist.executables.files).into_iter();
+        let families = self.0.pids.iter().map(|&pid| select::family(pid));
+        let members = self
+            .0
+            .cgroups
+            .iter()
+            .map(|path| select::cgroup_members(path));
+        let sticky = families.chain(members).flatten().flatten();
+        by_exe
+            .map(|pid| (pid, SELECTED))
+            .chain(sticky.map(|pid| (pid, SELECTED | STICKY)))
+            .collect()
+    }
+
+    /// Looks at the selected paths and cgroups again.
+    pub fn follow(&self, tracker: &mut Tracker) {
+        tracker.watchlist.executables.refresh(&mut tracker.driver);
+        tracker.cgroup_changed = true;
+        self.follow_changes(tracker);
+    }
+
+    /// Adopts what has run from a new file, or has moved into a cgroup.
+    pub fn follow_changes(&self, tracker: &mut Tracker) {
+        let new_files = std::mem::take(&mut tracker.watchlist.executables.new);
+        tracker.adopt(
+            executables::runners(&new_files),
+            SELECTED,
+            &mut Scan::default(),
+        );
+        if std::mem::take(&mut tracker.cgroup_changed) {
+            self.follow_cgroups(tracker);
+        }
+    }
+
+    fn follow_cgroups(&self, tracker: &mut Tracker) {
         let mut keys: HashMap<u64, u8> = HashMap::new();
-        for (root, hash) in paths.iter().filter_map(|path| select::cgroup_keys(path)) {
+        for (root, hash) in self
+            .0
+            .cgroups
+            .iter()
+            .filter_map(|path| select::cgroup_keys(path))
+        {
             *keys.entry(root).or_default() |= CGROUP_ROOT;
             *keys.entry(hash).or_default() |= CGROUP_SELECTED;
         }
-        self.kernel.maps.cgroups.assign(keys);
-        for path in paths {
-            match select::cgroup_members(&path) {
-                Ok(members) => drop(self.adopt_new(members, SELECTED | STICKY)),
-                Err(error) => self
-                    .problems
+        tracker.driver.bpf.maps.cgroups.assign(keys);
+        for path in &self.0.cgroups {
+            match select::cgroup_members(path) {
+                Ok(members) => _ = tracker.adopt(members, SELECTED | STICKY, &mut Scan::default()),
+                Err(error) => (tracker.driver.problems)
                     .report(format!("--cgroup {}: {error:#}", path.display())),
             }
         }
-    }
-
-    /// Returns how many of them it adopted.
-    pub(super) fn adopt_new(&mut self, pids: Vec<u32>, flags: u64) -> u64 {
-        let (mut plain, mut adopted) = (PlainFiles::new(), 0);
-        for pid in pids {
-            let known = self.kernel.maps.processes.get(pid);
-            if known.is_none_or(|process| process.flags & flags != flags) {
-                adopted += u64::from(self.adopt(pid, flags, &mut plain).is_some());
-            }
-        }
-        adopted
     }
 }

@@ -1,11 +1,11 @@
 //! Snapshots for the tests of the outputs.
 
-use crate::snapshot::{Finding, Frame, Health, Lock, Problem, Snapshot, Stack};
+use crate::output::document::{Document, Finding, Frame, Health, Lock, Problem, Stack};
 
 pub const HOSTILE: &str = "</script>\"a\";\n\x1b[2J\u{9b}\u{202e}\0 7";
 
 /// One contended lock with a finding, where the service, the lock and a function are all `name`.
-pub fn named(name: &str) -> Snapshot {
+pub fn named(name: &str) -> Document {
     let stack = |seconds, leaf| Stack {
         seconds,
         frames: [leaf, "serve", "main"]
@@ -40,10 +40,10 @@ pub fn named(name: &str) -> Snapshot {
         evidence: vec![format!("{name} ran in its place."); 3],
         cure: "Run no more threads than there are cores. ".repeat(4),
     };
-    Snapshot {
+    Document {
         findings: vec![finding],
         uptime_seconds: 10.0,
-        ..Snapshot::new(vec![lock], Health::default())
+        ..Document::new(vec![lock], Health::default())
     }
 }
 

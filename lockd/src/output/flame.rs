@@ -5,7 +5,7 @@ use inferno::flamegraph::{self, Options};
 
 use super::folded;
 use super::profile::Side;
-use crate::snapshot::Snapshot;
+use crate::output::document::Document;
 
 /// inferno's zoom and search are inline scripts. The sandbox keeps them out of the daemon's origin.
 pub const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; \
@@ -14,7 +14,7 @@ pub const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; \
 /// inferno takes no stacks for an error.
 const EMPTY: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" width="400" height="40"><text x="10" y="25" font-family="sans-serif">No thread has waited for a lock.</text></svg>"#;
 
-pub fn render(snapshot: &Snapshot, side: Side) -> Result<Vec<u8>> {
+pub fn render(snapshot: &Document, side: Side) -> Result<Vec<u8>> {
     // XML has no way to write these two.
     let stacks = folded::render(snapshot, side).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
     if stacks.is_empty() {
@@ -45,7 +45,7 @@ mod tests {
 
     #[test]
     fn no_waiting_is_no_error() {
-        let svg = render(&Snapshot::default(), Side::Holders).unwrap();
+        let svg = render(&Document::default(), Side::Holders).unwrap();
         assert_eq!(svg, EMPTY.as_bytes());
     }
 }

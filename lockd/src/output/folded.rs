@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::plain;
 use super::profile::{Side, samples};
-use crate::snapshot::Snapshot;
+use crate::output::document::Document;
 
-pub fn render(snapshot: &Snapshot, side: Side) -> String {
+pub fn render(snapshot: &Document, side: Side) -> String {
     // Stacks that differ only in line numbers become one.
     let mut weights = BTreeMap::<String, u64>::new();
     for sample in samples(snapshot, side) {
@@ -65,7 +65,7 @@ mod tests {
             render(&snapshot, Side::Holders),
             "cart;cart (ticket);[not sampled] 2000000000\n"
         );
-        snapshot.locks[0].kind = crate::futex::UNCLASSIFIED.into();
+        snapshot.locks[0].kind = crate::model::Kind::UNCLASSIFIED.label.into();
         assert_eq!(render(&snapshot, Side::Holders), "");
     }
 

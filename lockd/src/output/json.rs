@@ -6,20 +6,20 @@ use std::fmt::Write;
 use anyhow::Result;
 
 use super::plain;
-use crate::snapshot::Snapshot;
+use crate::output::document::Document;
 
 /// Indented, for a file or a terminal.
-pub fn pretty(snapshot: &Snapshot) -> Result<String> {
+pub fn pretty(snapshot: &Document) -> Result<String> {
     Ok(escape(&serde_json::to_string_pretty(snapshot)?, &[]) + "\n")
 }
 
 /// On one line.
-pub fn compact(snapshot: &Snapshot) -> Result<String> {
+pub fn compact(snapshot: &Document) -> Result<String> {
     Ok(escape(&serde_json::to_string(snapshot)?, &[]))
 }
 
 /// For the inside of a `script` element, where only `<` means anything.
-pub fn embedded(snapshot: &Snapshot) -> Result<String> {
+pub fn embedded(snapshot: &Document) -> Result<String> {
     Ok(escape(&serde_json::to_string(snapshot)?, &['<']))
 }
 
@@ -51,7 +51,7 @@ mod tests {
         for form in [pretty, compact, embedded] {
             let json = form(&snapshot).unwrap();
             example::assert_inert(&json);
-            assert_eq!(serde_json::from_str::<Snapshot>(&json).unwrap(), snapshot);
+            assert_eq!(serde_json::from_str::<Document>(&json).unwrap(), snapshot);
         }
         assert!(!embedded(&snapshot).unwrap().contains('<'));
     }

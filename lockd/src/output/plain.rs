@@ -2,7 +2,7 @@
 
 use textwrap::core::display_width;
 
-use crate::text;
+use crate::model::text;
 
 /// One line that cannot steer a terminal. Text that is already so stays as it is.
 pub fn line(text: &str) -> String {

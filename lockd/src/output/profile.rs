@@ -4,8 +4,7 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
-use crate::futex::UNCLASSIFIED;
-use crate::snapshot::{Frame, Lock, Snapshot, Stack};
+use crate::output::document::{Document, Frame, Lock, Stack};
 
 /// Whose stacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -39,16 +38,16 @@ pub struct Sample<'a> {
     pub nanoseconds: u64,
 }
 
-/// They add up to the time lost to all but [`UNCLASSIFIED`] waits: a lock that has no stacks gets
+/// They add up to the time lost to all but unclassified waits: a lock that has no stacks gets
 /// one of a single frame that says so.
-pub fn samples(snapshot: &Snapshot, side: Side) -> impl Iterator<Item = Sample<'_>> {
+pub fn samples(snapshot: &Document, side: Side) -> impl Iterator<Item = Sample<'_>> {
     static NOT_SAMPLED: LazyLock<[Frame; 1]> = LazyLock::new(|| {
         [Frame {
             function: "[not sampled]".into(),
             ..Frame::default()
         }]
     });
-    let locks = (snapshot.locks.iter()).filter(|lock| lock.kind != UNCLASSIFIED);
+    let locks = (snapshot.locks.iter()).filter(|lock| !lock.is_unclassified());
     locks
         .flat_map(move |lock| {
             let stacks = side.stacks(lock);

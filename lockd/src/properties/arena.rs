@@ -2,18 +2,18 @@
 
 use bytemuck::{Zeroable, bytes_of, pod_read_unaligned as read};
 use lockd_common::arena::{
-    CELL_BYTES, CLASS_CELL, HEADER_CELLS, Header, MAGIC, MAX_CELLS, RECORD_CELL, COUNTERS_CELL, Counters,
-    VERSION,
+    CELL_BYTES, CLASS_CELL, COUNTERS_CELL, Counters, HEADER_CELLS, Header, MAGIC, MAX_CELLS,
+    RECORD_CELL, VERSION,
 };
-use lockd_common::maps::LockCounts;
+use lockd_common::sources::instrumented::LockCounts;
 use proptest::prelude::*;
 
 use super::{is_safe, seeded, word, words};
-use crate::arena::{self, Contents, Error};
-use crate::figures::Figures;
-use crate::ledger::{Feed, Ledger};
+use crate::model::stats::Stats;
+use crate::model::{Api, Health, Kind, Labels, Snapshot};
 use crate::output::prometheus;
-use crate::snapshot::{Health, Labels, Snapshot};
+use crate::sources::instrumented::arena::{self, Contents, Error};
+use crate::totals::{Contribution, Totals};
 
 /// Cells of every type and of none, with few enough classes that some share one.
 fn cells() -> impl Strategy<Value = Vec<Vec<u8>>> {
@@ -33,14 +33,14 @@ fn with_header(cells: &[Vec<u8>]) -> Vec<u8> {
     [bytes_of(&header), &cells.concat()].concat()
 }
 
-fn figures(contents: &Contents, class: u16) -> Option<Figures> {
+fn stats(contents: &Contents, class: u16) -> Option<Stats> {
     let sums = contents.sums.get(&class)?;
-    Some(sums.figures(&LockCounts::default(), true))
+    Some(sums.stats(&LockCounts::default(), true))
 }
 
 /// Every counter in a page of metrics.
-fn counters(ledger: &Ledger) -> Vec<f64> {
-    let page = prometheus::page(Snapshot::new(ledger.locks(), Health::default()));
+fn counters(totals: &Totals) -> Vec<f64> {
+    let page = prometheus::page(Snapshot::new(totals.locks(), Health::default()).into());
     let samples = page.lines().filter(|line| line.contains("service="));
     samples
         .map(|line| line.rsplit(' ').next().unwrap().parse().unwrap())
@@ -69,7 +69,7 @@ proptest! {
     }
 
     #[test]
-    fn any_cells_sum_to_their_tallies_wherever_the_copy_is_cut(
+    fn any_cells_sum_to_their_counters_wherever_the_copy_is_cut(
         cells in cells(),
         base in word(),
         cut in any::<prop::sample::Index>(),
@@ -83,29 +83,29 @@ proptest! {
             let truth = cells
                 .iter()
                 .map(|cell| read::<Counters>(cell))
-                .filter(|tally| (tally.cell, tally.class) == (COUNTERS_CELL, class.into()))
-                .map(|tally| tally.acquisitions)
+                .filter(|cell| (cell.cell, cell.class) == (COUNTERS_CELL, class.into()))
+                .map(|cell| cell.acquisitions)
                 .reduce(u64::saturating_add);
-            let usage = figures(&contents, class).and_then(|figures| figures.usage);
+            let usage = stats(&contents, class).and_then(|stats| stats.usage);
             prop_assert_eq!(usage.map(|usage| usage.acquisitions), truth);
         }
         for class in contents.classes.values() {
-            prop_assert!(is_safe(&class.name()) && is_safe(&class.kind()));
+            prop_assert!(is_safe(&class.name()) && is_safe(&class.kind().label));
         }
     }
 
     #[test]
     fn no_run_of_readings_makes_a_metric_fall(readings in prop::collection::vec(cells(), 2..5)) {
-        let [service, lock, kind] = ["a", "b", "c"].map(String::from);
-        let mut feed = Feed::new(Labels { service, lock, kind }, Figures::default(), 0);
-        let (mut ledger, mut before) = (Ledger::default(), Vec::new());
+        let ([service, lock], kind) = (["a", "b"].map(String::from), Kind::recorded("c", Api::Other));
+        let mut feed = Contribution::new(Labels { service, lock, kind }, Stats::default(), 0);
+        let (mut totals, mut before) = (Totals::default(), Vec::new());
         for cells in readings {
             let mut contents = Contents::default();
             contents.add(0, &with_header(&cells)).unwrap();
-            if let Some(figures) = figures(&contents, 1) {
-                ledger.record(&mut feed, &figures, 1);
+            if let Some(stats) = stats(&contents, 1) {
+                totals.record(&mut feed, &stats, 1);
             }
-            let now = counters(&ledger);
+            let now = counters(&totals);
             prop_assert!(before.is_empty() || now.len() == before.len());
             prop_assert!(now.iter().zip(&before).all(|(now, before)| now >= before));
             before = now;

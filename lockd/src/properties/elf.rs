@@ -8,9 +8,10 @@ use proptest::prelude::*;
 
 use super::sample::{Damage, SAMPLES, compile, file_of};
 use super::{is_safe, seeded, word, words};
-use crate::symbols::{Space, Trace, Unwinding};
-use crate::target::elf::Elf;
-use crate::target::sections::Sections;
+use crate::model::Trace;
+use crate::process::elf::Elf;
+use crate::process::sections::Sections;
+use crate::process::symbols::{AddressSpace, Unwinding};
 
 /// Where the file is taken to be mapped, and the stack.
 const BASE: u64 = 0x7000_0000;
@@ -27,15 +28,15 @@ fn landmarks() -> (u64, u64) {
     (BASE + elf.sites[0], BASE + elf.anchors[0])
 }
 
-fn space_of(bytes: &[u8]) -> Option<Space> {
-    Space::of_file(file_of(bytes), BASE..BASE + bytes.len() as u64)
+fn space_of(bytes: &[u8]) -> Option<AddressSpace> {
+    AddressSpace::of_file(file_of(bytes), BASE..BASE + bytes.len() as u64)
 }
 
 fn returns_to(site: u64) -> Vec<u8> {
     bytemuck::cast_slice(&[site; 1024]).to_vec()
 }
 
-fn unwind(space: &mut Space, registers: [u64; 4], stack: &[u8]) -> Trace {
+fn unwind(space: &mut AddressSpace, registers: [u64; 4], stack: &[u8]) -> Trace {
     space.unwind(&mut Unwinding::default(), registers, stack)
 }
 

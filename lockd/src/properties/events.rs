@@ -1,44 +1,57 @@
 //! Events from the ring buffer.
 
+use bytemuck::bytes_of;
 use lockd_common::arena::CELL_BYTES;
-use lockd_common::events::{CHUNK, CHUNK_CELLS, Chunk, Notice};
-use lockd_common::maps::ARENAS;
+use lockd_common::events::{Arrival, Header};
 use lockd_common::samples::{RELEASED, RUNNING, Sample};
+use lockd_common::sources::instrumented::ARENAS;
+use lockd_common::sources::instrumented::events::{
+    CHUNK, CHUNK_CELLS, COPIED, Chunk, OPENED, Opened,
+};
 use proptest::prelude::*;
 
 use super::{is_safe, seeded, word, words};
-use crate::kernel::events::{Event, decode};
+use crate::bpf::events::{Event, decode};
+use crate::sources::instrumented::events as of_arenas;
 
-/// As the ring has them: aligned to a word.
-fn decode_aligned(bytes: &[u8]) -> Option<Event> {
-    let mut aligned = vec![0u64; bytes.len().div_ceil(8)];
-    let copy = &mut bytemuck::cast_slice_mut(&mut aligned)[..bytes.len()];
-    copy.copy_from_slice(bytes);
-    decode(copy)
+fn event(kind: u32, rest: &[u8]) -> Vec<u8> {
+    [
+        bytes_of(&Header {
+            kind,
+            ..Header::default()
+        }),
+        rest,
+    ]
+    .concat()
 }
 
 proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn a_notice_names_a_real_arena_and_a_safe_executable_or_is_skipped(
-        event in 0..10u64,
-        rest in words(size_of::<Notice>() / 8 - 1),
-        cut in 1..=size_of::<Notice>(),
+    fn an_arrival_names_a_safe_executable_or_is_skipped(
+        kind in 0..10u32,
+        rest in words((size_of::<Arrival>() - size_of::<Header>()) / 8),
+        cut in 1..=size_of::<Arrival>(),
     ) {
-        let bytes = [&event.to_ne_bytes()[..], &rest].concat();
-        prop_assert!(decode_aligned(&bytes[..bytes.len() - cut]).is_none());
-        match decode_aligned(&bytes) {
-            Some(Event::Started(arrival) | Event::Forked { child: arrival, .. }) => {
-                prop_assert!(is_safe(&arrival.executable));
-            }
-            Some(Event::Opened { owner, arena, .. }) => {
-                prop_assert!(is_safe(&owner.executable) && arena < ARENAS);
-            }
-            Some(Event::Copied { arena, .. }) => prop_assert!(arena < ARENAS),
-            Some(Event::Ended { .. } | Event::CgroupChanged | Event::Remapped(_)) | None => {}
-            Some(event) => prop_assert!(false, "{event:?} is no notice"),
+        let bytes = event(kind, &rest);
+        prop_assert!(!matches!(decode(&bytes[..bytes.len() - cut]), Some(Event::Arrived(_))));
+        match decode(&bytes) {
+            Some(Event::Arrived(arrival)) => prop_assert!(is_safe(&arrival.executable)),
+            Some(Event::Ended(_) | Event::CgroupChanged | Event::Remapped(_)) | None => {}
+            Some(event) => prop_assert!(false, "{event:?} is no step of an image"),
         }
+    }
+
+    #[test]
+    fn an_arenas_event_names_a_real_arena_or_is_skipped(
+        kind in prop::sample::select(&[OPENED, COPIED][..]),
+        rest in words(2),
+        cut in 1..=size_of::<Opened>(),
+    ) {
+        let bytes = event(kind, &rest);
+        prop_assert!(of_arenas::decode(kind, &bytes[..bytes.len() - cut]).is_none());
+        prop_assert!(of_arenas::decode(kind, &bytes).is_none_or(|(arena, _)| arena < ARENAS));
     }
 
     #[test]
@@ -48,9 +61,9 @@ proptest! {
         fill: u8,
     ) {
         let bytes = [fill; CHUNK_CELLS * CELL_BYTES];
-        let chunk = Chunk { event: CHUNK, image: Default::default(), arena, first: 0, cells, bytes };
-        let found = decode_aligned(bytemuck::bytes_of(&chunk)).map(|event| match event {
-            Event::Chunk { cells, .. } => cells,
+        let chunk = Chunk { header: Header::default(), arena, first: 0, cells, bytes };
+        let found = of_arenas::decode(CHUNK, bytes_of(&chunk)).map(|(_, event)| match event {
+            of_arenas::Event::Chunk { cells, .. } => cells,
             event => panic!("{event:?} is no chunk"),
         });
         let sound = arena < ARENAS as u64 && cells <= CHUNK_CELLS as u64;
@@ -59,11 +72,11 @@ proptest! {
 
     #[test]
     fn what_follows_a_whole_sample_is_its_stack(
-        event in RUNNING..=RELEASED,
+        kind in RUNNING..=RELEASED,
         rest in prop::collection::vec(any::<u8>(), 0..2 * size_of::<Sample>()),
     ) {
-        let bytes = [&event.to_ne_bytes()[..], &rest].concat();
-        let found = decode_aligned(&bytes).map(|event| match event {
+        let bytes = event(kind, &rest);
+        let found = decode(&bytes).map(|event| match event {
             Event::Sampled { stack, .. } => stack,
             event => panic!("{event:?} is no sample"),
         });

@@ -3,10 +3,10 @@
 use proptest::prelude::*;
 
 use super::{is_safe, seeded, word};
-use crate::symbols::demangle;
-use crate::target::service::ServiceFrom;
-use crate::target::threads::parse_call;
-use crate::text::clean;
+use crate::model::text::clean;
+use crate::process::service::ServiceFrom;
+use crate::process::symbols::demangle;
+use crate::process::threads::parse_call;
 
 /// Any string of these pieces.
 fn made_of(pieces: &'static [&str], most: usize) -> impl Strategy<Value = String> {

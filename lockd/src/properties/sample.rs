@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::word;
-use crate::target::file::File;
+use crate::process::file::File;
 
 /// With plain DWARF, and with compressed.
 pub static SAMPLES: LazyLock<[Vec<u8>; 2]> =

@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use crate::limits::HttpLimits;
+use crate::config::HttpLimits;
 
 /// A lack of descriptors or memory does not pass at once.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);

@@ -1,12 +1,14 @@
-//! Serves the routes of [`crate::http`] to clients that may be slow, many or unknown.
+//! Serves the routes to clients that may be slow, many or unknown.
 
 mod connections;
+mod routes;
 mod token;
 
 use std::net::SocketAddr;
 
 use axum::{Router, middleware};
 pub use connections::accept;
+pub use routes::router;
 pub use token::Token;
 use tokio::sync::watch;
 use tower_http::compression::predicate::{DefaultPredicate, NotForContentType, Predicate};

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use lockd_common::arena::{
-    CLASS_CELL, Class, HEADER_CELLS, Live, MAX_CELLS, NAMED_AFTER_CODE, NAMED_AFTER_DATA,
-    RECORD_CELL, COUNTERS_CELL, Counters, mark,
+    CLASS_CELL, COUNTERS_CELL, Class, Counters, HEADER_CELLS, Live, MAX_CELLS, NAMED_AFTER_CODE,
+    NAMED_AFTER_DATA, RECORD_CELL, mark,
 };
 
 use crate::arena::{Arena, Words, write};

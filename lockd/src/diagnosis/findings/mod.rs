@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use lockd_common::maps::Cause;
+use lockd_common::scheduling::Cause;
 
 use super::Thresholds;
 use super::long_holds::{self, LongHolds};
 use super::wording::{self, Case};
-use crate::futex::UNCLASSIFIED;
-use crate::ledger::Recent;
-use crate::snapshot::{Finding, Lock, Problem, Snapshot, seconds};
+use crate::model::clock::seconds;
+use crate::model::{Finding, Lock, Problem, Role, Snapshot};
+use crate::totals::Recent;
 
 const CAUSES: [(Cause, Problem); 3] = [
     (Cause::Preempted, Problem::HolderPreempted),
@@ -22,33 +22,29 @@ pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> 
     let totals: HashMap<_, &Lock> = snapshot
         .locks
         .iter()
-        .map(|lock| (lock.labels(), lock))
+        .map(|lock| (&lock.labels, lock))
         .collect();
     // The two sides of a reader-writer lock go together: one's holders keep the other's waiting.
     let mut locks: BTreeMap<_, Vec<Case>> = BTreeMap::new();
-    for recent in recent
-        .iter()
-        .filter(|recent| recent.labels.kind != UNCLASSIFIED)
-    {
+    for recent in recent.iter().filter(|recent| recent.labels.kind.is_lock()) {
         let (labels, Some(&total)) = (&recent.labels, totals.get(&recent.labels)) else {
             continue;
         };
         let family = labels.family();
         let case = Case {
             recent,
-            figures: Lock::new(labels, &recent.figures),
             total,
             stalls: &snapshot.stalls,
         };
         locks.entry(family).or_default().push(case);
     }
     let deadlocked = |lock: &Lock| {
-        let mut waits = snapshot
+        let mut links = snapshot
             .deadlocks
             .iter()
-            .filter(|deadlock| deadlock.service == lock.service)
             .flat_map(|deadlock| &deadlock.threads);
-        waits.any(|thread| thread.waits_for == lock.lock)
+        let name = (&lock.labels.service, &lock.labels.lock);
+        links.any(|link| (&link.waits_for.service, &link.waits_for.lock) == name)
     };
     let mut findings: Vec<Finding> = locks
         .values()
@@ -67,11 +63,11 @@ pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> 
 fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     let longest_wait = sides
         .iter()
-        .map(|side| side.total.longest_wait_seconds)
+        .map(|side| side.total.longest_wait_seconds())
         .fold(0.0, f64::max);
     let lost = sides
         .iter()
-        .map(|side| side.figures.seconds_lost())
+        .map(|side| side.recent.stats.seconds_lost())
         .sum::<f64>()
         .max(longest_wait);
     let active = sides
@@ -93,9 +89,10 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     if let Some(writers) = starved_writers(sides, thresholds) {
         // Whatever the readers were doing, the writer would not have waited so long under a fair lock.
         let starved = writers
-            .figures
+            .recent
+            .stats
             .seconds_lost()
-            .max(writers.total.longest_wait_seconds)
+            .max(writers.total.longest_wait_seconds())
             .min(lost);
         parts
             .iter_mut()
@@ -104,9 +101,10 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         parts.push((Problem::WriterStarved, writers, starved));
     }
     let Some(worst) = sides.iter().max_by(|a, b| {
-        a.figures
+        a.recent
+            .stats
             .seconds_lost()
-            .total_cmp(&b.figures.seconds_lost())
+            .total_cmp(&b.recent.stats.seconds_lost())
     }) else {
         return Vec::new();
     };
@@ -142,7 +140,7 @@ fn stuck<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option<&'a Case<
 /// The waiting while a holder was off its CPU, or could not get one, by cause.
 fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a>, f64)> {
     let caused = |side: &Case, cause: Cause| {
-        side.recent.figures.holders.map_or(0.0, |holders| {
+        side.recent.stats.holders.map_or(0.0, |holders| {
             seconds(holders.waiting_caused_ns[cause as usize])
         })
     };
@@ -156,7 +154,7 @@ fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a
 
     // A quota can also run out between two holders, and stop the waiter whose turn it is.
     let on_quota = |side: &Case| {
-        let holders = side.recent.figures.holders.unwrap_or_default();
+        let holders = side.recent.stats.holders.unwrap_or_default();
         seconds(holders.waiting_on_quota_ns) - caused(side, Cause::Throttled)
     };
     let unexplained = lost - parts.iter().map(|part| part.2).sum::<f64>();
@@ -173,11 +171,10 @@ fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a
 /// Of the time that no holder was away, the share that a successor was. Spinners are the witnesses,
 /// so a lock whose waiters hardly spin gives no answer.
 fn handoff_share(side: &Case) -> f64 {
-    let (Some(stalls), Some(usage)) = (side.recent.figures.stalls, side.recent.figures.usage)
-    else {
+    let (Some(stalls), Some(usage)) = (side.recent.stats.stalls, side.recent.stats.usage) else {
         return 0.0;
     };
-    if seconds(stalls.wasted_on_successor_ns) < 0.01 * side.figures.seconds_lost() {
+    if seconds(stalls.wasted_on_successor_ns) < 0.01 * side.recent.stats.seconds_lost() {
         return 0.0;
     }
     (stalls.wasted_on_successor_ns as f64
@@ -189,16 +186,19 @@ fn handoff_share(side: &Case) -> f64 {
 }
 
 fn starved_writers<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option<&'a Case<'a>> {
-    let side = |suffix| sides.iter().find(|side| side.total.kind.ends_with(suffix));
-    let (readers, writers) = (side("_read")?, side("_write")?);
-    let mean_wait =
-        |side: &Case| side.figures.wait_seconds / side.figures.contentions.max(1) as f64;
-    let waited = mean_wait(writers).max(writers.total.longest_wait_seconds);
-    let readers_go_first =
-        readers.figures.seconds_lost() < writers.figures.seconds_lost().max(waited) / 4.0;
-    (readers_go_first
-        && waited > thresholds.starved_after_holds * readers.figures.hold_seconds_mean?)
-        .then_some(writers)
+    let side = |role| {
+        sides
+            .iter()
+            .find(|side| side.total.labels.kind.role == role)
+    };
+    let (readers, writers) = (side(Role::Reader)?, side(Role::Writer)?);
+    let [read, written] = [readers, writers].map(|side| &side.recent.stats);
+    let waited = written
+        .mean_wait_seconds()
+        .max(writers.total.longest_wait_seconds());
+    let readers_go_first = read.seconds_lost() < written.seconds_lost().max(waited) / 4.0;
+    let is_starved = waited > thresholds.starved_after_holds * read.mean_hold_seconds()?;
+    (readers_go_first && is_starved).then_some(writers)
 }
 
 #[cfg(test)]

@@ -1,14 +1,16 @@
-use lockd_common::maps::HolderCounts;
+use lockd_common::scheduling::HolderCounts;
 
 use super::*;
-use crate::clock::SECOND;
-use crate::figures::{Figures, Stalls, Usage};
-use crate::snapshot::Labels;
+use crate::model::clock::SECOND;
+use crate::model::stats::{Stalls, Stats, Usage};
+use crate::model::{Api, Kind, Labels};
+
+const UNCLASSIFIED: &str = "unclassified";
 
 /// Ten seconds of a lock, with times in tenths of a second.
 fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {
     let ns = |tenths| tenths * SECOND / 10;
-    let mut figures = Figures {
+    let mut stats = Stats {
         holders: Some(HolderCounts {
             waiting_caused_ns: caused.map(ns),
             ..HolderCounts::default()
@@ -21,10 +23,10 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
             wasted_on_successor_ns: ns(on_successor),
             ..Stalls::default()
         }),
-        ..Figures::default()
+        ..Stats::default()
     };
-    (figures.waiting.contentions, figures.waiting.waits.sum_ns) = (10, ns(waited));
-    figures
+    (stats.waiting.contentions, stats.waiting.waits.sum_ns) = (10, ns(waited));
+    stats
         .usage
         .iter_mut()
         .for_each(|usage| (usage.holds.sum_ns, usage.holds.buckets[0]) = (1000, 1));
@@ -32,16 +34,20 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
         labels: Labels {
             service: "s".into(),
             lock: "l".into(),
-            kind: kind.into(),
+            kind: if kind == UNCLASSIFIED {
+                Kind::UNCLASSIFIED
+            } else {
+                Kind::recorded(kind, Api::Other)
+            },
         },
-        figures,
+        stats,
         active_ns: 10 * SECOND,
         standstill: Default::default(),
     }
 }
 
 fn on_quota(tenths: u64, mut side: Recent) -> Recent {
-    side.figures.holders.as_mut().unwrap().waiting_on_quota_ns = tenths * SECOND / 10;
+    side.stats.holders.as_mut().unwrap().waiting_on_quota_ns = tenths * SECOND / 10;
     side
 }
 
@@ -85,7 +91,14 @@ fn waiting_is_put_down_to_its_causes() {
         let snapshot = Snapshot {
             locks: recent
                 .iter()
-                .map(|side| Lock::new(&side.labels, &side.figures))
+                .map(|side| Lock {
+                    labels: side.labels.clone(),
+                    stats: side.stats,
+                    longest_wait_ns: 0,
+                    longest_hold_ns: None,
+                    holder_stacks: Vec::new(),
+                    waiter_stacks: Vec::new(),
+                })
                 .collect(),
             ..Snapshot::default()
         };
@@ -93,6 +106,6 @@ fn waiting_is_put_down_to_its_causes() {
             .iter()
             .map(|finding| finding.problem)
             .collect();
-        assert_eq!(problems, expected, "{:?}", recent[0].figures);
+        assert_eq!(problems, expected, "{:?}", recent[0].stats);
     }
 }

@@ -29,7 +29,7 @@ function drawFlame(lock, view, choose) {
     control(el("button", SIDES[side].label), side, () => choose({ side, zoom: [] }), side === view.side));
   const allFrames = control(el("button", "All frames"), "all frames",
     () => choose({ allFrames: !view.allFrames, zoom: [] }), view.allFrames);
-  const shown = view.allFrames ? stacks : stacks.map((stack) => ({ ...stack, frames: gist(stack.frames) }));
+  const shown = view.allFrames ? stacks : stacks.map((stack) => ({ ...stack, frames: keyFrames(stack.frames) }));
   redraw("flame", el("div.card",
     el("div.row",
       el("h2", `${SIDES[view.side].label} of ${lock.lock} (${lock.kind})`),

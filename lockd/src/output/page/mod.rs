@@ -9,7 +9,7 @@ use lockd_common::buckets::BOUNDS_NS;
 use sha2::{Digest, Sha256};
 
 use super::json;
-use crate::snapshot::Snapshot;
+use crate::output::document::Document;
 
 const STYLE: &str = concat!(
     include_str!("theme.css"),
@@ -22,7 +22,7 @@ const SCRIPT: &str = concat!(
     include_str!("types.js"),
     include_str!("units.js"),
     include_str!("dom.js"),
-    include_str!("gist.js"),
+    include_str!("key_frames.js"),
     include_str!("source.js"),
     include_str!("summary.js"),
     include_str!("findings.js"),
@@ -52,7 +52,7 @@ pub fn live() -> String {
     document("null")
 }
 
-pub fn saved(snapshot: &Snapshot) -> Result<String> {
+pub fn saved(snapshot: &Document) -> Result<String> {
     Ok(document(&json::embedded(snapshot)?))
 }
 

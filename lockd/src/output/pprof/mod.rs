@@ -14,9 +14,9 @@ use prost::Message;
 
 use super::plain;
 use super::profile::{self, Side};
-use crate::snapshot::{Frame, Snapshot};
+use crate::output::document::{Document, Frame};
 
-pub fn render(snapshot: &Snapshot, side: Side) -> Result<Vec<u8>> {
+pub fn render(snapshot: &Document, side: Side) -> Result<Vec<u8>> {
     let mut tables = Tables::default();
     tables.string("");
     let delay = ValueType {

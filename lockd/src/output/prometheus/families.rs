@@ -4,8 +4,7 @@ use prometheus::proto::Metric;
 use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
 
 use super::sample::{counter, gauge};
-use crate::futex::UNCLASSIFIED;
-use crate::snapshot::{ByCause, Fill, Health, Histogram, Lock};
+use crate::output::document::{ByCause, Fill, Health, Histogram, Lock, SourceState};
 
 pub struct Family<T> {
     pub name: &'static str,
@@ -57,7 +56,7 @@ pub static OF_LOCKS: [Family<Lock>; 10] = [
         kind: GAUGE,
         help: "The age of the oldest wait that has not ended.",
         samples: |lock| {
-            let known = lock.kind != UNCLASSIFIED;
+            let known = !lock.is_unclassified();
             one(lock, gauge, known.then_some(lock.longest_wait_seconds))
         },
     },
@@ -99,7 +98,7 @@ pub static OF_LOCKS: [Family<Lock>; 10] = [
     },
 ];
 
-pub static OF_HEALTH: [Family<Health>; 8] = [
+pub static OF_HEALTH: [Family<Health>; 9] = [
     Family {
         name: "lockd_dropped_events_total",
         kind: COUNTER,
@@ -146,6 +145,19 @@ pub static OF_HEALTH: [Family<Health>; 8] = [
         kind: GAUGE,
         help: "Entries that a kernel map has room for.",
         samples: |health| by_map(health, |fill| fill.capacity),
+    },
+    Family {
+        name: "lockd_source_up",
+        kind: GAUGE,
+        help: "1 if a source of waits runs, and 0 if it has failed. One that is not wanted has no sample.",
+        samples: |health| {
+            let sample = |(name, state): (&String, &SourceState)| match state {
+                SourceState::On => Some(gauge(&[("source", name)], 1.0)),
+                SourceState::Failed => Some(gauge(&[("source", name)], 0.0)),
+                SourceState::Off | SourceState::Unused => None,
+            };
+            health.sources.iter().filter_map(sample).collect()
+        },
     },
     Family {
         name: "lockd_build_info",

@@ -9,7 +9,8 @@ use std::sync::LazyLock;
 
 use lockd_common::buckets::{BOUNDS_NS, BUCKETS};
 
-use crate::snapshot::{Histogram, seconds};
+use crate::model::clock::seconds;
+use crate::output::document::Histogram;
 
 /// What stands between a bucket's other labels and its count.
 static BOUNDS: LazyLock<[String; BUCKETS]> = LazyLock::new(|| {

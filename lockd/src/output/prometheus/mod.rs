@@ -15,14 +15,14 @@ use families::{Family, Histograms};
 use prometheus::proto::MetricFamily;
 use prometheus::{Result, TextEncoder};
 
-use crate::snapshot::Snapshot;
+use crate::output::document::Document;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Few enough for a piece of a histogram to stay in the CPU's cache.
 const LOCKS_PER_PIECE: usize = 32;
 
-pub fn render(snapshot: Arc<Snapshot>) -> impl Iterator<Item = Result<Bytes>> {
+pub fn render(snapshot: Arc<Document>) -> impl Iterator<Item = Result<Bytes>> {
     let of_locks = pieces(&families::OF_LOCKS, snapshot.clone(), |all| &all.locks);
     let all = snapshot.clone();
     let histograms = families::HISTOGRAMS.iter();
@@ -35,7 +35,7 @@ pub fn render(snapshot: Arc<Snapshot>) -> impl Iterator<Item = Result<Bytes>> {
 
 fn histogram_pieces(
     Histograms { name, help, values }: &'static Histograms,
-    snapshot: Arc<Snapshot>,
+    snapshot: Arc<Document>,
 ) -> impl Iterator<Item = Bytes> {
     let has_samples = snapshot.locks.iter().any(|lock| values(lock).is_some());
     let heading = has_samples.then(|| format!("# HELP {name} {help}\n# TYPE {name} histogram\n"));
@@ -56,8 +56,8 @@ fn histogram_pieces(
 
 fn pieces<T>(
     families: &'static [Family<T>],
-    snapshot: Arc<Snapshot>,
-    subjects: fn(&Snapshot) -> &[T],
+    snapshot: Arc<Document>,
+    subjects: fn(&Document) -> &[T],
 ) -> impl Iterator<Item = Result<Bytes>> {
     families.iter().flat_map(move |family| {
         let snapshot = snapshot.clone();
@@ -103,7 +103,7 @@ fn heading_of(text: &str) -> usize {
 
 /// The whole page.
 #[cfg(test)]
-pub fn page(snapshot: Snapshot) -> String {
+pub fn page(snapshot: Document) -> String {
     let pieces = render(snapshot.into()).flat_map(Result::unwrap);
     String::from_utf8(pieces.collect()).unwrap()
 }
@@ -111,7 +111,7 @@ pub fn page(snapshot: Snapshot) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::snapshot::{Health, Lock};
+    use crate::output::document::{Health, Lock};
 
     #[test]
     fn a_family_of_many_pieces_has_every_sample_under_one_heading() {
@@ -122,7 +122,7 @@ mod tests {
             ..Lock::default()
         };
         let count = 3 * LOCKS_PER_PIECE + 1;
-        let page = page(Snapshot::new(
+        let page = page(Document::new(
             (0..count).map(lock).collect(),
             Health::default(),
         ));

@@ -1,7 +1,7 @@
 //! The figures that are shown for a lock.
 
-use crate::snapshot::Lock;
-use crate::units::{self, UNKNOWN};
+use crate::model::units::{self, UNKNOWN};
+use crate::output::document::Lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {

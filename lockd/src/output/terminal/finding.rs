@@ -4,9 +4,9 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 
 use super::{Lines, paragraph};
+use crate::model::units;
+use crate::output::document::{Finding, Lock, Problem};
 use crate::output::plain;
-use crate::snapshot::{Finding, Lock, Problem};
-use crate::units;
 
 pub fn is_about(finding: &Finding, lock: &Lock) -> bool {
     (&finding.service, &finding.lock, &finding.kind) == (&lock.service, &lock.lock, &lock.kind)

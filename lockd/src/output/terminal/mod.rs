@@ -2,7 +2,7 @@
 
 pub mod columns;
 pub mod finding;
-mod gist;
+mod key_frames;
 pub mod report;
 pub mod stack;
 pub mod summary;

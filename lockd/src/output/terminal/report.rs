@@ -6,8 +6,8 @@ use ratatui::text::Line;
 use super::columns::{self, Column};
 use super::table::{HEADING_LINES, Table};
 use super::{Lines, Screen, finding, paragraph, stack, summary};
-use crate::snapshot::Snapshot;
-use crate::units::counted;
+use crate::model::units::counted;
+use crate::output::document::Document;
 
 const HEIGHT: usize = 40;
 const FINDINGS: usize = 6;
@@ -16,7 +16,7 @@ const STACK_DEPTH: usize = 4;
 const FEWEST_ROWS: usize = 4;
 const MOST_ROWS: usize = 15;
 
-pub fn render(snapshot: &Snapshot, screen: Screen) -> String {
+pub fn render(snapshot: &Document, screen: Screen) -> String {
     let columns = screen.columns;
     let gaps = summary::gaps(snapshot, columns);
     // The headline, and around the rows a blank line, the heading and the count of the rest.
@@ -32,7 +32,7 @@ pub fn render(snapshot: &Snapshot, screen: Screen) -> String {
 }
 
 /// The first `in_full` have their evidence and cure, and the worst has its stacks.
-fn findings(snapshot: &Snapshot, in_full: usize, columns: usize) -> Lines {
+fn findings(snapshot: &Document, in_full: usize, columns: usize) -> Lines {
     let mut lines = Lines::new();
     for (index, found) in snapshot.findings.iter().take(FINDINGS).enumerate() {
         if index <= in_full {
@@ -57,7 +57,7 @@ fn findings(snapshot: &Snapshot, in_full: usize, columns: usize) -> Lines {
     lines
 }
 
-fn locks(snapshot: &Snapshot, most: usize, columns: usize) -> Lines {
+fn locks(snapshot: &Document, most: usize, columns: usize) -> Lines {
     if snapshot.locks.is_empty() {
         return paragraph("".into(), summary::NO_LOCKS, Style::new(), columns);
     }
@@ -91,8 +91,8 @@ mod tests {
     use textwrap::core::display_width;
 
     use super::*;
+    use crate::output::document::Problem;
     use crate::output::example;
-    use crate::snapshot::Problem;
 
     #[test]
     fn the_worst_finding_leads_and_what_is_unknown_is_not_zero() {
@@ -124,12 +124,9 @@ mod tests {
     fn a_healthy_program_has_nothing_to_fix_but_drops_are_still_told() {
         let mut snapshot = example::named("cart");
         snapshot.findings.clear();
-        snapshot.health.dropped_events = [("final_counts".into(), 3), ("other".into(), 0)].into();
-        snapshot
-            .health
-            .dropped_events
-            .insert("switch_not_seen".into(), 13);
-        snapshot.health.gaps = snapshot.health.losses().collect();
+        let dropped = [("final_counts", 3), ("other", 0), ("switch_not_seen", 13)];
+        snapshot.health.gaps =
+            crate::model::losses::in_words(&crate::sources::reasons(), dropped, 0);
         let report = render(&snapshot, Screen::PLAIN);
         assert!(report.starts_with("lockd: nothing to fix"), "{report}");
         assert!(

@@ -3,16 +3,16 @@
 use ratatui::style::Stylize;
 use ratatui::text::Line;
 
-use super::{Lines, gist};
+use super::{Lines, key_frames};
+use crate::output::document::{Deadlock, Document, Frame, Lock, Problem};
 use crate::output::plain;
 use crate::output::profile::Side;
-use crate::snapshot::{Deadlock, Frame, Lock, Problem, Snapshot};
 
 const INDENT: &str = "     ";
 
 /// The stacks that explain `lock`, whose worst problem is `worst`, to `depth` frames.
 pub fn behind(
-    snapshot: &Snapshot,
+    snapshot: &Document,
     lock: &Lock,
     worst: Option<Problem>,
     depth: usize,
@@ -37,7 +37,7 @@ fn heaviest(lock: &Lock, sides: &[Side], depth: usize, columns: usize) -> Lines 
             Side::Holders => ("Holder", "caused"),
             Side::Waiters => ("Waiter", "did"),
         };
-        if let Some((stack, share)) = crate::snapshot::Stack::heaviest(side.stacks(lock)) {
+        if let Some((stack, share)) = crate::output::document::Stack::heaviest(side.stacks(lock)) {
             let share = 100.0 * share;
             lines.push(Line::from(vec![
                 format!("   {who}").bold(),
@@ -50,7 +50,7 @@ fn heaviest(lock: &Lock, sides: &[Side], depth: usize, columns: usize) -> Lines 
 }
 
 /// The deadlock that `lock` is part of.
-fn deadlock_of<'a>(snapshot: &'a Snapshot, lock: &Lock) -> Option<&'a Deadlock> {
+fn deadlock_of<'a>(snapshot: &'a Document, lock: &Lock) -> Option<&'a Deadlock> {
     snapshot.deadlocks.iter().find(|deadlock| {
         deadlock.service == lock.service
             && (deadlock.threads.iter())
@@ -87,7 +87,7 @@ fn frames(frames: &[Frame], depth: usize, columns: usize) -> Lines {
         };
         Line::from(vec![INDENT.into(), function, place])
     };
-    gist::gist(frames)
+    key_frames::key_frames(frames)
         .into_iter()
         .take(depth)
         .map(line)

@@ -4,8 +4,8 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
 use super::{Lines, paragraph};
-use crate::snapshot::Snapshot;
-use crate::units::{counted, period};
+use crate::model::units::{counted, period};
+use crate::output::document::Document;
 
 /// The rest are in the JSON report.
 const MOST_GAPS: usize = 6;
@@ -13,7 +13,7 @@ const MOST_GAPS: usize = 6;
 pub const NO_LOCKS: &str =
     "It saw no locks: nothing used lockd-sync, ran under --preload or slept on a futex.";
 
-pub fn headline(snapshot: &Snapshot) -> Line<'static> {
+pub fn headline(snapshot: &Document) -> Line<'static> {
     let verdict = match snapshot.findings.len() {
         0 => "nothing to fix".green(),
         findings => counted(findings, "finding", "findings").yellow(),
@@ -28,7 +28,7 @@ pub fn headline(snapshot: &Snapshot) -> Line<'static> {
 }
 
 /// What the figures leave out. Empty if they are whole.
-pub fn gaps(snapshot: &Snapshot, columns: usize) -> Lines {
+pub fn gaps(snapshot: &Document, columns: usize) -> Lines {
     let gaps = &snapshot.health.gaps;
     let note = |gap: &String| paragraph("Note: ".yellow(), gap, Style::new(), columns);
     gaps.iter().take(MOST_GAPS).flat_map(note).collect()

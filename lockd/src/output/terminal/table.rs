@@ -6,8 +6,8 @@ use textwrap::core::display_width;
 
 use super::Lines;
 use super::columns::{COLUMNS, Column, Values};
+use crate::output::document::Lock;
 use crate::output::plain;
-use crate::snapshot::Lock;
 
 /// The lines before the first lock's.
 pub const HEADING_LINES: usize = 2;

@@ -6,16 +6,16 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, BorderType, Padding, Paragraph};
 
+use crate::output::document::{Document, Lock};
 use crate::output::plain;
 use crate::output::terminal::columns::{COLUMNS, Unit, Values};
 use crate::output::terminal::{Lines, finding, stack};
-use crate::snapshot::{Lock, Snapshot};
 
 const FIGURES_WIDTH: u16 = 37;
 /// In a narrower pane the figures give way to the diagnosis.
 const WIDTH_FOR_BOTH: u16 = 90;
 
-pub fn draw(frame: &mut Frame, area: Rect, snapshot: &Snapshot, lock: &Lock, rates: &Values) {
+pub fn draw(frame: &mut Frame, area: Rect, snapshot: &Document, lock: &Lock, rates: &Values) {
     let name = format!("{} ({}) in {}", lock.lock, lock.kind, lock.service);
     let name = plain::fit(&name, usize::from(area.width).saturating_sub(4));
     let block = Block::bordered()
@@ -54,7 +54,7 @@ fn figures(lock: &Lock, rates: &Values) -> Lines {
 }
 
 /// The lock's worst finding in full, its others in brief, and as much of the stacks as fits.
-fn diagnosis(snapshot: &Snapshot, lock: &Lock, area: Rect) -> Lines {
+fn diagnosis(snapshot: &Document, lock: &Lock, area: Rect) -> Lines {
     let columns = area.width.into();
     let mut findings = (1..)
         .zip(&snapshot.findings)

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use crate::output::document::{Document, Lock};
 use crate::output::terminal::columns::{COLUMNS, Unit, Values};
-use crate::snapshot::{Lock, Snapshot};
 
 /// What tells a lock from the others.
 pub fn identity(lock: &Lock) -> [&str; 3] {
@@ -11,7 +11,7 @@ pub fn identity(lock: &Lock) -> [&str; 3] {
 }
 
 /// One for each lock of `now`. A rate is unknown without an earlier reading from the same daemon.
-pub fn between(before: Option<&Snapshot>, now: &Snapshot) -> Vec<Values> {
+pub fn between(before: Option<&Document>, now: &Document) -> Vec<Values> {
     let before = before.filter(|before| before.uptime_seconds < now.uptime_seconds);
     let seconds = before.map(|before| now.uptime_seconds - before.uptime_seconds);
     let earlier: HashMap<_, _> = (before.iter().flat_map(|before| &before.locks))

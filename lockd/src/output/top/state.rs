@@ -3,14 +3,13 @@
 use ratatui::crossterm::event::KeyCode;
 
 use super::rates::{self, identity};
-use crate::futex::UNCLASSIFIED;
+use crate::output::document::Document;
 use crate::output::terminal::columns::{self, COLUMNS, LOST, Values};
-use crate::snapshot::Snapshot;
 
 const PAGE: usize = 10;
 
 pub struct State {
-    pub(super) snapshot: Snapshot,
+    pub(super) snapshot: Document,
     /// One for each lock of the snapshot.
     pub(super) rates: Vec<Values>,
     /// Indices of the snapshot's locks, as they are shown.
@@ -27,7 +26,7 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(snapshot: Snapshot) -> Self {
+    pub fn new(snapshot: Document) -> Self {
         let mut state = Self {
             rates: rates::between(None, &snapshot),
             snapshot,
@@ -45,7 +44,7 @@ impl State {
     }
 
     /// After a failure the last figures stay.
-    pub fn update(&mut self, reading: anyhow::Result<Snapshot>) {
+    pub fn update(&mut self, reading: anyhow::Result<Document>) {
         match reading {
             _ if self.paused => {}
             Err(error) => self.error = Some(error.root_cause().to_string()),
@@ -111,7 +110,7 @@ impl State {
             .map(|(index, lock)| {
                 let value = self.values(index)[self.sorted_by];
                 let value = value.map_or(f64::INFINITY, |value| sign * value);
-                (lock.kind == UNCLASSIFIED, value, index)
+                (lock.is_unclassified(), value, index)
             })
             .collect();
         keys.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
@@ -126,7 +125,7 @@ mod tests {
 
     #[test]
     fn the_selection_follows_its_lock_and_the_unknown_sorts_last() {
-        let mut snapshot = Snapshot::default();
+        let mut snapshot = Document::default();
         for (name, acquisitions) in [("a", None), ("b", Some(1)), ("c", Some(2))] {
             let mut lock = example::named(name).locks.remove(0);
             lock.acquisitions = acquisitions;

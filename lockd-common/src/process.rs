@@ -1,0 +1,91 @@
+//! A watched process, as the kernel's map has it. Process ids are those of the daemon's namespace.
+
+/// One program in one process: from a fork or an exec to the next exec or the exit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(C)]
+pub struct Image {
+    /// When lockd began to watch it. Process ids are reused; this is not.
+    pub since: u64,
+    /// The process id.
+    pub pid: u64,
+}
+
+/// In [`Process::flags`]: a selector chose it.
+pub const SELECTED: u64 = 1;
+/// In [`Process::flags`]: it stays selected whatever program it executes.
+pub const STICKY: u64 = 2;
+/// In [`Process::flags`]: only its children are watched. This is `lockd run` itself.
+pub const LAUNCHER: u64 = 4;
+/// In [`Process::flags`]: its executable only has the name of a selected one. The daemon lets it go
+/// unless that is the file which the selected path now leads to.
+pub const BY_NAME: u64 = 8;
+
+/// A watched process, by process id. A source keeps its own state in a map of its own, by [`Image`].
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Process {
+    /// What it runs now.
+    pub image: Image,
+    /// [`SELECTED`], [`STICKY`], [`LAUNCHER`], [`BY_NAME`].
+    pub flags: u64,
+    /// The [bits](crate::source::SourceId::bit) of the sources to ask about its threads.
+    pub sources: u64,
+    /// How many entries it has in the thread map.
+    pub threads: u64,
+    /// How many of its threads have begun to end it. The first tells the sources.
+    pub dying: u64,
+    /// How many threads have found themselves the last. The first reports the end.
+    pub ended: u64,
+    /// How many stacks it has sent.
+    pub samples: u64,
+    /// Picks among holders that leave their CPU.
+    pub holder_sampler: Sampler,
+    /// Picks among waiters that do.
+    pub waiter_sampler: Sampler,
+    /// Picks among timer interrupts.
+    pub tick_sampler: Sampler,
+    /// Picks among releases.
+    pub release_sampler: Sampler,
+    /// What its CPU quota has done to it.
+    pub quota: Quota,
+    /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.
+    pub has_locks: u64,
+    /// How many pages of code it had mapped when the daemon was last told.
+    pub code_pages: u64,
+    /// When that was.
+    pub remapped_at: u64,
+}
+
+/// The times when a process stood still because its CPU quota was spent.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Quota {
+    /// The kernel's address of a run queue of its that was throttled when last looked at, or zero.
+    pub queue: u64,
+    /// The start of the current stop, or zero.
+    pub since: u64,
+    /// The length of those that have ended.
+    pub stopped_ns: u64,
+}
+
+/// Limits how many stacks are taken.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Sampler {
+    /// When the current second began.
+    pub since: u64,
+    /// The events in it so far.
+    pub events: u64,
+}
+
+/// A lock of one image, in a source's map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct LockKey {
+    /// The image.
+    pub image: Image,
+    /// What the source calls the lock.
+    pub lock: u64,
+}
+
+crate::plain_data!(Image, Process, LockKey);

@@ -1,0 +1,80 @@
+//! A thread of a watched process, as the kernel's map has it.
+
+use crate::source::SourceId;
+use crate::sources::ThreadState;
+
+/// How many of a thread's latest absences from a CPU are remembered.
+pub const ABSENCES: usize = 4;
+
+/// A thread of a watched process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct ThreadKey {
+    /// Its process.
+    pub pid: u32,
+    /// Its id in its own namespace, which is the one that records and lock words hold.
+    pub tid: u32,
+}
+
+/// What the kernel remembers about a thread from one switch to the next.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Thread {
+    /// The [`Image::since`](crate::process::Image::since) that this belongs to.
+    pub image_since: u64,
+    /// When it last got a CPU.
+    pub on_since: u64,
+    /// When it lost its CPU, or zero while it runs.
+    pub off_since: u64,
+    /// Its CPU time then. Zero if the daemon made this entry.
+    pub runtime_ns: u64,
+    /// When a source last saw it woken, if that was from a sleep that the daemon had assumed.
+    pub woken_at: u64,
+    /// A [`Cause`](crate::scheduling::Cause).
+    pub cause: u32,
+    /// The [bits](SourceId::bit) of the sources that saw it hold a lock when they last looked.
+    pub holding: u32,
+    /// What it waited for then.
+    pub awaited: Awaited,
+    /// The weight of the stack that it sent as it lost its CPU, or zero.
+    pub sampled: u64,
+    /// Its process's [`Quota::stopped_ns`](crate::process::Quota::stopped_ns) as it lost its CPU.
+    /// Once it is back, what that has grown by.
+    pub stopped_ns: u64,
+    /// Each source's own.
+    pub sources: ThreadState,
+    /// How many absences it has had.
+    pub absence_count: u64,
+    /// The latest of them, each at its number modulo [`ABSENCES`].
+    pub absences: [Absence; ABSENCES],
+}
+
+/// What a thread waits for. The first source to explain a wait keeps it, so none is counted twice.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Awaited {
+    /// [`SourceId::NONE`] if it waits for nothing that a source knows.
+    pub source: SourceId,
+    /// Zero if the wait may well be idle, so that its stack is not worth sampling.
+    pub is_lock: u32,
+    /// What the source calls the lock.
+    pub lock: u64,
+    /// Where the lock is, or zero if that is not known.
+    pub address: u64,
+}
+
+/// A stretch of time that a thread spent off its CPU.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Absence {
+    /// Its start.
+    pub from: u64,
+    /// Its end.
+    pub until: u64,
+    /// A [`Cause`](crate::scheduling::Cause).
+    pub cause: u64,
+    /// The [`Awaited::address`] of what the thread waited for, or zero.
+    pub awaited: u64,
+}
+
+crate::plain_data!(ThreadKey, Thread);

@@ -1,0 +1,36 @@
+//! Hook in: none. The daemon runs this program to change the maps. See `lockd_common::control`.
+
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use lockd_common::control::{FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH};
+use lockd_common::losses::Loss;
+
+use crate::kernel::{bpf, maps};
+use crate::state::requests::Request;
+use crate::state::{processes, threads};
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "raw_tp")]
+extern "C" fn control(context: *mut c_void) -> i32 {
+    let request = Request::new(context);
+    let (image, value) = (request.image(), request.value::<0>());
+    if request.kind() == WATCH {
+        processes::insert(image, BPF_NOEXIST);
+        match processes::entry(image.pid as u32) {
+            Some(process) => processes::add_flags(process, value),
+            None => drop(maps::lose(Loss::PROCESSES)),
+        }
+        return 1;
+    }
+    let Some(process) = request.process() else {
+        return 0;
+    };
+    match request.kind() {
+        KEEP_FLAGS => bpf::keep_bits(&mut process.flags, value),
+        UNWATCH => processes::remove(image.pid as u32),
+        FORGET_THREAD => threads::forget(process, value as u32),
+        _ => {}
+    }
+    1
+}

@@ -1,0 +1,263 @@
+//! Hook in: `sched_switch`, and timer interrupts. Data out: stacks, and whatever the sources count.
+//!
+//! The outgoing thread is still current, so its memory and registers can be read. What the sources
+//! find there is kept in the thread's state, and charged when the thread comes back.
+
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::programs::BtfTracePointContext;
+use lockd_common::losses::Loss;
+use lockd_common::process::Process;
+use lockd_common::samples::{Involved, LEAVING, RESUMED, RUNNING};
+use lockd_common::scheduling::Cause;
+use lockd_common::source::SourceId;
+use lockd_common::thread::{Awaited, Thread};
+
+use crate::kernel::settings::setting;
+use crate::kernel::task::{Registers, Task};
+use crate::kernel::{bpf, maps};
+use crate::sample::{self, Buffer};
+use crate::sources::{Source, each_source};
+use crate::state::{processes, quota, threads};
+
+const TASK_INTERRUPTIBLE: u32 = 1;
+/// Just under the scheduler's tick at its fastest, and the tick at its slowest.
+const TICK_NS: core::ops::Range<u64> = 900_000..10_000_000;
+/// How many stacks of each sort are sure to be taken in a second.
+const HOLDERS: u64 = 48;
+const WAITERS: u64 = 16;
+const TICKS: u64 = 32;
+
+#[map]
+static LAST_TICK: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+#[btf_tracepoint(function = "sched_switch")]
+fn sched_switch(context: BtfTracePointContext) {
+    let (outgoing, incoming) = (Task(context.arg(1)), Task(context.arg(2)));
+    if let Some(process) = processes::of_task(outgoing) {
+        // A preemption on the way back to user mode comes with `preempt` false and state zero.
+        let state = if context.arg::<u8>(0) == 0 {
+            context.arg::<u32>(3)
+        } else {
+            0
+        };
+        switch_out(process, outgoing, incoming, state);
+    }
+    if let Some(process) = processes::of_task(incoming) {
+        switch_in(process, incoming);
+    }
+}
+
+/// The scheduler's own tick is such a timer, so running threads are sampled with no new interrupt.
+#[btf_tracepoint(function = "hrtimer_expire_entry")]
+fn hrtimer_expire_entry(_: BtfTracePointContext) {
+    tick();
+}
+
+#[inline(always)]
+fn tick() -> Option<()> {
+    let (last, now) = (maps::borrow(LAST_TICK.get_ptr_mut(0))?, bpf::now());
+    let interval = Some(now.wrapping_sub(*last)).filter(|&interval| interval >= TICK_NS.start)?;
+    *last = now;
+    let task = Task::current();
+    let process = processes::watched(task.pid())?;
+    let (thread, tid) = current_thread(process, task, now)?;
+    inspect(process, thread, tid, now);
+    sample_running(process, thread, now, interval.min(TICK_NS.end))
+}
+
+#[inline(always)]
+fn current_thread<'a>(
+    process: &mut Process,
+    task: Task,
+    now: u64,
+) -> Option<(&'a mut Thread, u32)> {
+    if task.is_exiting() || process.sources == 0 {
+        return None;
+    }
+    processes::note_new_code(process, task, now);
+    let tid = task.tid();
+    let thread = threads::current(process, tid)?;
+    if thread.off_since != 0 {
+        catch_up(process, thread, task, now);
+    }
+    Some((thread, tid))
+}
+
+/// The thread runs, though no switch to it was seen. Some kernels keep the tasks of a virtual
+/// machine's own agent from all tracing, and with them the switch from such a task to this one. Its
+/// own CPU clock says when it came back. Left alone, its locks would seem stalled for ever.
+#[inline(always)]
+pub fn catch_up(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
+    // With no run time, the daemon had only assumed that it was away.
+    let mut back = thread.off_since;
+    if thread.runtime_ns != 0 {
+        maps::lose(Loss::MISSED_SWITCH);
+        back = now.saturating_sub(task.runtime_ns().saturating_sub(thread.runtime_ns));
+        if thread.on_since > thread.off_since {
+            back = back.min(thread.on_since);
+        }
+    } else if thread.woken_at > back {
+        // It has been woken since, so the assumption was true.
+        back = thread.woken_at;
+    }
+    come_back(process, thread, task, back.max(thread.off_since));
+    thread.off_since = 0;
+}
+
+#[inline(always)]
+fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Option<()> {
+    let now = bpf::now();
+    let (thread, tid) = current_thread(process, task, now)?;
+    let queue_throttled = quota::switch_out(process, thread, task, now);
+    // Before `off_since`, by which a waiter on another CPU knows that it may read this.
+    thread.cause = cause(task, state == 0, queue_throttled) as u32;
+    thread.off_since = now;
+    thread.runtime_ns = task.runtime_ns().max(1);
+    inspect(process, thread, tid, now);
+    let mut needs_stack = false;
+    if state & TASK_INTERRUPTIBLE != 0 {
+        each_source!(process.sources, |S| {
+            if thread.awaited.source == SourceId::NONE {
+                needs_stack |= S::explain_sleep(process, thread);
+            }
+        });
+    }
+    if needs_stack || thread.holding | thread.awaited.is_lock != 0 {
+        sample_leaving(process, thread, next, needs_stack);
+    }
+    each_source!(process.sources, |S| S::switch_out(process, thread));
+    Some(())
+}
+
+#[inline(always)]
+fn cause(task: Task, runnable: bool, queue_throttled: bool) -> Cause {
+    if runnable && task.is_throttled().unwrap_or(queue_throttled) {
+        Cause::Throttled
+    } else if runnable && Registers::current().call() != setting!(calls.sched_yield) {
+        Cause::Preempted
+    } else {
+        Cause::Blocked
+    }
+}
+
+/// Finds out what the current thread holds and waits for.
+#[inline(always)]
+fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
+    thread.awaited = Awaited::default();
+    thread.holding = 0;
+    thread.sampled = 0;
+    each_source!(process.sources, |S| S::inspect(process, thread, tid, now));
+}
+
+#[inline(always)]
+fn switch_in(process: &mut Process, task: Task) -> Option<()> {
+    let thread = threads::known(process, task.tid()).filter(|thread| thread.off_since != 0)?;
+    come_back(process, thread, task, bpf::now());
+    if thread.sampled != 0 {
+        sample_resumed(process, thread, task);
+    }
+    thread.off_since = 0;
+    Some(())
+}
+
+#[inline(always)]
+fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
+    thread.on_since = now;
+    let away = thread.on_since.saturating_sub(thread.off_since);
+    quota::switch_in(process, thread, away);
+    each_source!(process.sources, |S| S::switch_in(
+        process, thread, task, away
+    ));
+    threads::note_absence(thread);
+}
+
+/// `needs_stack` takes the stack whether it is picked or not.
+#[inline(never)]
+fn sample_leaving(
+    process: &mut Process,
+    thread: &mut Thread,
+    next: Task,
+    needs_stack: bool,
+) -> Option<()> {
+    let weight = if thread.holding != 0 {
+        sample::pick(&mut process.holder_sampler, HOLDERS, thread.off_since)
+    } else if thread.awaited.is_lock != 0 {
+        sample::pick(&mut process.waiter_sampler, WAITERS, thread.off_since)
+    } else {
+        0
+    };
+    if weight == 0 && !needs_stack {
+        return None;
+    }
+    let buffer = describe(LEAVING, process, thread, Task::current())?;
+    buffer.sample.at = thread.off_since;
+    buffer.sample.weight = weight;
+    buffer.sample.cause = thread.cause.into();
+    next.describe(&mut buffer.sample.next);
+    sample::send_with_stack(process, buffer)?;
+    thread.sampled = weight;
+    Some(())
+}
+
+#[inline(never)]
+fn sample_resumed(process: &Process, thread: &Thread, task: Task) -> Option<()> {
+    let sample = &mut describe(RESUMED, process, thread, task)?.sample;
+    sample.at = thread.off_since;
+    sample.duration = thread.on_since.saturating_sub(thread.off_since);
+    sample::send_without_stack(sample)
+}
+
+#[inline(never)]
+fn sample_running(process: &mut Process, thread: &Thread, now: u64, interval: u64) -> Option<()> {
+    if thread.holding | thread.awaited.is_lock == 0 {
+        return None;
+    }
+    let weight = sample::pick(&mut process.tick_sampler, TICKS, now);
+    if weight == 0 {
+        return None;
+    }
+    let buffer = describe(RUNNING, process, thread, Task::current())?;
+    buffer.sample.at = now;
+    buffer.sample.duration = interval;
+    buffer.sample.weight = weight;
+    // Whoever holds a lock that no one wants is not to blame.
+    let wanted = (buffer.sample.locks.iter()).fold(0, |any, lock| any | lock.waiting);
+    if wanted == 0 && thread.awaited.is_lock == 0 {
+        return None;
+    }
+    sample::send_with_stack(process, buffer)
+}
+
+/// A sample with the locks that the thread waits for and holds.
+#[inline(never)]
+fn describe<'a>(
+    kind: u32,
+    process: &Process,
+    thread: &Thread,
+    task: Task,
+) -> Option<&'a mut Buffer> {
+    let buffer = sample::begin(kind, process, task)?;
+    let Awaited {
+        source,
+        lock,
+        address,
+        ..
+    } = thread.awaited;
+    if source != SourceId::NONE {
+        let awaited = Involved {
+            source,
+            held: 0,
+            lock,
+            address,
+            waiting: 0,
+        };
+        sample::involve(&mut buffer.sample, awaited);
+    }
+    each_source!(thread.holding, |S| S::describe_holds(
+        process,
+        thread,
+        &mut buffer.sample
+    ));
+    Some(buffer)
+}

@@ -1,0 +1,6 @@
+//! What the kernel offers the programs.
+
+pub mod bpf;
+pub mod maps;
+pub mod settings;
+pub mod task;

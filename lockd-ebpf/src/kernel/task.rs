@@ -1,0 +1,243 @@
+//! Reads the kernel's `task_struct` and what hangs from it.
+
+use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_task_pt_regs};
+use lockd_common::samples::Named;
+use lockd_common::selectors::ExeKey;
+use lockd_common::settings::ABSENT;
+
+use super::bpf::{self, field, typed_field};
+use super::settings::setting;
+
+const PF_EXITING: u32 = 4;
+const SIGNAL_GROUP_EXIT: u32 = 4;
+/// The kernel's limit on the nesting of PID namespaces.
+const MAX_PID_NS_LEVEL: usize = 32;
+
+/// The current task or an argument of a tracepoint, so the verifier knows its type.
+#[derive(Clone, Copy)]
+pub struct Task(pub u64);
+
+impl Task {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: it has no preconditions.
+        Self(unsafe { bpf_get_current_task_btf() } as u64)
+    }
+
+    /// Its process id in the daemon's namespace, or zero if it has none there.
+    #[inline(always)]
+    pub fn pid(self) -> u32 {
+        if setting!(pid_namespace) == 0 {
+            typed_field(self.0, setting!(offsets.task_tgid))
+        } else {
+            self.nested_pid()
+        }
+    }
+
+    #[inline(never)]
+    fn nested_pid(self) -> u32 {
+        let leader = field(self.0, setting!(offsets.task_group_leader));
+        let ids = field(leader, setting!(offsets.task_thread_pid));
+        let levels =
+            (field::<u32>(ids, setting!(offsets.pid_level)) as usize).min(MAX_PID_NS_LEVEL);
+        let mut found = 0u64;
+        bpf::repeat(levels, |below| {
+            let id = id_at(ids, below as u32 + 1);
+            let namespace = field(id, setting!(offsets.upid_ns));
+            if field::<u32>(namespace, setting!(offsets.pid_namespace_inum))
+                != setting!(pid_namespace)
+            {
+                return Some(());
+            }
+            found = id;
+            None
+        });
+        field(bpf::opaque(found as usize) as u64, 0)
+    }
+
+    /// Its thread id in its own namespace.
+    #[inline(always)]
+    pub fn tid(self) -> u32 {
+        let ids = typed_field(self.0, setting!(offsets.task_thread_pid));
+        if ids == 0 {
+            return 0;
+        }
+        // A typed load needs a constant offset.
+        match typed_field(ids, setting!(offsets.pid_level)) {
+            0 => typed_field(ids, setting!(offsets.pid_numbers)),
+            level => field(id_at(ids, level), 0),
+        }
+    }
+
+    /// Its process id in its own namespace.
+    #[inline(always)]
+    pub fn own_pid(self) -> u32 {
+        let leader = field(self.0, setting!(offsets.task_group_leader));
+        let ids = field(leader, setting!(offsets.task_thread_pid));
+        field(id_at(ids, field(ids, setting!(offsets.pid_level))), 0)
+    }
+
+    /// The kernel address of its name.
+    #[inline(always)]
+    pub fn name(self) -> u64 {
+        self.0 + u64::from(setting!(offsets.task_comm))
+    }
+
+    /// The kernel address of its address space.
+    #[inline(always)]
+    pub fn memory(self) -> u64 {
+        field(self.0, setting!(offsets.task_mm))
+    }
+
+    /// How many pages of code it has mapped.
+    #[inline(always)]
+    pub fn code_pages(self) -> u64 {
+        match typed_field(self.0, setting!(offsets.task_mm)) {
+            0 => 0,
+            memory => typed_field(memory, setting!(offsets.mm_exec_vm)),
+        }
+    }
+
+    /// The kernel address of its cgroup in the version 2 tree.
+    #[inline(always)]
+    pub fn cgroup(self) -> u64 {
+        let set = field(self.0, setting!(offsets.task_cgroups));
+        field(set, setting!(offsets.css_set_dfl_cgrp))
+    }
+
+    #[inline(always)]
+    pub fn describe(self, into: &mut Named) {
+        into.tid = self.tid().into();
+        into.name = [0, 8].map(|half| field(self.0, setting!(offsets.task_comm) + half));
+    }
+
+    /// Its CPU time, as of the scheduler's last look at it.
+    #[inline(always)]
+    pub fn runtime_ns(self) -> u64 {
+        typed_field(self.0, setting!(offsets.task_runtime))
+    }
+
+    #[inline(always)]
+    pub fn is_leader(self) -> bool {
+        field::<u64>(self.0, setting!(offsets.task_group_leader)) == self.0
+    }
+
+    #[inline(always)]
+    pub fn is_exiting(self) -> bool {
+        typed_field::<u32>(self.0, setting!(offsets.task_flags)) & PF_EXITING != 0
+    }
+
+    /// Whether it will die before it runs user code again.
+    #[inline(always)]
+    pub fn is_doomed(self) -> bool {
+        field::<u32>(self.signal(), setting!(offsets.signal_flags)) & SIGNAL_GROUP_EXIT != 0
+    }
+
+    /// How many threads of its process have not begun to exit.
+    #[inline(always)]
+    pub fn live_threads(self) -> u32 {
+        field(self.signal(), setting!(offsets.signal_live))
+    }
+
+    #[inline(always)]
+    fn signal(self) -> u64 {
+        field(self.0, setting!(offsets.task_signal))
+    }
+
+    /// Since Linux 6.18 a quota throttles tasks one by one. Before, only their run queue knew.
+    #[inline(always)]
+    pub fn is_throttled(self) -> Option<bool> {
+        (setting!(offsets.task_throttled) != ABSENT)
+            .then(|| typed_field::<u8>(self.0, setting!(offsets.task_throttled)) != 0)
+    }
+
+    /// Its run queue, if a quota has throttled that.
+    #[inline(always)]
+    pub fn throttled_run_queue(self) -> Option<RunQueue> {
+        let (of_task, count) = (
+            setting!(offsets.task_cfs_rq),
+            setting!(offsets.cfs_rq_throttle_count),
+        );
+        if of_task == ABSENT || count == ABSENT {
+            return None;
+        }
+        let queue = typed_field(self.0, of_task);
+        (queue != 0 && typed_field::<u32>(queue, count) != 0).then_some(RunQueue(queue))
+    }
+
+    #[inline(always)]
+    fn executable(self) -> u64 {
+        field(self.memory(), setting!(offsets.mm_exe_file))
+    }
+
+    #[inline(always)]
+    pub fn executable_key(self) -> ExeKey {
+        let inode = field(self.executable(), setting!(offsets.file_inode));
+        ExeKey {
+            inode: field(inode, setting!(offsets.inode_ino)),
+            size: field(inode, setting!(offsets.inode_size)),
+        }
+    }
+
+    /// The kernel address of its executable's file name.
+    #[inline(always)]
+    pub fn executable_name(self) -> u64 {
+        field(
+            field(self.executable(), setting!(offsets.file_dentry)),
+            setting!(offsets.dentry_name),
+        )
+    }
+}
+
+/// One cgroup's `cfs_rq` on one CPU. It may have been freed, which makes a reading wrong and no worse.
+#[derive(Clone, Copy)]
+pub struct RunQueue(pub u64);
+
+impl RunQueue {
+    #[inline(always)]
+    pub fn is_throttled(self) -> bool {
+        field::<u32>(self.0, setting!(offsets.cfs_rq_throttle_count)) != 0
+    }
+}
+
+/// The `struct upid` of a `struct pid` at one level of namespaces. It starts with the id.
+#[inline(always)]
+fn id_at(ids: u64, level: u32) -> u64 {
+    // The mask changes nothing. Linux 6.1 adds only what is bounded to a pointer, and no product is.
+    let within = level.wrapping_mul(setting!(offsets.upid_size)) & 0xfff;
+    ids + u64::from(setting!(offsets.pid_numbers)) + u64::from(within)
+}
+
+/// The registers with which the current task entered the kernel.
+#[derive(Clone, Copy)]
+pub struct Registers(u64);
+
+impl Registers {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the first helper gives what the second needs.
+        let registers = unsafe { bpf_task_pt_regs(bpf_get_current_task_btf()) };
+        Self(registers as u64)
+    }
+
+    #[inline(always)]
+    pub fn at(self, offset: u32) -> u64 {
+        field(self.0, offset)
+    }
+
+    /// The number of the system call in progress, or a negative one.
+    #[inline(always)]
+    pub fn call(self) -> i32 {
+        typed_field(self.0, setting!(calls.number))
+    }
+
+    #[inline(always)]
+    pub fn stack_pointer(self) -> u64 {
+        typed_field(self.0, setting!(calls.unwinding[1]))
+    }
+
+    #[inline(always)]
+    pub fn argument<const N: usize>(self) -> u64 {
+        typed_field(self.0, setting!(calls.arguments[N]))
+    }
+}

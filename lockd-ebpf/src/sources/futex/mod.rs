@@ -1,0 +1,55 @@
+//! Sleeps on futexes. No system call is probed: a thread that falls asleep still has its arguments
+//! in its registers.
+//!
+//! | Hook in | Data out |
+//! |---|---|
+//! | The shared switch and tick | Sleeps by futex, and what happens to an owner while others sleep |
+//! | `sched_waking` | The length of each contended hold, and who let go |
+
+mod maps;
+mod owner;
+mod release;
+mod sleep;
+
+use lockd_common::process::Process;
+use lockd_common::samples::Sample;
+use lockd_common::source::SourceId;
+use lockd_common::sources::futex::ID;
+use lockd_common::thread::Thread;
+
+use super::source::Source;
+use crate::kernel::task::Task;
+
+pub struct Futexes;
+
+impl Source for Futexes {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
+        (thread.sources.futex.owned.iter_mut()).for_each(|owned| owned.futex = 0);
+        if process.has_locks != 0 {
+            owner::find_owned(process, thread, tid, now);
+        }
+    }
+
+    #[inline(always)]
+    fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
+        sleep::begin(process, thread)
+    }
+
+    #[inline(always)]
+    fn describe_holds(process: &Process, thread: &Thread, sample: &mut Sample) {
+        owner::describe(process, thread, sample);
+    }
+
+    #[inline(always)]
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
+        if thread.awaited.source == ID {
+            sleep::end(process, thread, task, away);
+        }
+        if thread.sources.futex.owned[0].futex != 0 {
+            owner::switch_in(process, thread);
+        }
+    }
+}

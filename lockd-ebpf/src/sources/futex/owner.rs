@@ -1,0 +1,191 @@
+//! Follows the holder of a lock that has an owner word.
+//!
+//! One sleep outlasts several holders, so the holder is looked for at both ends: by a waiter as it
+//! falls asleep, and by every thread as it leaves its CPU.
+
+use lockd_common::losses::Loss;
+use lockd_common::process::Process;
+use lockd_common::samples::{Involved, RESUMED, Sample};
+use lockd_common::sources::futex::{
+    CONTENDED, Contended, Futex, FutexCounts, ID, OWNED, OWNER_NOT_FOLLOWED, Owned, owner_in,
+};
+use lockd_common::thread::Thread;
+
+use super::maps;
+use crate::kernel::bpf;
+use crate::kernel::maps::{loop_state, lose};
+use crate::sample;
+use crate::state::{counts, threads};
+
+/// A lock that no one has slept on for this long is no longer read at every switch.
+const CONTENDED_FOR_NS: u64 = 10_000_000_000;
+
+/// Puts the futex in the process's list, in place of the one that has been quiet for longest.
+#[inline(never)]
+pub fn follow(process: &Process, futex: Futex, now: u64) {
+    let (Some(state), Some(chosen)) = (maps::state(process), loop_state()) else {
+        return;
+    };
+    *chosen = 0;
+    bpf::repeat(CONTENDED, |index| {
+        let Contended { futex: listed, at } = *state.contended.get(index)?;
+        if listed == futex.0 || at < state.contended.get(bpf::opaque(*chosen as usize))?.at {
+            *chosen = index as u64;
+        }
+        (listed != futex.0).then_some(())
+    });
+    let index = bpf::opaque(*chosen as usize);
+    let Some(entry) = state.contended.get_mut(index) else {
+        return;
+    };
+    let replaced = core::mem::replace(
+        entry,
+        Contended {
+            futex: futex.0,
+            at: now,
+        },
+    )
+    .futex;
+    if replaced != futex.0
+        && maps::counts(process, replaced)
+            .is_some_and(|totals| totals.waiters.away != 0 && totals.owners_seen != 0)
+    {
+        lose(OWNER_NOT_FOLLOWED);
+    }
+}
+
+#[inline(always)]
+fn owner(futex: Futex) -> Option<u32> {
+    bpf::user(futex.owner_word()?).map(owner_in)
+}
+
+/// If the holder is off its CPU already, its absence starts to count now.
+#[inline(never)]
+pub fn find_if_absent(
+    process: &Process,
+    futex: Futex,
+    totals: &mut FutexCounts,
+    now: u64,
+) -> Option<()> {
+    let tid = owner(futex)?;
+    let holder = threads::known(process, tid)?;
+    bpf::add(&mut totals.owners_seen, 1);
+    // Read again: it may have released the lock and then left, between the two reads above.
+    if holder.off_since == 0 || owner(futex)? != tid {
+        return None;
+    }
+    let index = holder
+        .sources
+        .futex
+        .owned
+        .iter()
+        .position(|owned| owned.futex == futex.0 || owned.futex == 0)?;
+    let cause = holder.cause;
+    let owned = holder
+        .sources
+        .futex
+        .owned
+        .get_mut(bpf::opaque(index))
+        .filter(|owned| owned.futex == 0 || owned.since == 0)?;
+    owned.futex = futex.0;
+    begin_absence(owned, totals, cause, now);
+    holder.holding |= ID.bit();
+    Some(())
+}
+
+#[inline(always)]
+fn begin_absence(owned: &mut Owned, totals: &mut FutexCounts, cause: u32, now: u64) {
+    (owned.since, owned.waited_ns) = (now, counts::total_waiting(&totals.waiters, now));
+    counts::count_switch(&mut totals.holders, cause);
+}
+
+/// Finds which of the contended locks the current thread holds.
+#[inline(never)]
+pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
+    let Some(state) = maps::state(process).filter(|state| state.contended[0].at != 0) else {
+        return;
+    };
+    bpf::repeat(CONTENDED, |index| {
+        // Entries are taken from the front.
+        let Contended { futex, at } = *state.contended.get(index).filter(|entry| entry.at != 0)?;
+        if futex != 0 && now.saturating_sub(at) > CONTENDED_FOR_NS {
+            let slept_on =
+                maps::counts(process, futex).is_some_and(|totals| totals.waiters.away != 0);
+            *state.contended.get_mut(index)? = if slept_on {
+                Contended { futex, at: now }
+            } else {
+                Contended { futex: 0, at }
+            };
+        }
+        if futex == 0 || owner(Futex(futex)) != Some(tid) {
+            return Some(());
+        }
+        let Some(free) = thread
+            .sources
+            .futex
+            .owned
+            .iter()
+            .position(|owned| owned.futex == 0)
+        else {
+            lose(Loss::NESTED);
+            return None;
+        };
+        let (cause, leaving) = (thread.cause, thread.off_since != 0);
+        let owned = thread.sources.futex.owned.get_mut(bpf::opaque(free))?;
+        (owned.futex, owned.since) = (futex, 0);
+        thread.holding |= ID.bit();
+        if let Some(totals) =
+            maps::counts(process, futex).filter(|totals| leaving && totals.waiters.away != 0)
+        {
+            bpf::add(&mut totals.owners_seen, 1);
+            begin_absence(owned, totals, cause, now);
+        }
+        Some(())
+    });
+}
+
+/// The thread is back on a CPU. Leaves in each of its `owned` the waiting that its absence caused.
+#[inline(never)]
+pub fn switch_in(process: &Process, thread: &mut Thread) {
+    bpf::repeat(OWNED, |index| {
+        let (cause, now) = (thread.cause, thread.on_since);
+        let owned = thread
+            .sources
+            .futex
+            .owned
+            .get_mut(index)
+            .filter(|owned| owned.futex != 0)?;
+        let before = core::mem::take(&mut owned.waited_ns);
+        if let Some(totals) = maps::counts(process, owned.futex).filter(|_| owned.since != 0) {
+            let absence = now.saturating_sub(owned.since);
+            owned.waited_ns = counts::waiting_since(&totals.waiters, before, now, absence);
+            counts::count_absence(&mut totals.holders, cause, absence, owned.waited_ns);
+        }
+        Some(())
+    });
+}
+
+#[inline(never)]
+pub fn describe(process: &Process, thread: &Thread, sample: &mut Sample) {
+    bpf::repeat(OWNED, |index| {
+        let owned = thread
+            .sources
+            .futex
+            .owned
+            .get(index)
+            .filter(|owned| owned.futex != 0)?;
+        let waiting = if sample.header.kind == RESUMED {
+            owned.waited_ns
+        } else {
+            maps::counts(process, owned.futex).map_or(0, |totals| totals.waiters.away)
+        };
+        let held = Involved {
+            source: ID,
+            held: 1,
+            lock: owned.futex,
+            address: Futex(owned.futex).address(),
+            waiting,
+        };
+        sample::involve(sample, held)
+    });
+}

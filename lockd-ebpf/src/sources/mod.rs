@@ -1,0 +1,26 @@
+//! The sources of waits. Each has a folder of the same name in `lockd` and in `lockd-common`.
+
+pub mod futex;
+pub mod instrumented;
+mod source;
+
+pub use source::Source;
+
+/// Runs `$step` with `$source` as each source that is on and has its bit in `$bits`. The verifier
+/// does not look at the step of one that is off.
+macro_rules! each_source {
+    ($bits:expr, |$source:ident| $step:expr) => {
+        $crate::sources::each_source!(@in [
+            instrumented::Instrumented,
+            futex::Futexes
+        ] $bits, $source, $step)
+    };
+    (@in [$($folder:ident::$name:ident),*] $bits:expr, $source:ident, $step:expr) => {$({
+        type $source = $crate::sources::$folder::$name;
+        let bit = <$source as $crate::sources::Source>::ID.bit();
+        if $crate::kernel::settings::setting!(sources) & bit != 0 && $bits as u32 & bit != 0 {
+            $step;
+        }
+    })*};
+}
+pub(crate) use each_source;

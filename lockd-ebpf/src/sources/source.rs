@@ -1,0 +1,50 @@
+//! What the shared hooks ask of a source. A source may also have programs of its own.
+
+use lockd_common::process::{Image, Process};
+use lockd_common::samples::Sample;
+use lockd_common::source::SourceId;
+use lockd_common::thread::Thread;
+
+use crate::kernel::task::Task;
+
+/// Each step is taken only for a process that has the source's bit in `Process::sources`.
+///
+/// Those up to [`Source::switch_in`] run at every switch. They should be inlined, and call nothing
+/// when there is nothing to do: the kernel's defences against speculation can make a return cost
+/// tens of nanoseconds.
+pub trait Source {
+    const ID: SourceId;
+
+    /// The thread is current: it is leaving its CPU, or a timer has interrupted it. Sets the
+    /// source's bit in `thread.holding` if it holds a lock, and `thread.awaited` if it waits for one.
+    fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64);
+
+    /// The current thread is falling asleep, and no source has explained why. Sets `thread.awaited`
+    /// if this one can. Returns whether the daemon needs the stack, to tell what the lock is.
+    #[inline(always)]
+    fn explain_sleep(_: &mut Process, _: &mut Thread) -> bool {
+        false
+    }
+
+    /// Adds the locks that the thread holds to a sample, each with the waiting for it.
+    fn describe_holds(process: &Process, thread: &Thread, sample: &mut Sample);
+
+    /// The thread has been inspected and perhaps sampled, and now leaves its CPU.
+    #[inline(always)]
+    fn switch_out(_: &mut Process, _: &mut Thread) {}
+
+    /// The thread is back after `away` nanoseconds. It is not current yet.
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64);
+
+    /// The child has a copy of its parent's memory.
+    #[inline(always)]
+    fn fork(_parent: &Process, _child: &mut Process) {}
+
+    /// The current process's memory is about to go.
+    #[inline(always)]
+    fn before_unmap(_: &mut Process) {}
+
+    /// The image has ended.
+    #[inline(always)]
+    fn end(_: &Image) {}
+}

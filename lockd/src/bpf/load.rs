@@ -1,0 +1,113 @@
+//! Loads the shared programs, with as many sources as the kernel takes.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+use aya_log::EbpfLogger;
+use lockd_common::control::{FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH};
+use lockd_common::process::Image;
+
+use super::btf::Types;
+use super::control::Control;
+use super::events::Events;
+use super::features::Identity;
+use super::maps::Maps;
+use super::object::Object;
+use super::plan::{CONTROL, Mode, Plan, Programs, Reach};
+use crate::model::SourceState;
+use crate::model::limits::Limits;
+
+/// The programs stay attached for as long as this lives.
+pub struct Bpf {
+    /// The sources take their own maps and programs from it.
+    pub object: Object,
+    pub maps: Maps,
+    pub events: Events,
+    pub log: EbpfLogger<&'static dyn log::Log>,
+    control: Control,
+    /// Of each source that was wanted, by its name.
+    pub sources: BTreeMap<&'static str, SourceState>,
+    /// Why running threads are not sampled, if they are not.
+    pub no_sampling: Option<String>,
+}
+
+impl Bpf {
+    /// It fails only if no source is left.
+    pub fn load(mode: Mode, limits: &Limits, types: &Types, wanted: &[&Programs]) -> Result<Self> {
+        let no_sampling = Identity::read().copies_user_memory_safely().err();
+        let load = |sources: &[&Programs]| {
+            Object::load(
+                &Plan::new(mode, limits, types, no_sampling.is_none(), sources)?,
+                types,
+            )
+        };
+        let state = |programs: &Programs| match (programs.requires)(types) {
+            _ if (mode, programs.reach) == (Mode::Everything, Reach::Selected) => {
+                SourceState::Unused
+            }
+            Ok(()) => SourceState::On,
+            Err(lack) => SourceState::Failed(lack),
+        };
+        let mut states: Vec<_> = wanted
+            .iter()
+            .map(|&programs| (programs, state(programs)))
+            .collect();
+        let mut object = load(&those_on(&states)?).or_else(|_| {
+            // A source's code is in the shared programs too, so each is tried alone.
+            load(&[])?;
+            for (programs, state) in states
+                .iter_mut()
+                .filter(|(_, state)| *state == SourceState::On)
+            {
+                if let Err(error) = load(&[programs]) {
+                    *state = SourceState::Failed(format!("{error:#}"));
+                }
+            }
+            load(&those_on(&states)?)
+        })?;
+        Ok(Self {
+            maps: Maps::take(&mut object)?,
+            events: Events::take(&mut object)?,
+            log: object.logger()?,
+            control: object.control(CONTROL)?,
+            object,
+            sources: states
+                .into_iter()
+                .map(|(programs, state)| (programs.name, state))
+                .collect(),
+            no_sampling,
+        })
+    }
+
+    /// Puts a process in the map as `image`, or adds to the flags of the image that is there.
+    pub fn watch(&self, image: Image, flags: u64) {
+        self.control.request(WATCH, image, &[flags]);
+    }
+
+    pub fn keep_flags(&self, image: Image, flags: u64) {
+        self.control.request(KEEP_FLAGS, image, &[flags]);
+    }
+
+    /// Returns whether the image was still in the map.
+    pub fn unwatch(&self, image: Image) -> bool {
+        self.control.request(UNWATCH, image, &[]) != 0
+    }
+
+    pub fn forget_thread(&self, image: Image, tid: u32) {
+        self.control.request(FORGET_THREAD, image, &[tid.into()]);
+    }
+}
+
+fn those_on<'a>(states: &[(&'a Programs, SourceState)]) -> Result<Vec<&'a Programs>> {
+    let on = states.iter().filter(|(_, state)| *state == SourceState::On);
+    let on: Vec<&Programs> = on.map(|&(programs, _)| programs).collect();
+    if on.is_empty() {
+        let why = |(programs, state): &(&Programs, SourceState)| match state {
+            SourceState::Failed(cause) => format!("{}: {cause}", programs.name),
+            _ => format!("{} needs --pid, --exe or --cgroup", programs.name),
+        };
+        let causes: Vec<String> = states.iter().map(why).collect();
+        bail!("no source of waits can run ({})", causes.join("; "));
+    }
+    Ok(on)
+}

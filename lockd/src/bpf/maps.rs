@@ -1,0 +1,120 @@
+//! The daemon's side of the kernel's maps.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::Result;
+use aya::maps::{self, IterableMap, MapData, PerCpuArray};
+use lockd_common::losses::Loss;
+use lockd_common::process::{Image, Process};
+use lockd_common::selectors::{ExeKey, ShortName};
+use lockd_common::thread::{Thread, ThreadKey};
+
+use super::object::Object;
+use crate::model::Fill;
+
+/// Lends a shared layout the trait that aya wants.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+// SAFETY: bytemuck's `Pod` promises at least as much.
+unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+/// A hash map that the kernel changes while it is read.
+pub struct Table<K, V> {
+    map: maps::HashMap<MapData, Plain<K>, Plain<V>>,
+    capacity: u32,
+}
+
+impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
+    pub fn take(object: &mut Object, name: &str) -> Result<Self> {
+        let map: maps::HashMap<_, _, _> = object.map(name)?;
+        let capacity = map.map().info()?.max_entries();
+        Ok(Self { map, capacity })
+    }
+
+    pub fn get(&self, key: K) -> Option<V> {
+        self.map.get(&Plain(key), 0).ok().map(|value| value.0)
+    }
+
+    /// The kernel starts over when the key that it is at goes, so the walk needs a bound.
+    pub fn keys(&self) -> HashSet<K> {
+        self.map
+            .keys()
+            .take(4 * self.capacity as usize)
+            .map_while(Result::ok)
+            .map(|key| key.0)
+            .collect()
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (K, V)> {
+        self.keys()
+            .into_iter()
+            .filter_map(|key| Some((key, self.get(key)?)))
+    }
+
+    /// Only for a map that the kernel programs never write: this replaces the whole value.
+    pub fn set(&mut self, key: K, value: V) {
+        let _ = self.map.insert(Plain(key), Plain(value), 0);
+    }
+
+    /// Makes it hold just `entries`. The same rule applies.
+    pub fn assign(&mut self, entries: HashMap<K, V>) {
+        self.retain(|key| entries.contains_key(key));
+        entries
+            .into_iter()
+            .for_each(|(key, value)| self.set(key, value));
+    }
+
+    pub fn remove(&mut self, key: K) {
+        let _ = self.map.remove(&Plain(key));
+    }
+
+    /// Removes the entries whose keys `is_wanted` refuses.
+    pub fn retain(&mut self, is_wanted: impl Fn(&K) -> bool) {
+        let unwanted = self.keys().into_iter().filter(|key| !is_wanted(key));
+        unwanted.for_each(|key| self.remove(key));
+    }
+
+    pub fn fill(&self) -> Fill {
+        Fill {
+            entries: self.keys().len() as u64,
+            capacity: self.capacity.into(),
+        }
+    }
+}
+
+/// The maps that belong to no source.
+pub struct Maps {
+    pub processes: Table<u32, Process>,
+    pub threads: Table<ThreadKey, Thread>,
+    pub exes: Table<ExeKey, u8>,
+    pub exe_names: Table<ShortName, u8>,
+    pub cgroups: Table<u64, u8>,
+    losses: PerCpuArray<MapData, u64>,
+}
+
+impl Maps {
+    pub(super) fn take(object: &mut Object) -> Result<Self> {
+        Ok(Self {
+            processes: Table::take(object, "PROCESSES")?,
+            threads: Table::take(object, "THREADS")?,
+            exes: Table::take(object, "EXES")?,
+            exe_names: Table::take(object, "EXE_NAMES")?,
+            cgroups: Table::take(object, "CGROUPS")?,
+            losses: object.map("LOSSES")?,
+        })
+    }
+
+    /// The process, if it still runs this image.
+    pub fn process(&self, image: Image) -> Option<Process> {
+        self.processes
+            .get(image.pid as u32)
+            .filter(|process| process.image == image)
+    }
+
+    /// How often the kernel programs have dropped something for this reason.
+    pub fn lost(&self, loss: Loss) -> u64 {
+        (self.losses.get(&loss.0, 0)).map_or(0, |per_cpu| per_cpu.iter().sum())
+    }
+}

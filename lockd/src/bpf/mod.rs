@@ -1,0 +1,21 @@
+//! The kernel programs: loads them, and gives access to their maps and events.
+
+mod btf;
+mod calls;
+pub mod checks;
+mod control;
+pub mod events;
+mod features;
+mod lease;
+mod load;
+mod maps;
+mod object;
+mod plan;
+pub mod uprobes;
+
+pub use btf::Types;
+pub use control::Control;
+pub use load::Bpf;
+pub use maps::Table;
+pub use object::Object;
+pub use plan::{Mode, Programs, Reach};

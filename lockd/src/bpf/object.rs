@@ -1,0 +1,172 @@
+//! The embedded eBPF object, loaded by one plan.
+
+use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result, anyhow, bail};
+use aya::maps::{Map, MapError};
+use aya::programs::{
+    BtfTracePoint, FEntry, ProbeKind, Program, ProgramError, RawTracePoint, UProbe,
+};
+use aya::{Btf, Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+
+use super::btf::Types;
+use super::control::Control;
+use super::plan::Plan;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
+
+const EXIT_FUNCTION: &str = "do_group_exit";
+
+/// The programs stay attached for as long as this lives.
+pub struct Object {
+    ebpf: Ebpf,
+    tracepoints: Vec<&'static str>,
+}
+
+impl Object {
+    pub(super) fn load(plan: &Plan, types: &Types) -> Result<Self> {
+        let Plan {
+            settings,
+            tracepoints,
+            ..
+        } = plan;
+        tracing::debug!("loading {tracepoints:?} with {settings:?}");
+        let mut object = Self {
+            ebpf: create_maps(plan).context(
+                "cannot create the eBPF maps; \
+                 check that no seccomp filter, security module or memory limit forbids it",
+            )?,
+            tracepoints: tracepoints.clone(),
+        };
+        let targets = tracepoints.iter().map(|name| format!("btf_trace_{name}"));
+        let btf = types.ids_for_aya(&Vec::from_iter(targets.chain([EXIT_FUNCTION.into()])))?;
+        object.verify(plan, &btf)?;
+        if settings.exit_has_memory == 0
+            && let Err(error) = object.hook_exits(&btf)
+        {
+            tracing::warn!(
+                "cannot attach to {EXIT_FUNCTION}, so a process that exits loses what it counted \
+                 in its last 2 s: {error:#}"
+            );
+        }
+        for &name in tracepoints {
+            (object.program::<BtfTracePoint>(name)?.attach())
+                .with_context(|| format!("cannot attach to the {name} tracepoint"))?;
+        }
+        Ok(object)
+    }
+
+    /// Side by side, since the verifier takes most of lockd's start-up.
+    fn verify(&mut self, plan: &Plan, btf: &Btf) -> Result<()> {
+        let is_wanted =
+            |name: &str| plan.tracepoints.contains(&name) || plan.others.contains(&name);
+        let load = |(name, program): (&str, &mut Program)| {
+            let loaded = match program {
+                Program::BtfTracePoint(program) => program.load(name, btf),
+                Program::RawTracePoint(program) => program.load(),
+                Program::UProbe(program) => program.load(),
+                _ => bail!("the {name} program is of a type that lockd does not load"),
+            };
+            loaded.map_err(|error| refused(name, error))
+        };
+        std::thread::scope(|scope| {
+            let wanted = self.ebpf.programs_mut().filter(|(name, _)| is_wanted(name));
+            let loading: Vec<_> = wanted
+                .map(|program| scope.spawn(move || load(program)))
+                .collect();
+            loading.into_iter().try_for_each(|thread| {
+                thread
+                    .join()
+                    .map_err(|_| anyhow!("loading a program panicked"))?
+            })
+        })
+    }
+
+    fn hook_exits(&mut self, btf: &Btf) -> Result<()> {
+        let hook = self.program::<FEntry>(EXIT_FUNCTION)?;
+        hook.load(EXIT_FUNCTION, btf)
+            .map_err(|error| refused(EXIT_FUNCTION, error))?;
+        hook.attach()?;
+        Ok(())
+    }
+
+    fn program<'a, P>(&'a mut self, name: &str) -> Result<&'a mut P>
+    where
+        &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
+    {
+        let program = self.ebpf.program_mut(name);
+        Ok(program
+            .with_context(|| format!("the eBPF object has no program {name}"))?
+            .try_into()?)
+    }
+
+    pub(super) fn map<T: TryFrom<Map, Error = MapError>>(&mut self, name: &str) -> Result<T> {
+        let map = (self.ebpf.take_map(name))
+            .with_context(|| format!("the eBPF object has no map {name}"))?;
+        map.try_into()
+            .with_context(|| format!("the eBPF object's map {name} is not what this lockd expects"))
+    }
+
+    pub(super) fn logger(&mut self) -> Result<EbpfLogger<&'static dyn log::Log>> {
+        Ok(EbpfLogger::init(&mut self.ebpf)?)
+    }
+
+    pub fn control(&mut self, name: &'static str) -> Result<Control> {
+        let info = self.program::<RawTracePoint>(name)?.info()?;
+        Ok(Control(RawTracePoint::from_program_info(
+            info,
+            name.into(),
+        )?))
+    }
+
+    /// A handle that another thread can attach.
+    pub(super) fn uprobe(&mut self, name: &'static str) -> Result<UProbe> {
+        let info = self.program::<UProbe>(name)?.info()?;
+        // SAFETY: the program was loaded as such a probe.
+        Ok(unsafe { UProbe::from_program_info(info, name.into(), ProbeKind::Entry) }?)
+    }
+
+    /// How often the kernel has skipped a program at a tracepoint, because another run of it had
+    /// been preempted on that CPU. That can happen from Linux 7.0.
+    pub fn skipped_runs(&self) -> u64 {
+        let skipped = |name: &&str| {
+            let descriptor = self.ebpf.program(name)?.fd().ok()?.as_fd().as_raw_fd();
+            let info = fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
+            let count = info
+                .lines()
+                .find_map(|line| line.strip_prefix("recursion_misses:"));
+            count?.trim().parse::<u64>().ok()
+        };
+        self.tracepoints.iter().filter_map(skipped).sum()
+    }
+}
+
+fn create_maps(plan: &Plan) -> Result<Ebpf> {
+    // aya's loader parses the kernel's BTF as it is made, whether that is needed or not. It is not:
+    // the offsets come with the settings.
+    let mut loader = EbpfLoader::new();
+    loader.btf(None);
+    loader.override_global("SETTINGS", bytemuck::bytes_of(&plan.settings), true);
+    for (name, value) in &plan.globals {
+        loader.override_global(name, value, true);
+    }
+    for &(name, entries) in &plan.maps {
+        loader.map_max_entries(name, entries);
+    }
+    Ok(loader.load(OBJECT)?)
+}
+
+/// One line. The verifier's log runs to thousands.
+fn refused(name: &str, error: ProgramError) -> anyhow::Error {
+    let ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    } = error
+    else {
+        return anyhow!(error).context(format!("cannot load the {name} program"));
+    };
+    tracing::debug!("the verifier's log:\n{verifier_log}");
+    anyhow!("the kernel refused the {name} program ({io_error}); LOCKD_LOG=debug shows why")
+}

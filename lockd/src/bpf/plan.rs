@@ -1,0 +1,132 @@
+//! Which programs to load on this kernel, and with which settings.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::Result;
+use lockd_common::settings::Settings;
+use lockd_common::source::SourceId;
+
+use super::btf::Types;
+use super::calls;
+use crate::model::limits::Limits;
+
+/// The inode that Linux gives the initial PID namespace.
+const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
+
+pub const CONTROL: &str = "control";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Watch every process that a source finds by itself.
+    Everything,
+    /// Watch only what the daemon selects, and its children.
+    Selected,
+}
+
+/// Which processes a source is asked about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// All that are selected. With no selector it is not loaded.
+    Selected,
+    /// Those in which it has found its locks. With no selector, it finds the processes too.
+    Recognised,
+}
+
+/// A source's part of the eBPF object. Programs, maps and globals go by their names there.
+pub struct Programs {
+    pub source: SourceId,
+    /// In the configuration file, the log and the metrics.
+    pub name: &'static str,
+    pub reach: Reach,
+    /// Says what the host lacks, and how to mend that.
+    pub requires: fn(&Types) -> Result<(), String>,
+    /// Each is named after its tracepoint, and is attached.
+    pub tracepoints: &'static [&'static str],
+    /// Uprobes and control programs, which are loaded for the source to use.
+    pub others: &'static [&'static str],
+    /// The number of entries of each map.
+    pub maps: fn(&Limits) -> Vec<(&'static str, u32)>,
+    pub globals: fn(&Limits) -> Vec<(&'static str, u32)>,
+}
+
+pub struct Plan {
+    pub settings: Settings,
+    /// In the order to attach them: ends before beginnings, so that no process is left in the map.
+    pub tracepoints: Vec<&'static str>,
+    pub others: Vec<&'static str>,
+    pub maps: Vec<(&'static str, u32)>,
+    pub globals: Vec<(&'static str, u32)>,
+}
+
+impl Plan {
+    pub fn new(
+        mode: Mode,
+        limits: &Limits,
+        types: &Types,
+        user_copy_is_safe: bool,
+        sources: &[&Programs],
+    ) -> Result<Self> {
+        // Linux 6.16 gave the tracepoint a second argument, and moved it to before the memory goes.
+        let exit_has_memory = types.tracepoint_arguments("sched_process_exit") > Some(1);
+        let namespace =
+            fs::metadata("/proc/self/ns/pid").map_or(INITIAL_PID_NAMESPACE, |file| file.ino());
+        let bits = |wanted: &dyn Fn(&Programs) -> bool| {
+            let chosen = sources.iter().filter(|programs| wanted(programs));
+            chosen.map(|programs| programs.source.bit()).sum()
+        };
+        let settings = Settings {
+            watch_all: (mode == Mode::Everything).into(),
+            pid_namespace: if namespace == INITIAL_PID_NAMESPACE {
+                0
+            } else {
+                namespace as u32
+            },
+            exit_has_memory: exit_has_memory.into(),
+            user_copy_is_safe: user_copy_is_safe.into(),
+            ring_bytes: limits.ring_bytes,
+            thread_share: limits.threads_per_process(),
+            sources: bits(&|_| true),
+            sources_of_selected: bits(&|programs| programs.reach == Reach::Selected),
+            offsets: types.offsets()?,
+            calls: calls::calls(),
+        };
+        let tracepoints = [
+            ("sched_process_exit", true),
+            ("signal_deliver", !exit_has_memory),
+            (
+                "sched_prepare_exec",
+                types.tracepoint_arguments("sched_prepare_exec").is_some(),
+            ),
+            ("sched_process_exec", true),
+            ("sched_switch", true),
+            ("hrtimer_expire_entry", user_copy_is_safe),
+            ("sched_process_fork", true),
+            (
+                "cgroup_attach_task",
+                mode == Mode::Selected
+                    && types.tracepoint_arguments("cgroup_attach_task").is_some(),
+            ),
+        ];
+        let mut plan = Self {
+            settings,
+            tracepoints: (tracepoints.into_iter())
+                .filter_map(|(name, wanted)| wanted.then_some(name))
+                .collect(),
+            others: vec![CONTROL],
+            maps: vec![
+                ("PROCESSES", limits.processes),
+                ("THREADS", limits.threads),
+                ("EVENTS", limits.ring_bytes),
+            ],
+            globals: Vec::new(),
+        };
+        for programs in sources {
+            plan.tracepoints.extend(programs.tracepoints);
+            plan.others.extend(programs.others);
+            plan.maps.extend((programs.maps)(limits));
+            plan.globals.extend((programs.globals)(limits));
+        }
+        Ok(plan)
+    }
+}

@@ -1,0 +1,36 @@
+//! The flags of `lockd serve`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::process::service::ServiceFrom;
+
+#[derive(Debug, Args)]
+pub struct Flags {
+    /// Read settings from this TOML file, and again on SIGHUP. Flags override it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Only check the file given with --config. This needs no privilege
+    #[arg(long, requires = "config")]
+    pub check: bool,
+    /// The address to serve on. Port 0 picks a free one, which the log shows [default: 127.0.0.1:9747]
+    #[arg(long, value_name = "ADDRESS")]
+    pub listen: Option<SocketAddr>,
+    /// Serve data only to clients that send the bearer token in this file
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Watch this process
+    #[arg(long, value_name = "N")]
+    pub pid: Vec<u32>,
+    /// Watch every process that runs this file, now or later
+    #[arg(long, value_name = "PATH")]
+    pub exe: Vec<PathBuf>,
+    /// Watch every process in or below this cgroup, such as /system.slice/nginx.service
+    #[arg(long, value_name = "PATH")]
+    pub cgroup: Vec<PathBuf>,
+    /// Where the `service` label comes from [default: exe]
+    #[arg(long, value_name = "SOURCE")]
+    pub service_from: Option<ServiceFrom>,
+}

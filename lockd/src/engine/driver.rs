@@ -1,0 +1,287 @@
+//! Calls the sources about one image at a time, and adds what they say to the totals.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use anyhow::Result;
+use lockd_common::events::Header;
+use lockd_common::process::Image;
+use lockd_common::samples::Sample;
+use lockd_common::source::SourceId;
+
+use super::health;
+use super::problems::Problems;
+use super::settings::Settings;
+use super::watched::Watched;
+use crate::bpf::events::{Moment, Origin};
+use crate::bpf::{Bpf, Mode, checks};
+use crate::diagnosis::deadlocks::{self, SETTLED_NS};
+use crate::model::{Fill, SourceState, Task, Trace, Wait, clock};
+use crate::process::{threads, watchdog};
+use crate::sources::{Context, End, Reading, Scan, Source, Symbols};
+use crate::totals::{Blame, Totals};
+
+/// Of one process.
+const MAX_DEADLOCKS: usize = 16;
+/// How many stacks are read from one process in one reading.
+const MAX_STACKS_READ: usize = 32;
+
+type Sources = [(SourceId, Box<dyn Source>)];
+
+pub struct Driver {
+    pub mode: Mode,
+    pub bpf: Bpf,
+    /// Those that run, in the order of [`crate::sources::ALL`].
+    sources: Box<Sources>,
+    pub symbols: Symbols,
+    pub totals: Totals,
+    pub problems: Problems,
+}
+
+impl Driver {
+    pub fn start(mode: Mode, settings: &Settings, totals: Totals) -> Result<Self> {
+        let wanted: Vec<_> = settings
+            .sources
+            .wanted()
+            .map(|source| &source.programs)
+            .collect();
+        let mut bpf = Bpf::load(mode, &settings.limits, &checks::preflight()?, &wanted)?;
+        let mut sources = Vec::new();
+        for source in settings.sources.wanted() {
+            let name = source.programs.name;
+            match &bpf.sources[name] {
+                SourceState::On => {
+                    sources.push((source.programs.source, (source.start)(&mut bpf.object)?))
+                }
+                SourceState::Failed(cause) => tracing::warn!("the {name} source is off: {cause}"),
+                SourceState::Off | SourceState::Unused => {}
+            }
+        }
+        (bpf.sources).extend(
+            settings
+                .sources
+                .off
+                .iter()
+                .map(|&name| (name, SourceState::Off)),
+        );
+        // glibc would keep the tens of megabytes that parsing the BTF took.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: it has no preconditions.
+        unsafe {
+            libc::malloc_trim(0)
+        };
+        Ok(Self {
+            mode,
+            bpf,
+            sources: sources.into(),
+            symbols: Symbols::default(),
+            totals,
+            problems: Problems::default(),
+        })
+    }
+
+    /// Takes over the totals of a driver that has let go of all its images.
+    pub fn succeed(&mut self, old: Self) {
+        let lost: Vec<_> = health::lost_in_kernel(&old.bpf).collect();
+        (self.totals, self.problems, self.symbols) = (old.totals, old.problems, old.symbols);
+        (lost.into_iter()).for_each(|(reason, count)| self.totals.count_dropped(reason, count));
+    }
+
+    fn with<T>(
+        &mut self,
+        watched: &mut Watched,
+        call: impl FnOnce(&mut Sources, &mut Context) -> T,
+    ) -> T {
+        let mut cx = Context {
+            target: &mut watched.target,
+            bpf: &self.bpf,
+            symbols: &mut self.symbols,
+            facts: &mut |fact| {
+                if let Some(problem) = watched.totals.add(fact, &mut self.totals) {
+                    self.problems.report(problem);
+                }
+            },
+        };
+        call(&mut self.sources, &mut cx)
+    }
+
+    pub fn recognises(&mut self, pid: u32, scan: &mut Scan) -> bool {
+        each(&mut self.sources).any(|source| source.recognises(pid, scan))
+    }
+
+    pub fn prepare_for(&mut self, program: &Path) {
+        each(&mut self.sources).for_each(|source| source.prepare_for(program));
+    }
+
+    /// Returns how many things were found that the kernel programs did not know of.
+    pub fn attach(&mut self, watched: &mut Watched, origin: Origin, scan: &mut Scan) -> u64 {
+        self.with(watched, |sources, cx| {
+            each(sources)
+                .map(|source| source.attach(cx, origin, scan))
+                .sum()
+        })
+    }
+
+    pub fn was_replaced(&mut self, watched: &mut Watched, scan: &mut Scan) -> bool {
+        self.with(watched, |sources, cx| {
+            each(sources).any(|source| source.was_replaced(cx, scan))
+        })
+    }
+
+    pub fn event(&mut self, watched: &mut Watched, header: Header, bytes: &[u8]) {
+        self.with(watched, |sources, cx| {
+            if let Some(source) = by_id(sources, header.source) {
+                source.event(cx, header.kind, bytes);
+            }
+        });
+    }
+
+    pub fn remapped(&mut self, watched: &mut Watched) {
+        watched.target.space.expire();
+        self.with(watched, |sources, cx| {
+            each(sources).for_each(|source| source.remapped(cx))
+        });
+    }
+
+    pub fn sampled(
+        &mut self,
+        watched: &mut Watched,
+        moment: Moment,
+        sample: Box<Sample>,
+        stack: &[u8],
+    ) {
+        let mut unwind = |watched: &mut Watched| {
+            self.with(watched, |sources, cx| {
+                let trace = unwind(sources, cx, sample.registers, stack);
+                if let Some(class) = Blame::awaited(&sample)
+                    && let Some(source) = by_id(sources, class.source)
+                {
+                    source.waiter_seen(cx, class.key, &trace);
+                }
+                trace
+            })
+        };
+        let trace = (!matches!(moment, Moment::Resumed | Moment::Spun)).then(|| unwind(watched));
+        let blame = &mut watched.totals.blame;
+        match (moment, trace) {
+            (Moment::Running, Some(trace)) => blame.running(&sample, &trace),
+            (Moment::Leaving, Some(trace)) => blame.leaving(sample, trace),
+            (Moment::Released, Some(trace)) => blame.released(&sample, trace),
+            (Moment::Spun, _) => blame.spun(&sample),
+            _ => blame.resumed(&sample),
+        }
+    }
+
+    pub fn begin_round(&mut self) {
+        each(&mut self.sources).for_each(|source| source.begin_round(&self.bpf));
+    }
+
+    pub fn read(&mut self, watched: &mut Watched, reading: Reading) {
+        let skipped = self.with(watched, |sources, cx| {
+            each(sources)
+                .map(|source| source.read(cx, reading))
+                .filter(|&whole| !whole)
+                .count()
+        });
+        watched.totals.keep_dormant_series(&mut self.totals);
+        if skipped == 0 {
+            self.find_stacks_of_old_waits(watched);
+            watched.totals.note_unfinished(&mut self.totals);
+            find_deadlocks(watched);
+            self.file_samples(watched);
+        }
+        watched.totals.waits = Vec::new();
+        watched.totals.holds = Vec::new();
+    }
+
+    /// Only some waiters send a stack as they fall asleep, and one that stays asleep sends no other.
+    fn find_stacks_of_old_waits(&mut self, watched: &mut Watched) {
+        let mut wanted: Vec<Wait> = watched.totals.waits.clone();
+        wanted.retain(|wait| {
+            wait.still_ns >= SETTLED_NS && watched.totals.blame.stack_of(wait).is_none()
+        });
+        if wanted.is_empty() {
+            return;
+        }
+        wanted.sort_by_key(|wait| wait.since);
+        let pid = watched.target.image.pid as u32;
+        let outer_ids: HashMap<u32, u32> = (threads::all(pid)
+            .into_iter()
+            .map(|(outer, task)| (task.tid, outer)))
+        .collect();
+        for wait in wanted.into_iter().take(MAX_STACKS_READ) {
+            let outer = outer_ids.get(&wait.tid);
+            if let Some(sleeper) = outer.and_then(|&outer| threads::sleeper(pid, outer)) {
+                let trace = self.with(watched, |sources, cx| {
+                    unwind(sources, cx, sleeper.registers, &sleeper.stack)
+                });
+                (watched.totals.blame).waits_at(wait.tid, wait.class, clock::now(), &trace);
+            }
+        }
+    }
+
+    fn file_samples(&mut self, watched: &mut Watched) {
+        (watched.totals).file_samples(&mut self.totals, self.bpf.no_sampling.is_none());
+    }
+
+    pub fn detach(&mut self, watched: &mut Watched, end: End) {
+        self.with(watched, |sources, cx| {
+            each(sources).for_each(|source| source.detach(cx, end))
+        });
+        self.file_samples(watched);
+    }
+
+    pub fn remove_orphans(&mut self, is_orphan: impl Fn(&Bpf, Image) -> bool) {
+        let bpf = &self.bpf;
+        each(&mut self.sources)
+            .for_each(|source| source.remove_orphans(&|image| is_orphan(bpf, image)));
+    }
+
+    /// Logs and counts what has gone wrong on other threads.
+    pub fn collect_problems(&mut self) {
+        for problem in each(&mut self.sources).flat_map(|source| source.problems()) {
+            self.problems.report(problem);
+        }
+        for subject in watchdog::newly_hung() {
+            self.problems.report(format!(
+                "reading {subject} has hung, so it is skipped until that read returns; \
+                 look for a file system that does not answer"
+            ));
+        }
+    }
+
+    pub fn fills(&self) -> impl Iterator<Item = (&'static str, Fill)> {
+        self.sources.iter().flat_map(|(_, source)| source.fills())
+    }
+}
+
+fn each(sources: &mut Sources) -> impl Iterator<Item = &mut Box<dyn Source>> {
+    sources.iter_mut().map(|(_, source)| source)
+}
+
+fn by_id(sources: &mut Sources, id: SourceId) -> Option<&mut Box<dyn Source>> {
+    let found = sources.iter_mut().find(|(known, _)| *known == id);
+    found.map(|(_, source)| source)
+}
+
+fn unwind(sources: &mut Sources, cx: &mut Context, registers: [u64; 4], stack: &[u8]) -> Trace {
+    let native = cx.unwind(registers, stack);
+    each(sources).fold(native, |trace, source| source.name_frames(cx, stack, trace))
+}
+
+fn find_deadlocks(watched: &mut Watched) {
+    let (pid, totals) = (watched.target.image.pid as u32, &watched.totals);
+    let cycles = deadlocks::cycles(&totals.waits, &totals.holds);
+    let tasks: Vec<Task> = if cycles.is_empty() {
+        Vec::new()
+    } else {
+        threads::all(pid)
+            .into_iter()
+            .map(|(_, task)| task)
+            .collect()
+    };
+    let cycles = cycles.iter().take(MAX_DEADLOCKS);
+    watched.deadlocks = cycles
+        .filter_map(|waits| totals.describe_cycle(pid, waits, &tasks))
+        .collect();
+}

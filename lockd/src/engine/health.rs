@@ -1,0 +1,72 @@
+//! How lockd itself is doing.
+
+use std::collections::BTreeMap;
+
+use lockd_common::process::LAUNCHER;
+
+use super::problems::Problems;
+use crate::bpf::Bpf;
+use crate::model::losses::{self, HOOK_SKIPPED, Reason};
+use crate::model::{Fill, Health, SourceState};
+use crate::sources;
+use crate::totals::Totals;
+
+/// Every reason, so that its first drop is an increase.
+pub fn lost_in_kernel(bpf: &Bpf) -> impl Iterator<Item = (&'static Reason, u64)> {
+    let lost =
+        |(reason, loss): losses::Counted| (reason, loss.map_or(0, |loss| bpf.maps.lost(loss)));
+    let skipped = (&HOOK_SKIPPED, bpf.object.skipped_runs());
+    sources::reasons().into_iter().map(lost).chain([skipped])
+}
+
+/// `own` are the fills of the sources' maps.
+pub fn of(
+    bpf: &Bpf,
+    totals: &Totals,
+    problems: &Problems,
+    own: impl Iterator<Item = (&'static str, Fill)>,
+) -> Health {
+    let mut dropped: BTreeMap<&str, u64> = totals.dropped().collect();
+    for (reason, count) in lost_in_kernel(bpf) {
+        let total = dropped.entry(reason.label).or_default();
+        *total = total.saturating_add(count);
+    }
+    let counts = dropped.iter().map(|(&label, &count)| (label, count));
+    let mut gaps: Vec<String> = bpf.sources.iter().filter_map(missing_source).collect();
+    gaps.extend(losses::in_words(
+        &sources::reasons(),
+        counts,
+        problems.count(),
+    ));
+    gaps.extend(bpf.no_sampling.clone());
+    let maps = &bpf.maps;
+    let shared = [
+        ("processes", maps.processes.fill()),
+        ("threads", maps.threads.fill()),
+    ];
+    let watched = maps
+        .processes
+        .entries()
+        .filter(|(_, process)| process.flags & LAUNCHER == 0);
+    Health {
+        processes_watched: watched.count() as u64,
+        attach_errors: problems.count(),
+        dropped,
+        gaps,
+        maps: shared.into_iter().chain(own).collect(),
+        sources: bpf.sources.clone(),
+        ..Health::default()
+    }
+}
+
+fn missing_source((name, state): (&&str, &SourceState)) -> Option<String> {
+    match state {
+        SourceState::Failed(cause) => Some(format!(
+            "The {name} source is off, so its locks are not seen: {cause}."
+        )),
+        SourceState::Off => Some(format!(
+            "The configuration turns the {name} source off, so its locks are not seen."
+        )),
+        SourceState::On | SourceState::Unused => None,
+    }
+}

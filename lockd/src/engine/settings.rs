@@ -1,0 +1,38 @@
+//! What the engine is told to do.
+
+use std::path::PathBuf;
+
+use crate::bpf::Mode;
+use crate::diagnosis::Thresholds;
+use crate::model::limits::Limits;
+use crate::process::select::Selectors;
+use crate::process::service::ServiceFrom;
+use crate::sources::Switches;
+
+/// What to watch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// What the selectors choose; with none, every process that a source recognises.
+    Host,
+    /// Whatever this process starts from now on. The file is the program that it will start.
+    Children(Option<PathBuf>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub selectors: Selectors,
+    pub service_from: ServiceFrom,
+    pub sources: Switches,
+    pub limits: Limits,
+    pub thresholds: Thresholds,
+}
+
+impl Settings {
+    pub(super) fn mode(&self) -> Mode {
+        if self.selectors.is_empty() {
+            Mode::Everything
+        } else {
+            Mode::Selected
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Follows each image from its arrival to its end.
+
+use lockd_common::process::{Image, LAUNCHER};
+
+use super::driver::Driver;
+use super::watchlist::Watchlist;
+use crate::bpf::events::{Arrival, Event, Origin};
+use crate::diagnosis::deadlocks::SETTLED_NS;
+use crate::model::clock;
+use crate::process::procfs;
+use crate::process::service::ServiceFrom;
+use crate::sources::{End, Reading, Scan};
+use crate::totals::Cycle;
+
+/// A flood of events must not keep the engine from answering.
+const EVENTS_PER_TURN: usize = 100_000;
+/// Listing a map walks all its buckets. An image that began and ended unheard is rare enough to
+/// wait this long.
+const ORPHANS_WAIT_NS: u64 = 30 * clock::SECOND;
+
+pub struct Tracker {
+    pub driver: Driver,
+    pub watchlist: Watchlist,
+    /// A process has moved to another cgroup since this was last cleared.
+    pub cgroup_changed: bool,
+    /// Of a single run: those that lasted until their process ended.
+    pub past_deadlocks: Vec<Cycle>,
+    /// It watches one command, where a count that is lost matters more than CPU time.
+    single_run: bool,
+    /// When to look for map entries of no image. Whatever can leave some sets it to zero.
+    orphans_due: u64,
+}
+
+impl Tracker {
+    pub fn new(driver: Driver, service_from: ServiceFrom, single_run: bool) -> Self {
+        Self {
+            driver,
+            watchlist: Watchlist {
+                service_from,
+                ..Watchlist::default()
+            },
+            cgroup_changed: false,
+            past_deadlocks: Vec::new(),
+            single_run,
+            orphans_due: 0,
+        }
+    }
+
+    pub fn take_events(&mut self) {
+        for _ in 0..EVENTS_PER_TURN {
+            let Some(event) = self.driver.bpf.events.next() else {
+                break;
+            };
+            self.handle(event);
+        }
+        self.driver.collect_problems();
+    }
+
+    fn handle(&mut self, event: Event) -> Option<()> {
+        let (driver, images) = (&mut self.driver, &mut self.watchlist.images);
+        match event {
+            Event::Arrived(arrival) => self.arrive(arrival, &mut Scan::default())?,
+            Event::Remapped(image) => driver.remapped(images.get_mut(&image)?),
+            Event::Sampled {
+                moment,
+                sample,
+                stack,
+            } => {
+                driver.sampled(
+                    images.get_mut(&sample.header.image)?,
+                    moment,
+                    sample,
+                    &stack,
+                );
+            }
+            Event::OfSource(header, bytes) => {
+                driver.event(images.get_mut(&header.image)?, header, &bytes)
+            }
+            Event::Ended(image) => self.end(image, End::Gone),
+            Event::CgroupChanged => self.cgroup_changed = true,
+        }
+        Some(())
+    }
+
+    /// `None` if it is turned away.
+    fn arrive(&mut self, arrival: Arrival, scan: &mut Scan) -> Option<()> {
+        let origin = arrival.origin;
+        let Some(watched) = self.watchlist.admit(&mut self.driver, arrival) else {
+            self.orphans_due = 0;
+            return None;
+        };
+        self.driver.attach(watched, origin, scan);
+        Some(())
+    }
+
+    /// Puts a process in the kernel's map, or adds to its flags there.
+    pub fn enter(&mut self, pid: u32, flags: u64) -> Option<Image> {
+        let image = Image {
+            since: clock::now(),
+            pid: pid.into(),
+        };
+        self.driver.bpf.watch(image, flags);
+        Some(self.driver.bpf.maps.processes.get(pid)?.image)
+    }
+
+    /// Begins to watch processes that were running already. Returns how many it did not watch with
+    /// these flags before.
+    pub fn adopt(&mut self, pids: Vec<u32>, flags: u64, scan: &mut Scan) -> u64 {
+        let mut adopted = 0;
+        for pid in pids {
+            let known = self.driver.bpf.maps.processes.get(pid);
+            if known.is_none_or(|process| process.flags & flags != flags) {
+                adopted += u64::from(self.adopt_one(pid, flags, scan).is_some());
+            }
+        }
+        adopted
+    }
+
+    fn adopt_one(&mut self, pid: u32, flags: u64, scan: &mut Scan) -> Option<()> {
+        procfs::executable_name(pid).filter(|_| pid != std::process::id())?;
+        // First, so that what happens after the sources have looked is heard, and so is an exec.
+        let image = self.enter(pid, flags)?;
+        let Some(arrival) = found(image, Origin::Running, flags) else {
+            // It exited before it was in the map, so the kernel will not take it out.
+            self.driver.bpf.unwatch(image);
+            return None;
+        };
+        self.arrive(arrival, scan)
+    }
+
+    /// Adopts every process that a source recognises. Returns how many were not watched before.
+    pub fn adopt_recognised(&mut self) -> u64 {
+        let (mut scan, mut pids) = (Scan::default(), procfs::all());
+        pids.retain(|&pid| {
+            self.driver.bpf.maps.processes.get(pid).is_none()
+                && self.driver.recognises(pid, &mut scan)
+        });
+        self.adopt(pids, 0, &mut scan)
+    }
+
+    pub fn read_all(&mut self, reading: Reading) {
+        let reading = if self.single_run {
+            Reading::Asked
+        } else {
+            reading
+        };
+        self.driver.begin_round();
+        // The samples that name what the sources have just listed were sent before.
+        self.take_events();
+        self.driver.totals.forget_present();
+        for watched in self.watchlist.images.values_mut() {
+            self.driver.read(watched, reading);
+        }
+        // The last counts of those that ended meanwhile.
+        self.take_events();
+    }
+
+    pub fn end(&mut self, image: Image, end: End) {
+        self.orphans_due = 0;
+        if let Some(mut watched) = self.watchlist.images.remove(&image) {
+            self.driver.detach(&mut watched, end);
+            if self.single_run && watched.totals.abandoned_ns >= SETTLED_NS {
+                self.past_deadlocks.append(&mut watched.deadlocks);
+            }
+        }
+    }
+
+    /// Stops watching an image that has just been read, and so has no last counts to lose.
+    pub fn release(&mut self, image: Image) {
+        let was_running = self.driver.bpf.unwatch(image);
+        self.end(
+            image,
+            if was_running {
+                End::Released
+            } else {
+                End::Gone
+            },
+        );
+    }
+
+    pub fn replace_driver(&mut self, driver: Driver) {
+        self.read_all(Reading::Asked);
+        for image in self.watchlist.images.keys().copied().collect::<Vec<_>>() {
+            self.release(image);
+        }
+        let old = std::mem::replace(&mut self.driver, driver);
+        self.driver.succeed(old);
+    }
+
+    pub fn deadlocks(&self) -> impl Iterator<Item = &Cycle> {
+        (self.watchlist.images.values()).flat_map(|watched| &watched.deadlocks)
+    }
+
+    /// Makes up for events that were lost, and lets go of what is no longer needed.
+    pub fn sweep(&mut self) {
+        let bpf = &self.driver.bpf;
+        let mut gone = Vec::new();
+        for &image in self.watchlist.images.keys() {
+            if !procfs::exists(image.pid as u32) {
+                bpf.unwatch(image);
+            }
+            gone.extend(bpf.maps.process(image).is_none().then_some(image));
+        }
+        let in_map: Vec<_> = bpf.maps.processes.entries().collect();
+        let (turned_away, listed_at) = (self.watchlist.turned_away.clone(), clock::now());
+        // An image that had gone by now has sent all its events by the end of this.
+        self.take_events();
+        (self.watchlist.turned_away).retain(|image| !turned_away.contains(image));
+        gone.into_iter()
+            .for_each(|image| self.end(image, End::Gone));
+
+        for (_, process) in in_map
+            .into_iter()
+            .filter(|(_, process)| process.flags & LAUNCHER == 0)
+        {
+            if !self.watchlist.images.contains_key(&process.image)
+                && let Some(arrival) = found(process.image, Origin::Started, process.flags)
+                && self.driver.bpf.maps.process(process.image).is_some()
+            {
+                self.arrive(arrival, &mut Scan::default());
+            }
+        }
+        if listed_at >= self.orphans_due {
+            self.orphans_due = listed_at + ORPHANS_WAIT_NS;
+            self.remove_orphans(listed_at);
+        }
+        self.driver.totals.age(clock::now());
+        self.driver.symbols.binaries.tidy();
+    }
+
+    /// An image that began before `heard_until` and is not followed never will be.
+    fn remove_orphans(&mut self, heard_until: u64) {
+        let images = &self.watchlist.images;
+        self.driver.remove_orphans(|bpf, image| {
+            image.since < heard_until
+                && !images.contains_key(&image)
+                && bpf.maps.process(image).is_none()
+        });
+        let maps = &mut self.driver.bpf.maps;
+        let (threads, pids) = (maps.threads.keys(), maps.processes.keys());
+        let orphans = threads.into_iter().filter(|key| !pids.contains(&key.pid));
+        orphans.for_each(|key| maps.threads.remove(key));
+    }
+}
+
+/// The arrival of an image that the daemon has found by itself, unless its process has exited.
+fn found(image: Image, origin: Origin, flags: u64) -> Option<Arrival> {
+    Some(Arrival {
+        image,
+        origin,
+        executable: procfs::executable_name(image.pid as u32)?,
+        file: None,
+        flags,
+    })
+}

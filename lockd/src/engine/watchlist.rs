@@ -1,0 +1,101 @@
+//! The images that are followed. It gives a new one its identity, or turns it away.
+
+use std::collections::{HashMap, HashSet};
+
+use lockd_common::process::{BY_NAME, Image, STICKY};
+
+use super::driver::Driver;
+use super::executables::Executables;
+use super::watched::Watched;
+use crate::bpf::events::{Arrival, Origin};
+use crate::model::losses::TOO_MANY_PROCESSES;
+use crate::process::service::ServiceFrom;
+use crate::process::symbols::AddressSpace;
+use crate::process::{elf, procfs};
+use crate::sources::Target;
+
+#[derive(Default)]
+pub struct Watchlist {
+    pub images: HashMap<Image, Watched>,
+    /// Taken out of the kernel's map, and remembered until their events have all been read.
+    pub turned_away: HashSet<Image>,
+    pub executables: Executables,
+    pub service_from: ServiceFrom,
+}
+
+impl Watchlist {
+    /// Follows an image that the kernel's map has, or had. Returns it unless it is turned away.
+    pub fn admit(&mut self, driver: &mut Driver, arrival: Arrival) -> Option<&mut Watched> {
+        let image = arrival.image;
+        if !self.images.contains_key(&image) && !self.turned_away.contains(&image) {
+            match self.judge(driver, arrival) {
+                Some(target) => {
+                    tracing::debug!(pid = image.pid, "watching {}", target.service);
+                    self.images.insert(image, Watched::new(target));
+                }
+                None => {
+                    driver.bpf.unwatch(image);
+                    self.turned_away.insert(image);
+                }
+            }
+        }
+        self.images.get_mut(&image)
+    }
+
+    fn judge(&mut self, driver: &mut Driver, arrival: Arrival) -> Option<Target> {
+        let image = arrival.image;
+        let parent = match arrival.origin {
+            Origin::Forked(Some(parent)) => self.images.get(&parent).map(|parent| &parent.target),
+            _ => None,
+        };
+        let (service, mut space) = match parent {
+            // A forked child may be gone before it can be looked at, but it starts as its parent is.
+            Some(parent) => (parent.service.clone(), parent.space.clone()),
+            None if arrival.flags & (BY_NAME | STICKY) == BY_NAME
+                && !self.executables.are_run_by(driver, &arrival) =>
+            {
+                return None;
+            }
+            None => (self.identify(driver, &arrival), AddressSpace::default()),
+        };
+        // One that has ended already takes no room, and its counts are on their way.
+        if self.has_used_its_share(driver, &service) && driver.bpf.maps.process(image).is_some() {
+            driver.totals.count_dropped(&TOO_MANY_PROCESSES, 1);
+            driver.problems.report(format!(
+                "cannot watch every process of {service}: it has used its share; raise limits.processes"
+            ));
+            return None;
+        }
+        space.expire();
+        Some(Target {
+            image,
+            executable: arrival.executable,
+            service,
+            space,
+            covered: Vec::new(),
+        })
+    }
+
+    /// Returns its service.
+    fn identify(
+        &self,
+        driver: &mut Driver,
+        Arrival {
+            image, executable, ..
+        }: &Arrival,
+    ) -> String {
+        let pid = image.pid as u32;
+        if let Ok(file) = procfs::open_executable(pid)
+            && let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file)
+        {
+            (driver.problems).report(format!("cannot profile {executable}: {error}"));
+        }
+        (self.service_from.of(pid)).unwrap_or_else(|| executable.clone())
+    }
+
+    fn has_used_its_share(&self, driver: &Driver, service: &str) -> bool {
+        let share = driver.totals.limits.processes_per_service();
+        let of_service = |watched: &&Watched| watched.target.service == service;
+        self.images.len() >= share && self.images.values().filter(of_service).count() >= share
+    }
+}

@@ -1,0 +1,15 @@
+//! The clock that the recorder, the kernel programs and the daemon share.
+
+use rustix::time::{ClockId, clock_gettime};
+
+pub const SECOND: u64 = 1_000_000_000;
+
+/// Nanoseconds of `CLOCK_MONOTONIC`.
+pub fn now() -> u64 {
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec as u64 * SECOND + time.tv_nsec as u64
+}
+
+pub fn seconds(ns: u64) -> f64 {
+    ns as f64 / 1e9
+}

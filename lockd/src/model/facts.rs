@@ -1,0 +1,65 @@
+//! What a source tells the rest of lockd about one image.
+
+use super::identity::{LockClass, LockId};
+use super::kind::Kind;
+use super::losses::Reason;
+use super::stack::Trace;
+use super::stats::Stats;
+
+/// Sums of ended waits and holds are kept where they arise, in the kernel or in the process, so that
+/// no event is sent for each. A source reads them out, and adds what has not ended.
+pub enum Fact<'a> {
+    /// What a class is called, before anything else is said of it. It may be said again, with a
+    /// better name. What `baseline` holds happened before lockd came, and is not counted.
+    Named {
+        class: LockClass,
+        name: String,
+        kind: Kind,
+        baseline: &'a Stats,
+    },
+    /// The class's totals so far, not their increase.
+    Counted(LockClass, &'a Stats),
+    /// Its stalls are not being counted at present.
+    Unprobed(LockClass),
+    /// The source has dropped its totals, and may use its key for another.
+    Forgotten(LockClass),
+    /// A thread waits now.
+    Waiting(Wait),
+    /// A thread holds a lock now.
+    Holding(Hold),
+    /// A thread was still waiting when its process ended.
+    Abandoned(Wait),
+    /// A thread has slept at this stack since the image was first watched.
+    FoundAsleep {
+        tid: u32,
+        class: LockClass,
+        trace: Trace,
+    },
+    /// So many things were not recorded.
+    Dropped(&'static Reason, u64),
+    /// Something could not be watched: a sentence for the log, with the cause.
+    Problem(String),
+}
+
+/// A wait that has not ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    /// In the thread's own namespace. Zero if it is not known.
+    pub tid: u32,
+    pub class: LockClass,
+    pub lock: LockId,
+    pub since: u64,
+    pub age_ns: u64,
+    /// For how much of that the lock is known not to have changed hands.
+    pub still_ns: u64,
+}
+
+/// A hold that has not ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hold {
+    pub tid: u32,
+    pub class: LockClass,
+    pub lock: LockId,
+    /// For how long it has lasted, at least.
+    pub age_ns: u64,
+}

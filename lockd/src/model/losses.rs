@@ -1,0 +1,108 @@
+//! Why something was not recorded, and how to say so in plain words.
+
+use lockd_common::losses::Loss;
+
+use super::units::count;
+
+#[derive(Debug)]
+pub struct Reason {
+    /// The `reason` label.
+    pub label: &'static str,
+    /// What it counts, and what follows for the figures. `None` if it changes none.
+    words: Option<(&'static str, &'static str)>,
+}
+
+impl Reason {
+    pub const fn harmful(label: &'static str, counted: &'static str, effect: &'static str) -> Self {
+        let words = Some((counted, effect));
+        Self { label, words }
+    }
+
+    const fn harmless(label: &'static str) -> Self {
+        Self { label, words: None }
+    }
+}
+
+/// A reason, and where the kernel programs count it if they do.
+pub type Counted = (&'static Reason, Option<Loss>);
+
+/// The reasons that belong to no one source.
+pub static SHARED: [Counted; 9] = [
+    (&RING_FULL, Some(Loss::RING_FULL)),
+    (&TOO_MANY_PROCESSES, Some(Loss::PROCESSES)),
+    (&TOO_MANY_THREADS, Some(Loss::THREADS)),
+    (&NESTED_TOO_DEEPLY, Some(Loss::NESTED)),
+    (&STACK_NOT_SENT, Some(Loss::STACKS)),
+    (&SWITCH_NOT_SEEN, Some(Loss::MISSED_SWITCH)),
+    (&TOO_MANY_SERIES, None),
+    (&NOTICED_LATE, None),
+    (&HOOK_SKIPPED, None),
+];
+
+static RING_FULL: Reason = Reason::harmful(
+    "ring_full",
+    "Messages from the kernel that found no room",
+    "A short-lived process may be missing; raise limits.ring_bytes.",
+);
+pub static TOO_MANY_PROCESSES: Reason = Reason::harmful(
+    "too_many_processes",
+    "Processes that found no room",
+    "All their figures are missing; raise limits.processes.",
+);
+static TOO_MANY_THREADS: Reason = Reason::harmful(
+    "too_many_threads",
+    "Switches of threads that found no room",
+    "Their sleeps are missing, or pass for spin; raise limits.threads.",
+);
+pub static NESTED_TOO_DEEPLY: Reason = Reason::harmful(
+    "nested_too_deeply",
+    "Holds nested too deeply to follow",
+    "Their holders' time off a CPU is too low.",
+);
+static STACK_NOT_SENT: Reason = Reason::harmful(
+    "stack_not_sent",
+    "Stacks that found no room",
+    "The totals are whole, but the shares of stacks are less exact.",
+);
+pub static TOO_MANY_SERIES: Reason = Reason::harmful(
+    "too_many_series",
+    "Locks that found no room for a name",
+    "They are summed as `other`; raise limits.series.",
+);
+pub static NOTICED_LATE: Reason = Reason::harmful(
+    "noticed_late",
+    "Processes and libraries that were noticed late",
+    "What they did before is missing.",
+);
+/// The time of an unseen switch comes from the thread's CPU clock.
+static SWITCH_NOT_SEEN: Reason = Reason::harmless("switch_not_seen");
+/// The kernel skipped a program that follows processes. What that has cost is [`NOTICED_LATE`].
+pub static HOOK_SKIPPED: Reason = Reason::harmless("hook_skipped");
+
+/// A sentence or two for each kind of loss that could change a figure. `dropped` is by label.
+pub fn in_words<'a>(
+    known: &[Counted],
+    dropped: impl IntoIterator<Item = (&'a str, u64)>,
+    attach_errors: u64,
+) -> Vec<String> {
+    let describe = |(label, times): (&str, u64)| {
+        let times = count(Some(times).filter(|&times| times > 0)?);
+        match known.iter().find(|(reason, _)| reason.label == label) {
+            Some((reason, _)) => reason
+                .words
+                .map(|(what, effect)| format!("{what}: {times}. {effect}")),
+            None => Some(format!("Dropped as {label}: {times}.")),
+        }
+    };
+    let unwatched = (attach_errors > 0).then(|| {
+        format!(
+            "Selectors, processes or files that could not be read: {}. The log says which, and why.",
+            count(attach_errors)
+        )
+    });
+    dropped
+        .into_iter()
+        .filter_map(describe)
+        .chain(unwatched)
+        .collect()
+}

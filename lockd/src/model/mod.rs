@@ -1,0 +1,19 @@
+//! What all the other modules speak of. It uses none of them.
+
+pub mod clock;
+mod facts;
+mod identity;
+mod kind;
+pub mod limits;
+pub mod losses;
+mod snapshot;
+mod stack;
+pub mod stats;
+pub mod text;
+pub mod units;
+
+pub use facts::{Fact, Hold, Wait};
+pub use identity::{Labels, LockClass, LockId};
+pub use kind::{Api, Holder, Kind, Role, Shows};
+pub use snapshot::*;
+pub use stack::{Code, Domain, Frame, Location, Stack, Trace, heaviest};

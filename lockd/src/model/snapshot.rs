@@ -1,0 +1,188 @@
+//! All that lockd knows at one moment. Every output is made from it.
+
+use std::collections::BTreeMap;
+
+use lockd_common::scheduling::Cause;
+
+use super::clock::seconds;
+use super::identity::Labels;
+use super::stack::{Frame, Stack};
+use super::stats::Stats;
+
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    /// Worst first.
+    pub locks: Vec<Lock>,
+    /// Worst first. None means that there is nothing to fix.
+    pub findings: Vec<Finding>,
+    /// The worst of the recent ones, worst first.
+    pub stalls: Vec<Stall>,
+    pub deadlocks: Vec<Deadlock>,
+    /// For how long lockd has been watching.
+    pub uptime_ns: u64,
+    pub health: Health,
+}
+
+impl Snapshot {
+    /// Ranks `locks`, with the waits that may be idle last. Ties keep their order.
+    pub fn new(mut locks: Vec<Lock>, health: Health) -> Self {
+        locks.sort_by_cached_key(|lock| {
+            let lost = lock.stats.lost_ns().max(lock.longest_wait_ns);
+            let acquisitions = lock.stats.usage.map(|usage| usage.acquisitions);
+            std::cmp::Reverse((lock.labels.kind.is_lock(), lost, acquisitions))
+        });
+        Self {
+            locks,
+            health,
+            ..Self::default()
+        }
+    }
+}
+
+/// One series.
+#[derive(Debug)]
+pub struct Lock {
+    pub labels: Labels,
+    /// Since lockd started.
+    pub stats: Stats,
+    /// The age of the oldest wait that has not ended, or zero.
+    pub longest_wait_ns: u64,
+    /// At least how old the oldest hold that has not ended is, or zero.
+    pub longest_hold_ns: Option<u64>,
+    /// Where holders were, by the waiting that they caused. Heaviest first. Empty if nothing waited,
+    /// or if stacks were not asked for.
+    pub holder_stacks: Vec<Stack>,
+    /// Where threads waited, likewise.
+    pub waiter_stacks: Vec<Stack>,
+}
+
+impl Lock {
+    pub fn longest_wait_seconds(&self) -> f64 {
+        seconds(self.longest_wait_ns)
+    }
+}
+
+/// How lockd itself is doing.
+#[derive(Debug, Default)]
+pub struct Health {
+    pub processes_watched: u64,
+    pub attach_errors: u64,
+    /// The last reload was refused, so older settings are in force.
+    pub reload_failed: bool,
+    /// Cycles of threads that wait for each other.
+    pub deadlocks: u64,
+    /// By reason.
+    pub dropped: BTreeMap<&'static str, u64>,
+    /// What the figures leave out, in plain words.
+    pub gaps: Vec<String>,
+    /// By the name of the kernel map.
+    pub maps: BTreeMap<&'static str, Fill>,
+    /// By the name of the source.
+    pub sources: BTreeMap<&'static str, SourceState>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Fill {
+    pub entries: u64,
+    pub capacity: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SourceState {
+    On,
+    /// The configuration file has turned it off.
+    Off,
+    /// It watches selected processes only, and there is no selector.
+    Unused,
+    /// The kernel lacks what it needs, or has refused one of its programs.
+    Failed(String),
+}
+
+/// What is wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Problem {
+    Deadlock,
+    StuckLock,
+    HolderPreempted,
+    HolderThrottled,
+    HolderBlocked,
+    HandoffStalls,
+    WriterStarved,
+    LongHold,
+    Contention,
+}
+
+/// Something to fix.
+#[derive(Debug)]
+pub struct Finding {
+    pub problem: Problem,
+    pub labels: Labels,
+    /// The waiting, summed over threads, that is put down to it.
+    pub seconds_lost: f64,
+    /// One line, which does not repeat the lock's name.
+    pub title: String,
+    /// The measurements that show it, a sentence each.
+    pub evidence: Vec<String>,
+    /// What to change.
+    pub cure: String,
+}
+
+/// A thread, named for people.
+#[derive(Clone, Debug)]
+pub struct Task {
+    pub name: String,
+    /// In its own PID namespace.
+    pub tid: u32,
+}
+
+/// One time that a holder was off its CPU while others waited.
+#[derive(Clone, Debug)]
+pub struct Stall {
+    pub labels: Labels,
+    /// How long before the snapshot it began.
+    pub age_ns: u64,
+    pub absence: Absence,
+    /// Where the holder was, innermost first.
+    pub frames: Vec<Frame>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Absence {
+    pub length_ns: u64,
+    pub cause: Cause,
+    /// Summed over the waiters.
+    pub waiting_caused_ns: u64,
+    pub holder: Task,
+    /// What got its CPU. `None` if the CPU went idle.
+    pub replaced_by: Option<Task>,
+    /// When waiters spun. One that slept has none.
+    pub spins: Vec<Spin>,
+}
+
+/// A stretch of a stall that one waiter spent on a CPU.
+#[derive(Clone, Debug)]
+pub struct Spin {
+    pub waiter: Task,
+    /// From the start of the stall.
+    pub offset_ns: u64,
+    pub length_ns: u64,
+}
+
+/// Threads that each wait for a lock that the next one holds.
+#[derive(Clone, Debug)]
+pub struct Deadlock {
+    pub pid: u32,
+    /// Since the last of them began to wait.
+    pub age_ns: u64,
+    /// Never empty.
+    pub threads: Vec<Deadlocked>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Deadlocked {
+    pub thread: Task,
+    pub holds: Labels,
+    pub waits_for: Labels,
+    /// Where it waits, innermost first, if a stack was taken.
+    pub frames: Vec<Frame>,
+}

@@ -1,0 +1,163 @@
+//! The counters of one lock, in integers, grouped by what it takes to see them.
+
+use bytemuck::{Pod, Zeroable};
+use lockd_common::buckets::BUCKETS;
+use lockd_common::scheduling::{HoldCounts, HolderCounts};
+
+use super::clock::seconds;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Histogram {
+    pub sum_ns: u64,
+    pub buckets: [u64; BUCKETS],
+}
+
+impl Histogram {
+    pub fn mean_seconds(&self) -> Option<f64> {
+        let count = (self.buckets.iter()).fold(0, |sum: u64, &count| sum.saturating_add(count));
+        (count > 0).then(|| seconds(self.sum_ns) / count as f64)
+    }
+}
+
+/// What every source sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Waiting {
+    pub contentions: u64,
+    pub waits: Histogram,
+}
+
+/// What takes an instrumented lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Usage {
+    pub acquisitions: u64,
+    pub timeouts: u64,
+    pub spin_ns: u64,
+    pub holds: Histogram,
+}
+
+/// What takes the uprobes as well.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Stalls {
+    pub handoffs: u64,
+    pub wasted_on_holder_ns: u64,
+    pub wasted_on_successor_ns: u64,
+}
+
+/// `None` is unknown, which is not zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    pub waiting: Waiting,
+    pub usage: Option<Usage>,
+    pub holders: Option<HolderCounts>,
+    pub stalls: Option<Stalls>,
+    /// Where there is no `usage`: the holds that kept a sleeper waiting.
+    pub contended_holds: Option<HoldCounts>,
+}
+
+impl Stats {
+    /// The time that threads lost. Spin can be the greater, since it includes waits that have not
+    /// ended.
+    pub fn lost_ns(&self) -> u64 {
+        let spin_ns = self.usage.map_or(0, |usage| usage.spin_ns);
+        self.waiting.waits.sum_ns.max(spin_ns)
+    }
+
+    pub fn seconds_lost(&self) -> f64 {
+        seconds(self.lost_ns())
+    }
+
+    pub fn mean_wait_seconds(&self) -> f64 {
+        seconds(self.waiting.waits.sum_ns) / self.waiting.contentions.max(1) as f64
+    }
+
+    /// Of all holds.
+    pub fn mean_hold_seconds(&self) -> Option<f64> {
+        self.usage?.holds.mean_seconds()
+    }
+
+    pub fn add(&mut self, more: &Self) {
+        fn optional<T: Pod>(total: &mut Option<T>, more: &Option<T>) {
+            if let Some(more) = more {
+                add(total.get_or_insert_with(T::zeroed), more);
+            }
+        }
+        add(&mut self.waiting, &more.waiting);
+        optional(&mut self.usage, &more.usage);
+        optional(&mut self.holders, &more.holders);
+        optional(&mut self.stalls, &more.stalls);
+        optional(&mut self.contended_holds, &more.contended_holds);
+    }
+
+    /// Adds to `self` how far each counter in `now` has passed `seen`, and raises `seen` to match.
+    /// A reading that is torn, partial or false therefore never makes a total fall.
+    pub fn advance(&mut self, seen: &mut Self, now: &Self) {
+        fn optional<T: Pod>(total: &mut Option<T>, seen: &mut Option<T>, now: &Option<T>) {
+            if let Some(now) = now {
+                advance(
+                    total.get_or_insert_with(T::zeroed),
+                    seen.get_or_insert_with(T::zeroed),
+                    now,
+                );
+            }
+        }
+        advance(&mut self.waiting, &mut seen.waiting, &now.waiting);
+        optional(&mut self.usage, &mut seen.usage, &now.usage);
+        optional(&mut self.holders, &mut seen.holders, &now.holders);
+        optional(&mut self.stalls, &mut seen.stalls, &now.stalls);
+        optional(
+            &mut self.contended_holds,
+            &mut seen.contended_holds,
+            &now.contended_holds,
+        );
+    }
+}
+
+/// [`Stats::advance`], for a group of `u64` counters.
+pub fn advance<T: Pod>(total: &mut T, seen: &mut T, now: &T) {
+    let now: &[u64] = bytemuck::cast_slice(std::slice::from_ref(now));
+    for ((total, seen), &now) in words(total).iter_mut().zip(words(seen)).zip(now) {
+        *total = total.saturating_add(now.saturating_sub(*seen));
+        *seen = now.max(*seen);
+    }
+}
+
+/// Adds one group of `u64` counters to another.
+pub fn add<T: Pod>(total: &mut T, more: &T) {
+    let more: &[u64] = bytemuck::cast_slice(std::slice::from_ref(more));
+    for (total, &more) in words(total).iter_mut().zip(more) {
+        *total = total.saturating_add(more);
+    }
+}
+
+fn words<T: Pod>(group: &mut T) -> &mut [u64] {
+    bytemuck::cast_slice_mut(std::slice::from_mut(group))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reading_that_falls_adds_nothing_until_it_has_caught_up() {
+        let (mut total, mut seen) = (Stats::default(), Stats::default());
+        let totals = [5, 3, 5, 9].map(|contentions| {
+            total.advance(
+                &mut seen,
+                &Stats {
+                    waiting: Waiting {
+                        contentions,
+                        ..Waiting::default()
+                    },
+                    ..Stats::default()
+                },
+            );
+            total.waiting.contentions
+        });
+        assert_eq!(totals, [5, 5, 5, 9]);
+        assert_eq!(total.usage, None);
+    }
+}

@@ -1,0 +1,137 @@
+//! The diagnosis in a document: findings, stacks, stalls and deadlocks.
+
+use serde::{Deserialize, Serialize};
+
+/// What is wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Problem {
+    Deadlock,
+    StuckLock,
+    HolderPreempted,
+    HolderThrottled,
+    HolderBlocked,
+    HandoffStalls,
+    WriterStarved,
+    LongHold,
+    Contention,
+    /// One that a newer daemon knows.
+    #[serde(other)]
+    Other,
+}
+
+/// Something to fix.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    pub problem: Problem,
+    pub service: String,
+    pub lock: String,
+    pub kind: String,
+    /// The waiting, summed over threads, that is put down to it.
+    pub seconds_lost: f64,
+    /// One line, which does not repeat the lock's name.
+    pub title: String,
+    /// The measurements that show it, a sentence each.
+    pub evidence: Vec<String>,
+    /// What to change.
+    pub cure: String,
+}
+
+/// A function in a stack.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Frame {
+    /// Demangled. Without a symbol, the module and the file offset.
+    pub function: String,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    /// The file name of the executable or library.
+    pub module: String,
+    /// It was inlined into the next frame.
+    pub inlined: bool,
+    /// It is the program's own: not a runtime's, a lock's or a stand-in for missing stacks.
+    pub own: bool,
+}
+
+/// A stack, and the waiting that it stands for.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stack {
+    pub seconds: f64,
+    /// Innermost first, and never empty.
+    pub frames: Vec<Frame>,
+}
+
+impl Stack {
+    /// The innermost frame that is the program's own.
+    pub fn own_frame(&self) -> Option<&Frame> {
+        self.frames.iter().find(|frame| frame.own)
+    }
+
+    /// The heaviest stack of the program's heaviest function, and that function's share of `stacks`.
+    pub fn heaviest(stacks: &[Self]) -> Option<(&Self, f64)> {
+        crate::model::heaviest(stacks, |stack| {
+            let frame = stack.own_frame().or(stack.frames.first());
+            (frame.map(|frame| frame.function.as_str()), stack.seconds)
+        })
+    }
+}
+
+/// A thread, named for people.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Task {
+    pub name: String,
+    /// In its own PID namespace.
+    pub tid: u32,
+}
+
+/// One time that a holder was off its CPU while others waited.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stall {
+    pub service: String,
+    pub lock: String,
+    pub kind: String,
+    /// How long before the snapshot it began.
+    pub seconds_ago: f64,
+    pub seconds: f64,
+    /// `preempted`, `throttled` or `blocked`.
+    pub cause: String,
+    /// Summed over the waiters.
+    pub waiting_caused_seconds: f64,
+    pub holder: Task,
+    /// Where the holder was, innermost first.
+    pub frames: Vec<Frame>,
+    /// What got its CPU. `None` if the CPU went idle.
+    pub replaced_by: Option<Task>,
+    /// When waiters spun. One that slept has none.
+    pub spins: Vec<Spin>,
+}
+
+/// A stretch of a stall that one waiter spent on a CPU.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Spin {
+    pub waiter: Task,
+    /// From the start of the stall.
+    pub offset_seconds: f64,
+    pub seconds: f64,
+}
+
+/// Threads that each wait for a lock that the next one holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Deadlock {
+    pub service: String,
+    pub pid: u32,
+    /// Since the last of them began to wait.
+    pub seconds: f64,
+    pub threads: Vec<Deadlocked>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Deadlocked {
+    pub thread: Task,
+    /// The names of the two locks.
+    pub holds: String,
+    pub waits_for: String,
+    /// The kind of the second.
+    pub kind: String,
+    /// Where it waits, innermost first, if a stack was taken.
+    pub frames: Vec<Frame>,
+}

@@ -1,0 +1,137 @@
+//! A snapshot as users see it: in seconds, with labels for its types. As JSON it is `/api/v1/locks`,
+//! so its fields are a released interface. The other outputs are made from it, which lets
+//! `lockd report` draw them from a daemon's JSON.
+
+mod convert;
+mod diagnosis;
+
+use std::collections::BTreeMap;
+
+pub use diagnosis::*;
+use serde::{Deserialize, Serialize};
+
+use crate::model::Kind;
+
+/// The value of the JSON key `version`. Adding a key does not change it.
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Document {
+    pub version: u32,
+    /// Worst first.
+    pub locks: Vec<Lock>,
+    /// Worst first. None means that there is nothing to fix.
+    pub findings: Vec<Finding>,
+    /// The worst of the recent ones, worst first.
+    pub stalls: Vec<Stall>,
+    pub deadlocks: Vec<Deadlock>,
+    /// For how long lockd has been watching.
+    pub uptime_seconds: f64,
+    pub health: Health,
+}
+
+/// How lockd itself is doing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Health {
+    pub processes_watched: u64,
+    pub attach_errors: u64,
+    /// The last reload was refused, so older settings are in force.
+    #[serde(default)]
+    pub reload_failed: bool,
+    /// Cycles of threads that wait for each other.
+    pub deadlocks: u64,
+    /// By reason.
+    pub dropped_events: BTreeMap<String, u64>,
+    /// What the figures leave out, in plain words.
+    #[serde(default)]
+    pub gaps: Vec<String>,
+    /// By the name of the kernel map.
+    pub maps: BTreeMap<String, Fill>,
+    /// By the name of the source.
+    #[serde(default)]
+    pub sources: BTreeMap<String, SourceState>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Fill {
+    pub entries: u64,
+    pub capacity: u64,
+}
+
+/// A figure split by its `cause` label.
+pub type ByCause<T> = BTreeMap<String, T>;
+
+/// The locks that share a service, a name and a kind. `None` is what their view cannot see.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lock {
+    pub service: String,
+    pub lock: String,
+    pub kind: String,
+    pub acquisitions: Option<u64>,
+    pub contentions: u64,
+    pub timeouts: Option<u64>,
+    pub wait_seconds: f64,
+    pub hold_seconds_mean: Option<f64>,
+    pub spin_seconds: Option<f64>,
+    pub holder_preemptions: Option<u64>,
+    pub holder_offcpu_seconds: Option<f64>,
+    pub handoff_stalls: Option<u64>,
+    pub wasted_spin_seconds: Option<f64>,
+    pub holder_preemptions_by_cause: Option<ByCause<u64>>,
+    pub holder_offcpu_seconds_by_cause: Option<ByCause<f64>>,
+    pub wasted_spin_seconds_by_cause: Option<ByCause<f64>>,
+    pub wait_histogram: Histogram,
+    pub hold_histogram: Option<Histogram>,
+    /// The age of the oldest wait that has not ended, or zero.
+    pub longest_wait_seconds: f64,
+    /// At least how old the oldest hold that has not ended is, or zero.
+    pub longest_hold_seconds: Option<f64>,
+    /// Where holders were, by the waiting that they caused. Heaviest first; they add up to
+    /// [`Lock::seconds_lost`]. Empty if nothing waited, or if stacks were not asked for.
+    pub holder_stacks: Vec<Stack>,
+    /// Where threads waited, likewise.
+    pub waiter_stacks: Vec<Stack>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Histogram {
+    pub sum_seconds: f64,
+    /// One count for each of `lockd_common::buckets`, not cumulative.
+    pub buckets: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SourceState {
+    On,
+    Off,
+    Unused,
+    /// Or one that a newer daemon knows.
+    #[serde(other)]
+    Failed,
+}
+
+impl Lock {
+    /// Whether it may be no lock at all.
+    pub fn is_unclassified(&self) -> bool {
+        self.kind == Kind::UNCLASSIFIED.label
+    }
+
+    /// The time that threads lost to it. Spin can be the greater, since it includes waits that
+    /// have not ended.
+    pub fn seconds_lost(&self) -> f64 {
+        self.wait_seconds.max(self.spin_seconds.unwrap_or(0.0))
+    }
+}
+
+#[cfg(test)]
+impl Document {
+    pub fn new(locks: Vec<Lock>, health: Health) -> Self {
+        Self {
+            version: VERSION,
+            locks,
+            health,
+            ..Self::default()
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Reads a live process's memory. The process is not stopped, and cannot tell.
+//!
+//! It uses `process_vm_readv`, which lets go of the process's memory map lock while it waits for a
+//! page. A read of `/proc/PID/mem` does not, so if that hung, so would the process.
+
+use std::io;
+
+use lockd_common::samples::STACK_BYTES;
+
+use super::procfs::live_thread;
+use super::watchdog::{self, Subject};
+
+/// Calls `read` where it may hang.
+pub fn with<T: Send + 'static>(
+    pid: u32,
+    read: impl FnOnce(&Memory) -> T + Send + 'static,
+) -> io::Result<T> {
+    watchdog::run(Subject::Process(pid), move || {
+        read(&Memory(live_thread(pid)))
+    })
+}
+
+/// The memory of the thread with this id.
+pub struct Memory(u32);
+
+impl Memory {
+    /// Returns how much of it was mapped.
+    fn read_some(&self, buffer: &mut [u8], address: u64) -> io::Result<usize> {
+        let remote = libc::iovec {
+            iov_base: std::ptr::without_provenance_mut(address as usize),
+            iov_len: buffer.len(),
+        };
+        let local = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            ..remote
+        };
+        // SAFETY: the kernel writes within `buffer`, and checks the other address itself.
+        let length = unsafe { libc::process_vm_readv(self.0 as i32, &local, 1, &remote, 1, 0) };
+        usize::try_from(length).map_err(|_| io::Error::last_os_error())
+    }
+
+    pub fn fill(&self, buffer: &mut [u8], address: u64) -> io::Result<()> {
+        if self.read_some(buffer, address)? < buffer.len() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(())
+    }
+
+    pub fn read<const BYTES: usize>(&self, address: u64) -> io::Result<[u8; BYTES]> {
+        let mut bytes = [0; BYTES];
+        self.fill(&mut bytes, address).map(|()| bytes)
+    }
+
+    pub fn word(&self, address: u64) -> Option<u64> {
+        self.read(address).ok().map(u64::from_ne_bytes)
+    }
+
+    /// As much as is mapped from `sp` up, within reason.
+    pub fn stack(&self, sp: u64) -> Vec<u8> {
+        let mut stack = vec![0; STACK_BYTES];
+        let length = self.read_some(&mut stack, sp).unwrap_or(0);
+        stack.truncate(length);
+        stack
+    }
+}

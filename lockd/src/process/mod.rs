@@ -1,0 +1,14 @@
+//! Reads watched processes: `/proc`, their memory, their files, and the names in those. Nothing that
+//! a process says is trusted as a path.
+
+pub mod elf;
+pub mod file;
+pub mod mappings;
+pub mod memory;
+pub mod procfs;
+pub mod sections;
+pub mod select;
+pub mod service;
+pub mod symbols;
+pub mod threads;
+pub mod watchdog;

@@ -1,0 +1,97 @@
+//! Small facts about a process.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::{fs, io};
+
+use ::procfs::process::Process;
+use rustix::io::Errno;
+use rustix::process::Pid;
+
+use super::file::File;
+use super::mappings;
+use super::watchdog::{self, Subject};
+
+/// Every process in lockd's PID namespace.
+pub fn all() -> Vec<u32> {
+    numbered_entries("/proc").collect()
+}
+
+fn numbered_entries(directory: &str) -> impl Iterator<Item = u32> + use<> {
+    fs::read_dir(directory)
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+}
+
+/// A thread through which `/proc` shows the process's memory. The main thread may have left the
+/// others running.
+pub(super) fn live_thread(pid: u32) -> u32 {
+    let has_memory = |tid: &u32| fs::read_link(format!("/proc/{tid}/exe")).is_ok();
+    Some(pid)
+        .filter(has_memory)
+        .or_else(|| numbered_entries(&format!("/proc/{pid}/task")).find(has_memory))
+        .unwrap_or(pid)
+}
+
+/// Calls `inspect`, where it may hang, with the link that leads to the process's executable.
+pub fn with_executable<T: Send + 'static>(
+    pid: u32,
+    inspect: impl FnOnce(PathBuf) -> T + Send + 'static,
+) -> io::Result<T> {
+    let link = move || format!("/proc/{}/exe", live_thread(pid)).into();
+    watchdog::run(Subject::Process(pid), move || inspect(link()))
+}
+
+pub fn open_executable(pid: u32) -> io::Result<File> {
+    with_executable(pid, File::open)?
+}
+
+/// `None` for a kernel thread, and for a process that has exited. One that has hung is `unknown`.
+pub fn executable_name(pid: u32) -> Option<String> {
+    let name = |link| {
+        fs::read_link(link)
+            .ok()
+            .map(|path| mappings::file_name(&path))
+    };
+    with_executable(pid, name).unwrap_or_else(|_| Some(UNKNOWN.into()))
+}
+
+/// The name of a process that cannot be asked.
+pub const UNKNOWN: &str = "unknown";
+
+/// Whether the id is in use, if only by a zombie. It is far cheaper than a look at `/proc`.
+pub fn exists(pid: u32) -> bool {
+    let priority = |pid| rustix::process::getpriority_process(Some(pid));
+    Pid::from_raw(pid as i32).is_some_and(|pid| priority(pid) != Err(Errno::SRCH))
+}
+
+/// Its id in its own namespace.
+pub fn own_pid(pid: u32) -> Option<u64> {
+    let status = Process::new(pid as i32).ok()?.status().ok()?;
+    Some(
+        status
+            .nstgid
+            .and_then(|ids| ids.last().copied())
+            .unwrap_or(status.tgid) as u64,
+    )
+}
+
+/// The process that a thread belongs to.
+pub fn of_thread(tid: u32) -> Option<u32> {
+    Some(Process::new(tid.try_into().ok()?).ok()?.status().ok()?.tgid as u32)
+}
+
+/// The children of each process that has some.
+pub fn children() -> HashMap<u32, Vec<u32>> {
+    // From `status`: reading `stat` waits for an exec that is under way.
+    let parent = |pid: u32| Some(Process::new(pid as i32).ok()?.status().ok()?.ppid as u32);
+    let mut children: HashMap<u32, Vec<u32>> = HashMap::new();
+    for child in all() {
+        children
+            .entry(parent(child).unwrap_or(0))
+            .or_default()
+            .push(child);
+    }
+    children
+}

@@ -1,0 +1,157 @@
+//! The code of one process: which file is where.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::binary::{Binaries, Binary};
+use super::unwind::{Unwinding, Walker};
+use crate::model::clock::{self, SECOND};
+use crate::model::{Location, Trace};
+use crate::process::mappings::Mapping;
+
+/// Each is an open file, so one process may not have any number.
+const MAX_MODULES: usize = 1024;
+/// A compiler of machine code maps pages all the time, and must not make lockd read the mappings at
+/// every sample. So they are read this often, after a first few times that come at once.
+const RELOAD_EVERY_NS: u64 = SECOND;
+const PROMPT_RELOADS: u64 = 32;
+
+#[derive(Clone)]
+struct Module {
+    code: Range<u64>,
+    /// The device, the inode and the offset of its mapping.
+    source: (((i32, i32), u64), u64),
+    bias: u64,
+    binary: Arc<Binary>,
+    /// Whether the walker has its rules.
+    walkable: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct AddressSpace {
+    /// In order of address.
+    modules: Vec<Module>,
+    walker: Walker,
+    /// Whether `modules` is known to be current.
+    fresh: bool,
+    /// When the reloads so far will have been paid for.
+    paid_at: u64,
+}
+
+impl AddressSpace {
+    /// Whether it is out of date, and may be read again now.
+    pub fn is_stale(&self) -> bool {
+        !self.fresh && self.paid_at < clock::now() + PROMPT_RELOADS * RELOAD_EVERY_NS
+    }
+
+    /// What it becomes with these mappings. Files that stay where they were are not opened again.
+    pub fn reloaded(&self, mappings: &[Mapping], binaries: &mut Binaries) -> Self {
+        let modules = mappings.iter().take(MAX_MODULES).filter_map(|mapping| {
+            let (code, source) = (
+                mapping.start..mapping.end,
+                (mapping.file_id, mapping.offset),
+            );
+            let known = index_of(&self.modules, code.start)
+                .map(|index| &self.modules[index])
+                .filter(|known| (&known.code, known.source) == (&code, source));
+            let binary = known
+                .map(|known| known.binary.clone())
+                .or_else(|| binaries.open(mapping))?;
+            Some(Module {
+                bias: binary.elf.bias(mapping.start, mapping.offset)?,
+                code,
+                source,
+                binary,
+                walkable: false,
+            })
+        });
+        Self {
+            modules: modules.collect(),
+            walker: Walker::default(),
+            fresh: true,
+            paid_at: self.paid_at.max(clock::now()) + RELOAD_EVERY_NS,
+        }
+    }
+
+    /// As if the whole file were mapped at `code`, which takes no privilege.
+    #[cfg(test)]
+    pub fn of_file(file: crate::process::file::File, code: Range<u64>) -> Option<Self> {
+        let binary = Arc::new(Binary::read(file, "file".into())?);
+        let module = Module {
+            bias: binary.elf.bias(code.start, 0)?,
+            code,
+            source: Default::default(),
+            binary,
+            walkable: false,
+        };
+        Some(Self {
+            modules: vec![module],
+            ..Self::default()
+        })
+    }
+
+    pub fn unwind(&mut self, cache: &mut Unwinding, registers: [u64; 4], stack: &[u8]) -> Trace {
+        let modules = &mut self.modules;
+        let addresses = self
+            .walker
+            .walk(cache, registers, stack, |walker, address| {
+                if let Some(module) = index_of(modules, address)
+                    .map(|index| &mut modules[index])
+                    .filter(|module| !module.walkable)
+                {
+                    walker.add(&module.binary, module.code.clone(), module.bias);
+                    module.walkable = true;
+                }
+            });
+        let trace: Trace = addresses
+            .into_iter()
+            .map(|address| self.locate(address))
+            .collect();
+        // The kernel's notice of new code can be lost. The innermost frame is often in the vDSO.
+        let mut callers = trace.iter().skip(1).chain(trace.last());
+        if callers.any(|location| location.code.is_none()) && self.paid_at < clock::now() {
+            self.expire();
+        }
+        trace
+    }
+
+    fn locate(&self, address: u64) -> Location {
+        match index_of(&self.modules, address).map(|index| &self.modules[index]) {
+            Some(module) => Location {
+                code: Some(module.binary.clone()),
+                address: address.wrapping_sub(module.bias),
+            },
+            None => Location {
+                code: None,
+                address: 0,
+            },
+        }
+    }
+
+    /// The name of the call that returns to `address`.
+    pub fn call_site(&self, address: u64) -> Option<String> {
+        self.locate(address.wrapping_sub(1)).call_site()
+    }
+
+    /// The name of a global variable. `None` for the heap and for stacks.
+    pub fn global(&self, address: u64) -> Option<String> {
+        let within = |module: &&Module| module.binary.elf.covers(address.wrapping_sub(module.bias));
+        self.modules.iter().find(within).map(|module| {
+            module
+                .binary
+                .name_of(address.wrapping_sub(module.bias), false)
+        })
+    }
+
+    /// Says that the process may have mapped or unmapped code.
+    pub fn expire(&mut self) {
+        self.fresh = false;
+    }
+}
+
+fn index_of(modules: &[Module], address: u64) -> Option<usize> {
+    modules
+        .partition_point(|module| module.code.start <= address)
+        .checked_sub(1)
+        .filter(|&index| modules[index].code.contains(&address))
+}

@@ -1,0 +1,155 @@
+//! One executable or library, kept open so that it can be read after its processes have gone.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
+
+use super::dwarf::Lines;
+use super::runtime;
+use super::table::{Symbol, Table};
+use super::unwind::Rules;
+use crate::model::{Code, Frame};
+use crate::process::elf::Elf;
+use crate::process::file::{File, FileId};
+use crate::process::mappings::Mapping;
+
+/// Where distributions put separate debug files.
+const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
+
+pub struct Binary {
+    pub name: String,
+    pub(super) file: File,
+    pub(super) elf: Elf,
+    /// The separate debug file with its build id.
+    debug_file: Option<File>,
+    table: OnceLock<Table>,
+    pub(super) rules: OnceLock<Rules>,
+    lines: Mutex<Lines>,
+}
+
+impl Binary {
+    pub(super) fn read(file: File, name: String) -> Option<Self> {
+        let elf = Elf::read(&file).ok()?;
+        let id: String = elf
+            .build_id
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        let debug_file = id
+            .split_at_checked(2)
+            .and_then(|(head, tail)| File::open(format!("{DEBUG_FILES}/{head}/{tail}.debug")).ok());
+        let (table, rules, lines) = Default::default();
+        Some(Self {
+            name,
+            file,
+            elf,
+            debug_file,
+            table,
+            rules,
+            lines,
+        })
+    }
+
+    fn files(&self) -> impl Iterator<Item = &File> {
+        self.debug_file.iter().chain([&self.file])
+    }
+
+    pub(super) fn symbol(&self, address: u64) -> Option<Symbol> {
+        self.table
+            .get_or_init(|| self.files().find_map(Table::read).unwrap_or_default())
+            .find(address)
+    }
+
+    /// A name for a link-time address that stays the same from run to run.
+    pub(super) fn name_of(&self, address: u64, is_return: bool) -> String {
+        match self.symbol(address.wrapping_sub(is_return.into())) {
+            Some(Symbol { name, start }) if start == address => name,
+            Some(Symbol { name, start }) => format!("{name}+{:#x}", address.wrapping_sub(start)),
+            None => self.offset_name(address),
+        }
+    }
+
+    /// Data is named by its link-time address, since it may take no room in the file.
+    fn offset_name(&self, address: u64) -> String {
+        format!(
+            "{}+{:#x}",
+            self.name,
+            self.elf.code_offset(address).unwrap_or(address)
+        )
+    }
+
+    fn is_linked_libc(&self, address: u64) -> bool {
+        Rules::of(self).coverage.is_libc(address)
+    }
+}
+
+/// Addresses are those of link time. For a caller, it is that of the last byte of its call.
+impl Code for Binary {
+    fn function(&self, address: u64) -> Option<String> {
+        Some(self.symbol(address)?.name)
+    }
+
+    fn call_site(&self, address: u64) -> String {
+        self.name_of(address.wrapping_add(1), true)
+    }
+
+    fn is_runtime(&self, address: u64) -> bool {
+        self.is_linked_libc(address)
+            || runtime::is_runtime(&self.name, &self.function(address).unwrap_or_default())
+    }
+
+    fn frames(&self, address: u64) -> Vec<Frame> {
+        let mut frames = self
+            .lines
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .find(self.files(), address);
+        if frames.is_empty() {
+            frames.push(Frame::default());
+        }
+        if let Some(outermost) = frames.last_mut() {
+            // The symbol is the fuller name where DWARF has only line tables.
+            let described =
+                Some(std::mem::take(&mut outermost.function)).filter(|name| !name.is_empty());
+            outermost.function = self
+                .function(address)
+                .or(described)
+                .unwrap_or_else(|| self.offset_name(address));
+            outermost.inlined = false;
+        }
+        for frame in &mut frames {
+            frame.module.clone_from(&self.name);
+            frame.own = !self.is_linked_libc(address)
+                && runtime::is_own(&frame.module, &frame.function, frame.file.as_deref());
+        }
+        frames
+    }
+}
+
+/// Shares each file between the processes and stacks that use it.
+#[derive(Default)]
+pub struct Binaries(HashMap<FileId, Weak<Binary>>);
+
+impl Binaries {
+    pub(super) fn open(&mut self, mapping: &Mapping) -> Option<Arc<Binary>> {
+        let file = mapping.open().ok()?;
+        let known = self.0.entry(file.id()).or_default();
+        known.upgrade().or_else(|| {
+            let binary = Arc::new(Binary::read(file, mapping.name.clone())?);
+            *known = Arc::downgrade(&binary);
+            Some(binary)
+        })
+    }
+
+    /// Forgets the files that nothing uses, and the DWARF that no one has asked about lately.
+    pub fn tidy(&mut self) {
+        self.0.retain(|_, binary| {
+            let Some(binary) = binary.upgrade() else {
+                return false;
+            };
+            if let Ok(mut lines) = binary.lines.try_lock() {
+                lines.unload_if_idle();
+            }
+            true
+        });
+    }
+}

@@ -1,0 +1,141 @@
+//! An ELF symbol table, sorted by address. The names stay in the file until one is wanted.
+
+use object::elf::{self, FileHeader64, Sym64};
+use object::read::elf::{FileHeader, SectionHeader, Sym};
+use object::{NativeEndian, ReadCache};
+
+use crate::model::text;
+use crate::process::file::File;
+
+/// About five million symbols.
+const MAX_TABLE_BYTES: u64 = 128 << 20;
+const MAX_NAME_BYTES: usize = 2048;
+
+pub struct Symbol {
+    pub name: String,
+    pub start: u64,
+}
+
+struct Entry {
+    start: u64,
+    size: u32,
+    name: u32,
+}
+
+#[derive(Default)]
+pub struct Table {
+    entries: Vec<Entry>,
+    /// The file, and where in it the names are.
+    names: Option<(File, u64)>,
+}
+
+impl Table {
+    /// The full table, or in a stripped file the exported symbols.
+    pub fn read(file: &File) -> Option<Self> {
+        let (data, endian) = (&ReadCache::new(file.reader()), NativeEndian);
+        let sections = FileHeader64::<NativeEndian>::parse(data)
+            .ok()?
+            .section_headers(endian, data)
+            .ok()?;
+        let of_type = |wanted| {
+            sections.iter().find(|section| {
+                section.sh_type(endian) == wanted && section.sh_size(endian) <= MAX_TABLE_BYTES
+            })
+        };
+        let table = of_type(elf::SHT_SYMTAB).or_else(|| of_type(elf::SHT_DYNSYM))?;
+        let names = sections
+            .get(table.sh_link(endian) as usize)?
+            .sh_offset(endian);
+        let symbols: &[Sym64<NativeEndian>] = table.data_as_array(endian, data).ok()?;
+        let mut defined: Vec<_> = symbols
+            .iter()
+            .filter(|symbol| {
+                matches!(symbol.st_type(), elf::STT_FUNC | elf::STT_OBJECT)
+                    && !symbol.is_undefined(endian)
+                    && symbol.st_size(endian) != 0
+            })
+            .collect();
+        // Of several names for one address, a public one is the best known.
+        defined.sort_by_key(|symbol| (symbol.st_value(endian), symbol.is_local()));
+        defined.dedup_by_key(|symbol| symbol.st_value(endian));
+        let entry = |symbol: &Sym64<_>| Entry {
+            start: symbol.st_value(endian),
+            size: symbol.st_size(endian).try_into().unwrap_or(u32::MAX),
+            name: symbol.st_name(endian),
+        };
+        Some(Self {
+            entries: defined.into_iter().map(entry).collect(),
+            names: Some((file.clone(), names)),
+        })
+    }
+
+    /// The symbol that covers `address`.
+    pub fn find(&self, address: u64) -> Option<Symbol> {
+        let entry =
+            self.entries[..self.entries.partition_point(|entry| entry.start <= address)].last()?;
+        let (file, names) = self
+            .names
+            .as_ref()
+            .filter(|_| address - entry.start < entry.size.into())?;
+        let mut name = [0; MAX_NAME_BYTES];
+        file.read_at(&mut name, names.checked_add(entry.name.into())?)
+            .ok()?;
+        Some(Symbol {
+            name: super::contained(|| demangle(&name))?,
+            start: entry.start,
+        })
+    }
+}
+
+/// Without Rust's hash, C++'s parameters or a symbol version, which only make names long.
+pub fn demangle(name: &[u8]) -> String {
+    /// A hostile name can expand without end.
+    struct Bounded(String);
+    impl std::fmt::Write for Bounded {
+        fn write_str(&mut self, text: &str) -> std::fmt::Result {
+            self.0.push_str(text);
+            if self.0.len() > MAX_NAME_BYTES {
+                Err(std::fmt::Error)
+            } else {
+                Ok(())
+            }
+        }
+    }
+    let name = text::clean(name);
+    let name = name.split('@').next().unwrap_or_default();
+    let mut plain = Bounded(String::new());
+    if let Ok(rust) = rustc_demangle::try_demangle(name) {
+        let _ = std::fmt::write(&mut plain, format_args!("{rust:#}"));
+    } else if name.starts_with("_Z")
+        && let Ok(cpp) = cpp_demangle::Symbol::new(name)
+    {
+        let _ = cpp.structured_demangle(
+            &mut plain,
+            &cpp_demangle::DemangleOptions::new()
+                .no_params()
+                .no_return_type(),
+        );
+    }
+    // Rust's escapes can spell any character.
+    text::clean(if plain.0.is_empty() { name } else { &plain.0 }.as_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn names_are_demangled_and_shortened() {
+        let cases = [
+            ("main", "main"),
+            ("pthread_cond_wait@@GLIBC_2.3.2", "pthread_cond_wait"),
+            (
+                "_ZN7rocksdb4port5Mutex4LockEv",
+                "rocksdb::port::Mutex::Lock",
+            ),
+            ("_ZN3app5QUEUE17h0123456789abcdefE", "app::QUEUE"),
+            ("_Znonsense", "_Znonsense"),
+        ];
+        for (mangled, plain) in cases {
+            assert_eq!(super::demangle(mangled.as_bytes()), plain);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! What a source is given to work on one image.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use lockd_common::process::{Image, SELECTED};
+use lockd_common::source::SourceId;
+
+use crate::bpf::Bpf;
+use crate::model::{Api, Fact, Trace};
+use crate::process::mappings::{self, Mapping};
+use crate::process::symbols::{AddressSpace, Binaries, Unwinding};
+
+/// Who an image is, and what names its addresses have.
+pub struct Target {
+    pub image: Image,
+    pub executable: String,
+    pub service: String,
+    pub space: AddressSpace,
+    /// A source sees every lock that is taken through these, so later sources leave them out.
+    pub covered: Vec<Api>,
+}
+
+/// What naming shares between processes.
+#[derive(Default)]
+pub struct Symbols {
+    pub binaries: Binaries,
+    unwinding: Unwinding,
+}
+
+pub struct Context<'a> {
+    pub target: &'a mut Target,
+    pub bpf: &'a Bpf,
+    pub symbols: &'a mut Symbols,
+    pub facts: &'a mut dyn FnMut(Fact),
+}
+
+impl Context<'_> {
+    pub fn image(&self) -> Image {
+        self.target.image
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.target.image.pid as u32
+    }
+
+    /// Whether the process still runs the image. Ask after reading it, since its id may have been
+    /// another program's by then.
+    pub fn is_alive(&self) -> bool {
+        self.bpf.maps.process(self.image()).is_some()
+    }
+
+    pub fn is_selected(&self) -> bool {
+        (self.bpf.maps.process(self.image())).is_some_and(|process| process.flags & SELECTED != 0)
+    }
+
+    pub fn say(&mut self, fact: Fact) {
+        (self.facts)(fact);
+    }
+
+    pub fn cannot_profile(&mut self, cause: impl Display) {
+        let (service, pid) = (&self.target.service, self.pid());
+        self.say(Fact::Problem(format!(
+            "cannot profile {service} (process {pid}): {cause}"
+        )));
+    }
+
+    /// Reads the process's mappings if they may have changed, unless that has been done too often.
+    pub fn refresh_space(&mut self) {
+        if self.target.space.is_stale() {
+            self.reload_space();
+        }
+    }
+
+    /// Once the process has gone, its last mappings stay.
+    pub fn reload_space(&mut self) {
+        if self.is_alive() {
+            let mappings = mappings::code(self.pid());
+            let space = self
+                .target
+                .space
+                .reloaded(&mappings, &mut self.symbols.binaries);
+            if !mappings.is_empty() && self.is_alive() {
+                self.target.space = space;
+            }
+        }
+    }
+
+    /// The native frames of a copied stack.
+    pub fn unwind(&mut self, registers: [u64; 4], stack: &[u8]) -> Trace {
+        self.refresh_space();
+        self.target
+            .space
+            .unwind(&mut self.symbols.unwinding, registers, stack)
+    }
+}
+
+/// The mapped files that each source has found to be none of its business, in one pass over many
+/// processes. It must not outlive the pass, since inode numbers are reused.
+#[derive(Default)]
+pub struct Scan(HashSet<(SourceId, (i32, i32), u64)>);
+
+impl Scan {
+    pub fn is_ignored(&self, source: SourceId, mapping: &Mapping) -> bool {
+        self.0
+            .contains(&(source, mapping.file_id.0, mapping.file_id.1))
+    }
+
+    pub fn ignore(&mut self, source: SourceId, mapping: &Mapping) {
+        self.0
+            .insert((source, mapping.file_id.0, mapping.file_id.1));
+    }
+}

@@ -1,0 +1,67 @@
+//! The kinds of lock that a futex can be.
+
+use crate::model::{Api, Holder, Kind, Role, Shows};
+
+/// Where stacks disagree about one futex, the later variant wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FutexKind {
+    /// It may be a lock, or an idle wait.
+    Unclassified,
+    /// It behaves as a mutex does, and nothing says whose.
+    FutexMutex,
+    LibcLock,
+    PthreadMutex,
+    /// musl's, whose readers and writers sleep on one word.
+    PthreadRwlock,
+    PthreadRwlockRead,
+    PthreadRwlockWrite,
+    StdMutex,
+    StdRwlockRead,
+    StdRwlockWrite,
+}
+
+impl FutexKind {
+    const fn traits(self) -> (&'static str, Role, Api) {
+        match self {
+            Self::Unclassified => ("unclassified", Role::MaybeIdle, Api::Other),
+            Self::FutexMutex => ("futex_mutex", Role::Exclusive, Api::Other),
+            Self::LibcLock => ("libc_lock", Role::Exclusive, Api::Other),
+            Self::PthreadMutex => ("pthread_mutex", Role::Exclusive, Api::Pthread),
+            Self::PthreadRwlock => ("pthread_rwlock", Role::ReaderOrWriter, Api::Pthread),
+            Self::PthreadRwlockRead => ("pthread_rwlock_read", Role::Reader, Api::Pthread),
+            Self::PthreadRwlockWrite => ("pthread_rwlock_write", Role::Writer, Api::Pthread),
+            Self::StdMutex => ("std_mutex", Role::Exclusive, Api::Other),
+            Self::StdRwlockRead => ("std_rwlock_read", Role::Reader, Api::Other),
+            Self::StdRwlockWrite => ("std_rwlock_write", Role::Writer, Api::Other),
+        }
+    }
+
+    pub const fn label(self) -> &'static str {
+        self.traits().0
+    }
+
+    pub const fn api(self) -> Api {
+        self.traits().2
+    }
+
+    pub fn is_glibc_rwlock(self) -> bool {
+        matches!(self, Self::PthreadRwlockRead | Self::PthreadRwlockWrite)
+    }
+
+    pub fn described(self, names_owner: bool) -> Kind {
+        let holder = match self {
+            Self::Unclassified => Holder::Unseen,
+            _ if names_owner => Holder::Followed,
+            _ => Holder::AtRelease,
+        };
+        Kind {
+            label: self.label().into(),
+            role: self.traits().1,
+            api: self.api(),
+            shows: Shows {
+                holder,
+                acquisitions: false,
+            },
+        }
+    }
+}

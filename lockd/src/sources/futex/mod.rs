@@ -1,0 +1,155 @@
+//! Sleeps on futexes, in programs that know nothing of lockd.
+//!
+//! The kernel programs count the sleeps on each futex. This source tells the locks among them from
+//! the idle waits, by the stacks of their first sleepers and by how they behave.
+
+mod classify;
+mod kinds;
+mod process;
+mod tracked;
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use lockd_common::process::Image;
+use lockd_common::sources::futex::{self as kernel, Futex, ID};
+
+use self::process::{Futexes, Listed, Maps, Sleeper};
+use super::context::{Context, Scan};
+use super::source::{Definition, End, Reading, Source};
+use crate::bpf::events::Origin;
+use crate::bpf::{Bpf, Object, Programs, Reach, Table};
+use crate::model::losses::Reason;
+use crate::model::{Fill, Trace};
+
+const CONTROL: &str = "futex_control";
+
+pub static DEFINITION: Definition = Definition {
+    programs: Programs {
+        source: ID,
+        name: "futex",
+        reach: Reach::Selected,
+        requires: |_| Ok(()),
+        tracepoints: &["sched_waking"],
+        others: &[CONTROL],
+        maps: |limits| {
+            vec![
+                ("FUTEX_USERS", limits.futexes),
+                ("FUTEXES", limits.futexes),
+                ("OWNERLESS", limits.futexes),
+                ("EVICTED", limits.processes),
+            ]
+        },
+        globals: |limits| vec![("FUTEX_SHARE", limits.futexes.div_ceil(2))],
+    },
+    losses: &[
+        (&TOO_MANY_FUTEXES, Some(kernel::TOO_MANY_FUTEXES)),
+        (&HOLDER_NOT_FOLLOWED, Some(kernel::OWNER_NOT_FOLLOWED)),
+    ],
+    start,
+};
+
+static TOO_MANY_FUTEXES: Reason = Reason::harmful(
+    "too_many_futexes",
+    "Sleeps on futexes that found no room",
+    "Their waiting is missing; raise limits.futexes.",
+);
+static HOLDER_NOT_FOLLOWED: Reason = Reason::harmful(
+    "holder_not_followed",
+    "Times that a lock's holder could not be followed",
+    "Holders' time off a CPU is too low.",
+);
+
+fn start(object: &mut Object) -> Result<Box<dyn Source>> {
+    let maps = Maps {
+        users: Table::take(object, "FUTEX_USERS")?,
+        futexes: Table::take(object, "FUTEXES")?,
+        ownerless: Table::take(object, "OWNERLESS")?,
+        evicted: Table::take(object, "EVICTED")?,
+        control: object.control(CONTROL)?,
+    };
+    let (images, listed) = Default::default();
+    Ok(Box::new(FutexSource {
+        maps,
+        images,
+        listed,
+    }))
+}
+
+struct FutexSource {
+    maps: Maps,
+    images: HashMap<Image, Futexes>,
+    /// What the kernel's maps had at the start of this round, for the images not read yet.
+    listed: HashMap<Image, Listed>,
+}
+
+impl FutexSource {
+    fn futexes_of(&mut self, cx: &Context) -> (&mut Futexes, &mut Maps) {
+        (self.images.entry(cx.image()).or_default(), &mut self.maps)
+    }
+}
+
+impl Source for FutexSource {
+    fn attach(&mut self, cx: &mut Context, origin: Origin, _: &mut Scan) -> u64 {
+        if origin == Origin::Running && cx.is_selected() {
+            let (futexes, maps) = self.futexes_of(cx);
+            futexes.adopt_sleepers(cx, maps);
+        }
+        0
+    }
+
+    fn waiter_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
+        let (futexes, maps) = self.futexes_of(cx);
+        futexes.learn_from(cx.image(), maps, Futex(key), trace);
+    }
+
+    fn begin_round(&mut self, bpf: &Bpf) {
+        self.listed.clear();
+        for key in self.maps.futexes.keys() {
+            self.listed
+                .entry(key.image)
+                .or_default()
+                .futexes
+                .push(Futex(key.lock));
+        }
+        if self.listed.is_empty() {
+            return;
+        }
+        for (key, thread) in bpf.maps.threads.entries() {
+            let image = Image {
+                since: thread.image_since,
+                pid: key.pid.into(),
+            };
+            let is_asleep = thread.off_since != 0 && thread.awaited.source == ID;
+            if let Some(listed) = self.listed.get_mut(&image).filter(|_| is_asleep) {
+                listed.sleepers.push(Sleeper {
+                    tid: key.tid,
+                    futex: Futex(thread.awaited.lock),
+                    since: thread.off_since,
+                });
+            }
+        }
+    }
+
+    fn read(&mut self, cx: &mut Context, _: Reading) -> bool {
+        if let Some(listed) = self.listed.remove(&cx.image()) {
+            let (futexes, maps) = self.futexes_of(cx);
+            futexes.read(cx, maps, &listed);
+        }
+        true
+    }
+
+    fn detach(&mut self, cx: &mut Context, _: End) {
+        let futexes = self.images.remove(&cx.image()).unwrap_or_default();
+        futexes.close(cx, &mut self.maps);
+    }
+
+    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool) {
+        self.maps.futexes.retain(|key| !is_orphan(key.image));
+        self.maps.users.retain(|&image| !is_orphan(image));
+    }
+
+    fn fills(&self) -> Vec<(&'static str, Fill)> {
+        vec![("futexes", self.maps.futexes.fill())]
+    }
+}

@@ -1,0 +1,165 @@
+//! Locks that record themselves: those of `lockd-sync` and of the preload library.
+//!
+//! Their process keeps exact counts in an arena, which this source reads. The kernel programs add
+//! what the scheduler did to holders and waiters, and uprobes on the slow path the wasted spin.
+
+pub mod arena;
+pub mod events;
+mod files;
+mod losses;
+mod process;
+mod reader;
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use anyhow::Result;
+use lockd_common::process::Image;
+use lockd_common::sources::instrumented::ID;
+
+use self::files::Files;
+use self::process::{Arenas, Shared};
+use super::context::{Context, Scan};
+use super::source::{Definition, End, Reading, Source};
+use crate::bpf::events::Origin;
+use crate::bpf::uprobes::{self, Uprobes};
+use crate::bpf::{Object, Programs, Reach, Table};
+use crate::model::Fill;
+
+const UPROBE: &str = "wait_site";
+const CONTROL: &str = "arena_control";
+
+pub static DEFINITION: Definition = Definition {
+    programs: Programs {
+        source: ID,
+        name: "instrumented",
+        reach: Reach::Recognised,
+        requires: |_| uprobes::are_available(),
+        tracepoints: &["vm_unmapped_area"],
+        others: &[UPROBE, CONTROL],
+        maps: |limits| {
+            vec![
+                ("ARENA_OWNERS", limits.processes),
+                ("LOCKS", limits.locks),
+                ("STALLS", stall_entries()),
+            ]
+        },
+        globals: |limits| vec![("LOCK_SHARE", (limits.locks * 3).div_ceil(8))],
+    },
+    losses: &losses::ALL,
+    start,
+};
+
+/// Before Linux 6.16, each CPU sets 128 entries of an LRU map aside, and evicts entries in use to
+/// do so. So there is room for that on top.
+fn stall_entries() -> u32 {
+    8192 + 256 * aya::util::nr_cpus().unwrap_or(1024) as u32
+}
+
+fn start(object: &mut Object) -> Result<Box<dyn Source>> {
+    let shared = Shared {
+        owners: Table::take(object, "ARENA_OWNERS")?,
+        locks: Table::take(object, "LOCKS")?,
+        control: object.control(CONTROL)?,
+        files: Files::new(Uprobes::start(object, UPROBE)?),
+    };
+    let images = HashMap::new();
+    Ok(Box::new(Instrumented { shared, images }))
+}
+
+struct Instrumented {
+    shared: Shared,
+    images: HashMap<Image, Arenas>,
+}
+
+impl Instrumented {
+    fn arenas_of(&mut self, cx: &Context) -> (&mut Arenas, &mut Shared) {
+        (self.images.entry(cx.image()).or_default(), &mut self.shared)
+    }
+}
+
+impl Source for Instrumented {
+    fn recognises(&mut self, pid: u32, scan: &mut Scan) -> bool {
+        (files::instrumented(pid, scan).iter()).any(|file| !file.arenas.is_empty())
+    }
+
+    fn prepare_for(&mut self, program: &Path) {
+        self.shared.files.pin(program);
+    }
+
+    fn attach(&mut self, cx: &mut Context, origin: Origin, scan: &mut Scan) -> u64 {
+        match origin {
+            // It will announce its arenas.
+            Origin::Started => 0,
+            Origin::Forked(Some(parent)) => {
+                if let Some(child) = self.images.get(&parent).map(Arenas::for_child) {
+                    self.images.insert(cx.image(), child);
+                }
+                0
+            }
+            Origin::Forked(None) | Origin::Running => {
+                let (arenas, shared) = self.arenas_of(cx);
+                let files = files::instrumented(cx.pid(), scan).into_iter();
+                files.map(|file| arenas.adopt(cx, shared, file)).sum()
+            }
+        }
+    }
+
+    /// Its arenas would then be elsewhere.
+    fn was_replaced(&mut self, cx: &mut Context, scan: &mut Scan) -> bool {
+        let known = self
+            .shared
+            .owners
+            .get(cx.image())
+            .unwrap_or_default()
+            .arenas;
+        if known[0] == 0 {
+            return false;
+        }
+        let files = files::instrumented(cx.pid(), scan).into_iter();
+        let found: Vec<u64> = files.flat_map(|file| file.arenas).collect();
+        !found.is_empty() && !known.iter().any(|base| found.contains(base))
+    }
+
+    fn event(&mut self, cx: &mut Context, kind: u32, bytes: &[u8]) {
+        if let Some((index, event)) = events::decode(kind, bytes) {
+            let (arenas, shared) = self.arenas_of(cx);
+            arenas.event(cx, shared, index, event);
+        }
+    }
+
+    /// An arena's names are wanted when it is next read, by which time the process may be gone.
+    fn remapped(&mut self, cx: &mut Context) {
+        if self.images.get(&cx.image()).is_some_and(Arenas::has_any) {
+            cx.refresh_space();
+        }
+    }
+
+    fn read(&mut self, cx: &mut Context, reading: Reading) -> bool {
+        let Some(known) = self.shared.owners.get(cx.image()) else {
+            return true;
+        };
+        let (arenas, shared) = self.arenas_of(cx);
+        arenas.read(cx, shared, &known, reading)
+    }
+
+    fn detach(&mut self, cx: &mut Context, end: End) {
+        self.shared.owners.remove(cx.image());
+        if let Some(arenas) = self.images.remove(&cx.image()) {
+            arenas.close(cx, &mut self.shared, end);
+        }
+    }
+
+    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool) {
+        self.shared.locks.retain(|key| !is_orphan(key.image));
+        self.shared.owners.retain(|&image| !is_orphan(image));
+    }
+
+    fn fills(&self) -> Vec<(&'static str, Fill)> {
+        vec![("locks", self.shared.locks.fill())]
+    }
+
+    fn problems(&mut self) -> Vec<String> {
+        self.shared.files.uprobes.failures()
+    }
+}

@@ -1,0 +1,96 @@
+//! What the engine asks of a source.
+
+use std::path::Path;
+
+use anyhow::Result;
+use lockd_common::process::Image;
+
+use super::context::{Context, Scan};
+use crate::bpf::events::Origin;
+use crate::bpf::{Bpf, Object, Programs};
+use crate::model::losses::Counted;
+use crate::model::{Fill, Trace};
+
+/// All that is known of a source before it is loaded.
+pub struct Definition {
+    pub programs: Programs,
+    /// Its own reasons for dropping something.
+    pub losses: &'static [Counted],
+    /// Takes its maps and programs from an object that has them loaded.
+    pub start: fn(&mut Object) -> Result<Box<dyn Source>>,
+}
+
+/// Why the engine reads an image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reading {
+    /// Someone wants the figures.
+    Asked,
+    /// No one does. It bounds what is lost if the process ends unread, and a costly one may be skipped.
+    Routine,
+}
+
+/// Why the engine stops following an image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    /// It has exited, or executed another program.
+    Gone,
+    /// It is no longer selected, and has just been read.
+    Released,
+}
+
+/// The life of an image is [`attach`](Self::attach), any number of events and readings, and
+/// [`detach`](Self::detach). A source keeps what it needs of each image itself, and says what it
+/// learns as [facts](crate::model::Fact), through the context.
+pub trait Source {
+    /// Whether a process is worth watching though no selector has chosen it.
+    fn recognises(&mut self, _pid: u32, _: &mut Scan) -> bool {
+        false
+    }
+
+    /// `lockd run` is about to start this program.
+    fn prepare_for(&mut self, _program: &Path) {}
+
+    /// For an image that was running already, this may be called again. Returns how many things the
+    /// source has found in it that the kernel programs did not know of.
+    fn attach(&mut self, cx: &mut Context, origin: Origin, scan: &mut Scan) -> u64;
+
+    /// Whether the process must have executed its own file again, unseen.
+    fn was_replaced(&mut self, _: &mut Context, _: &mut Scan) -> bool {
+        false
+    }
+
+    /// One of the source's own events, with its header.
+    fn event(&mut self, _: &mut Context, _kind: u32, _bytes: &[u8]) {}
+
+    /// The image has mapped or unmapped code.
+    fn remapped(&mut self, _: &mut Context) {}
+
+    /// A source that knows the process's runtime puts its frames in place of native ones here.
+    fn name_frames(&mut self, _: &mut Context, _stack: &[u8], native: Trace) -> Trace {
+        native
+    }
+
+    /// A thread was sampled at `trace` while it waited for the class with this key.
+    fn waiter_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
+
+    /// Every image is about to be read. A map is cheaper to list once than for each.
+    fn begin_round(&mut self, _: &Bpf) {}
+
+    /// Says what each class has counted, and who waits and holds now. Returns false if it has
+    /// skipped a routine reading.
+    fn read(&mut self, cx: &mut Context, reading: Reading) -> bool;
+
+    /// Says the last counts, and lets go of all that it has of the image.
+    fn detach(&mut self, cx: &mut Context, end: End);
+
+    /// Removes the map entries of images that began and ended unheard.
+    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool);
+
+    /// How full its maps are, by the names that the metrics give them.
+    fn fills(&self) -> Vec<(&'static str, Fill)>;
+
+    /// What has gone wrong on a thread of its own since the last call, a sentence each.
+    fn problems(&mut self) -> Vec<String> {
+        Vec::new()
+    }
+}

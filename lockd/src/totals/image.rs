@@ -1,0 +1,198 @@
+//! Adds the facts about one image to the series, whichever source they come from.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::Totals;
+use super::blame::Blame;
+use super::series::{Contribution, Standstill};
+use super::timeline::SampledStall;
+use crate::model::{
+    Deadlock, Deadlocked, Fact, Hold, Holder, Labels, LockClass, Task, Trace, Wait, clock,
+};
+
+/// A deadlock, with the stacks of its threads.
+pub type Cycle = (Deadlock, Vec<Option<Trace>>);
+
+struct Class {
+    contribution: Contribution,
+    /// As its source sees it. The series that it is summed into may have another kind.
+    holder: Holder,
+}
+
+pub struct ImageTotals {
+    service: String,
+    /// When the image was first watched.
+    since: u64,
+    classes: BTreeMap<LockClass, Box<Class>>,
+    /// The series of classes that have been forgotten, which last as long as the process does.
+    dormant: HashSet<Labels>,
+    pub blame: Blame,
+    /// Those of the current reading.
+    pub waits: Vec<Wait>,
+    pub holds: Vec<Hold>,
+    /// The longest that a thread had waited when the process ended.
+    pub abandoned_ns: u64,
+}
+
+impl ImageTotals {
+    pub fn new(service: String, since: u64) -> Self {
+        Self {
+            service,
+            since,
+            classes: BTreeMap::new(),
+            dormant: HashSet::new(),
+            blame: Blame::default(),
+            waits: Vec::new(),
+            holds: Vec::new(),
+            abandoned_ns: 0,
+        }
+    }
+
+    /// Returns the sentence of a [`Fact::Problem`], which is no business of the totals.
+    pub fn add(&mut self, fact: Fact, totals: &mut Totals) -> Option<String> {
+        match fact {
+            Fact::Named {
+                class,
+                name,
+                kind,
+                baseline,
+            } => {
+                let holder = kind.shows.holder;
+                let labels = Labels {
+                    service: self.service.clone(),
+                    lock: name,
+                    kind,
+                };
+                let known = self.classes.entry(class).or_insert_with(|| {
+                    let contribution = Contribution::new(labels.clone(), *baseline, self.since);
+                    Box::new(Class {
+                        contribution,
+                        holder,
+                    })
+                });
+                known.contribution.labels = labels;
+                known.holder = holder;
+            }
+            Fact::Counted(class, stats) => {
+                let class = self.classes.get_mut(&class)?;
+                totals.record(&mut class.contribution, stats, clock::now());
+            }
+            Fact::Unprobed(class) => totals.note_unprobed(self.series(class)?),
+            Fact::Forgotten(class) => {
+                self.dormant
+                    .insert(self.classes.remove(&class)?.contribution.labels);
+            }
+            Fact::Waiting(wait) => self.waits.push(wait),
+            Fact::Holding(hold) => self.holds.push(hold),
+            Fact::Abandoned(wait) => {
+                totals.note_standstill(self.series(wait.class)?, &self.standstill(&wait, true));
+                self.abandoned_ns = wait.age_ns.max(self.abandoned_ns);
+            }
+            Fact::FoundAsleep { tid, class, trace } => {
+                self.blame.asleep_since(self.since, tid, class, trace)
+            }
+            Fact::Dropped(reason, count) => totals.count_dropped(reason, count),
+            Fact::Problem(problem) => return Some(problem),
+        }
+        None
+    }
+
+    /// The series of a class, if it has one and is a lock.
+    fn series(&self, class: LockClass) -> Option<&Labels> {
+        Some(&self.classes.get(&class)?.contribution.labels).filter(|labels| labels.kind.is_lock())
+    }
+
+    pub fn keep_dormant_series(&self, totals: &mut Totals) {
+        let now = clock::now();
+        self.dormant
+            .iter()
+            .for_each(|labels| totals.keep(labels, now));
+    }
+
+    /// Sets the gauges from the current reading's waits and holds.
+    pub fn note_unfinished(&self, totals: &mut Totals) {
+        for wait in &self.waits {
+            if let Some(labels) = self.series(wait.class) {
+                totals.note_unfinished(labels, false, wait.age_ns);
+                totals.note_standstill(labels, &self.standstill(wait, false));
+            }
+        }
+        for hold in &self.holds {
+            if let Some(labels) = self.series(hold.class) {
+                totals.note_unfinished(labels, true, hold.age_ns);
+            }
+        }
+    }
+
+    fn standstill(&self, wait: &Wait, abandoned: bool) -> Standstill {
+        Standstill {
+            still_ns: wait.still_ns,
+            waited_ns: wait.age_ns,
+            trace: self.blame.stack_of(wait),
+            abandoned,
+        }
+    }
+
+    /// Each of `waits` is for a lock that the next one's thread holds. `tasks` are the process's.
+    pub fn describe_cycle(&self, pid: u32, waits: &[Wait], tasks: &[Task]) -> Option<Cycle> {
+        let before = waits.iter().cycle().skip(waits.len().checked_sub(1)?);
+        let link = |(wait, before): (&Wait, &Wait)| {
+            let known = tasks.iter().find(|task| task.tid == wait.tid).cloned();
+            Some(Deadlocked {
+                thread: known.unwrap_or_else(|| Task {
+                    name: "unknown".into(),
+                    tid: wait.tid,
+                }),
+                holds: self.series(before.class)?.clone(),
+                waits_for: self.series(wait.class)?.clone(),
+                frames: Vec::new(),
+            })
+        };
+        let deadlock = Deadlock {
+            pid,
+            age_ns: waits.iter().map(|wait| wait.age_ns).min()?,
+            threads: waits.iter().zip(before).map(link).collect::<Option<_>>()?,
+        };
+        Some((
+            deadlock,
+            waits.iter().map(|wait| self.blame.stack_of(wait)).collect(),
+        ))
+    }
+
+    /// Moves the stacks and stalls to their series. Those of idle waits end here. Without
+    /// `samples_running`, a holder that stays on its CPU is never sampled inside its hold.
+    pub fn file_samples(&mut self, totals: &mut Totals, samples_running: bool) {
+        let mut releasers = std::mem::take(&mut self.blame.releasers);
+        for &class in releasers.keys() {
+            self.blame.profiles.entry(class).or_default();
+        }
+        for (class, mut profile) in std::mem::take(&mut self.blame.profiles) {
+            // Where no stack from inside the hold can be had, the unlock stands in for it.
+            let releasers = releasers.remove(&class);
+            if !self.follows_holder(class) || (!samples_running && releasers.is_some()) {
+                profile.holders = releasers.unwrap_or_default();
+            }
+            if let Some(labels) = self.series(class) {
+                totals.add_stacks(labels, profile);
+            }
+        }
+        for stall in self.blame.take_stalls() {
+            if let Some(labels) = self
+                .series(stall.class)
+                .filter(|_| self.follows_holder(stall.class))
+            {
+                totals.timeline.add(SampledStall {
+                    labels: labels.clone(),
+                    at: stall.at,
+                    absence: stall.absence,
+                    trace: stall.trace,
+                });
+            }
+        }
+    }
+
+    /// Whether a thread that the kernel programs took for its holder really was.
+    fn follows_holder(&self, class: LockClass) -> bool {
+        (self.classes.get(&class)).is_some_and(|class| class.holder == Holder::Followed)
+    }
+}

@@ -1,0 +1,233 @@
+//! The totals by series. They outlive the processes that fed them, and never fall.
+
+mod blame;
+mod image;
+mod profile;
+mod series;
+mod timeline;
+
+use std::collections::{BTreeMap, HashMap};
+
+pub use blame::Blame;
+pub use image::{Cycle, ImageTotals};
+pub use profile::{Profile, Stacks};
+pub use series::{Contribution, Recent, Standstill};
+use series::{Present, Series};
+pub use timeline::SampledStall;
+use timeline::Timeline;
+
+use crate::model::clock::SECOND;
+use crate::model::limits::Limits;
+use crate::model::losses::{Reason, TOO_MANY_SERIES};
+use crate::model::stats::Stats;
+use crate::model::{Kind, Labels, Lock};
+
+/// The label value for what did not fit.
+const OTHER: &str = "other";
+/// Findings look back over the current period and the one before, so that a cure shows.
+pub const PERIOD_NS: u64 = 150 * SECOND;
+
+/// How much one service has.
+#[derive(Clone, Copy, Default)]
+struct Used {
+    series: usize,
+    stacks: usize,
+}
+
+#[derive(Default)]
+pub struct Totals {
+    pub limits: Limits,
+    series: BTreeMap<Labels, Box<Series>>,
+    by_service: HashMap<String, Used>,
+    stacks: usize,
+    pub timeline: Timeline,
+    dropped: BTreeMap<&'static str, u64>,
+    /// When the current period began. `None` if there is just one, without end.
+    period_since: Option<u64>,
+}
+
+impl Totals {
+    pub fn new(limits: Limits, period_since: Option<u64>) -> Self {
+        Self {
+            limits,
+            period_since,
+            ..Self::default()
+        }
+    }
+
+    /// Takes in a contribution's latest reading, which is a total and not an increase.
+    pub fn record(&mut self, contribution: &mut Contribution, reading: &Stats, now: u64) {
+        let since = contribution.since.max(self.period_since.unwrap_or(0));
+        let series = match self.series.get_mut(&contribution.labels) {
+            Some(series) => series,
+            None => self.admit(&mut contribution.labels),
+        };
+        let mut growth = Stats::default();
+        growth.advance(&mut contribution.seen, reading);
+        series.stats.add(&growth);
+        series.periods[0].stats.add(&growth);
+        series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
+        series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
+        (series.fed_at, series.alive_at) = (now, now);
+    }
+
+    /// Keeps a series from expiring, for a process that has nothing to add to it.
+    pub fn keep(&mut self, labels: &Labels, now: u64) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.alive_at = now;
+        }
+    }
+
+    /// Makes the series, or changes `labels` to those of one that there is room for.
+    fn admit(&mut self, labels: &mut Labels) -> &mut Series {
+        let of_service = self
+            .by_service
+            .get(&labels.service)
+            .map_or(0, |used| used.series);
+        let full = self.series.len() >= self.limits.series;
+        if full || of_service >= self.limits.series_per_service {
+            self.count_dropped(&TOO_MANY_SERIES, 1);
+            labels.lock = OTHER.into();
+            // Waits that may be idle must not come to pass for contention.
+            if labels.kind.is_lock() {
+                labels.kind = Kind::OTHER;
+            }
+            if full && of_service == 0 {
+                labels.service = OTHER.into();
+            }
+        }
+        self.series.entry(labels.clone()).or_insert_with(|| {
+            self.by_service
+                .entry(labels.service.clone())
+                .or_default()
+                .series += 1;
+            Box::default()
+        })
+    }
+
+    pub fn add_stacks(&mut self, labels: &Labels, profile: Profile) {
+        let used = self.by_service.get_mut(&labels.service);
+        let Some((series, used)) = self.series.get_mut(labels).zip(used) else {
+            return;
+        };
+        let room =
+            self.stacks < self.limits.stacks && used.stacks < self.limits.stacks_per_service();
+        // Past the limits, each lock still gets a few.
+        let before = series.profile.len();
+        series.profile.absorb(profile, room || before < 4);
+        let added = series.profile.len() - before;
+        self.stacks += added;
+        used.stacks += added;
+    }
+
+    /// Call it before a round of the `note_` methods.
+    pub fn forget_present(&mut self) {
+        (self.series.values_mut()).for_each(|series| series.present = Present::default());
+    }
+
+    /// Notes a hold, or else a wait, that has not ended.
+    pub fn note_unfinished(&mut self, labels: &Labels, held: bool, age_ns: u64) {
+        if let Some(Series { present, .. }) = self.series.get_mut(labels).map(Box::as_mut) {
+            let longest = if held {
+                &mut present.longest_hold_ns
+            } else {
+                &mut present.longest_wait_ns
+            };
+            *longest = age_ns.max(*longest);
+        }
+    }
+
+    pub fn note_standstill(&mut self, labels: &Labels, standstill: &Standstill) {
+        match self.series.get_mut(labels) {
+            Some(series) if standstill.abandoned => {
+                series.periods[0].abandoned.keep_longer(standstill)
+            }
+            Some(series) => series.present.standstill.keep_longer(standstill),
+            None => {}
+        }
+    }
+
+    pub fn note_unprobed(&mut self, labels: &Labels) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.present.unprobed = true;
+        }
+    }
+
+    /// Starts a new period when one is due, and forgets the series whose processes are long gone.
+    pub fn age(&mut self, now: u64) {
+        if let Some(since) = self
+            .period_since
+            .as_mut()
+            .filter(|since| now - **since >= PERIOD_NS)
+        {
+            *since = now;
+            self.series
+                .values_mut()
+                .for_each(|series| series.periods[1] = std::mem::take(&mut series.periods[0]));
+        }
+        self.series.retain(|labels, series| {
+            let keep = self.period_since.is_none()
+                || u128::from(now - series.alive_at) < self.limits.series_expiry.as_nanos();
+            if !keep && let Some(used) = self.by_service.get_mut(&labels.service) {
+                used.series -= 1;
+                used.stacks -= series.profile.len();
+                self.stacks -= series.profile.len();
+            }
+            keep
+        });
+        self.by_service.retain(|_, used| used.series > 0);
+    }
+
+    pub fn count_dropped(&mut self, reason: &Reason, count: u64) {
+        let total = self.dropped.entry(reason.label).or_default();
+        *total = total.saturating_add(count);
+    }
+
+    pub fn dropped(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.dropped.iter().map(|(&reason, &count)| (reason, count))
+    }
+
+    pub fn locks(&self) -> Vec<Lock> {
+        let lock = |(labels, series): (&Labels, &Series)| Lock {
+            labels: labels.clone(),
+            stats: series.as_known(series.stats),
+            longest_wait_ns: series.present.longest_wait_ns,
+            longest_hold_ns: series.stats.usage.map(|_| series.present.longest_hold_ns),
+            holder_stacks: Vec::new(),
+            waiter_stacks: Vec::new(),
+        };
+        self.series
+            .iter()
+            .map(|(labels, series)| lock((labels, series)))
+            .collect()
+    }
+
+    pub fn recent(&self) -> Vec<Recent> {
+        let recent = self.series.iter().map(|(labels, series)| {
+            let [current, before] = &series.periods;
+            let mut stats = current.stats;
+            stats.add(&before.stats);
+            let mut standstill = series.present.standstill.clone();
+            standstill.keep_longer(&current.abandoned);
+            standstill.keep_longer(&before.abandoned);
+            Recent {
+                labels: labels.clone(),
+                stats: series.as_known(stats),
+                active_ns: current.active_ns + before.active_ns,
+                standstill,
+            }
+        });
+        recent.collect()
+    }
+
+    pub fn profiles(&self) -> HashMap<Labels, Profile> {
+        self.series
+            .iter()
+            .filter(|(_, series)| series.profile.len() > 0)
+            .map(|(labels, series)| (labels.clone(), series.profile.clone()))
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests;

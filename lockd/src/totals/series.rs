@@ -1,0 +1,98 @@
+//! What is kept of one series.
+
+use super::profile::Profile;
+use crate::model::stats::{Stalls, Stats};
+use crate::model::{Labels, Trace};
+
+/// One process's contribution to one series.
+#[derive(Debug)]
+pub struct Contribution {
+    pub labels: Labels,
+    /// The highest readings so far. What they hold at the start is not counted.
+    pub(super) seen: Stats,
+    pub(super) since: u64,
+}
+
+impl Contribution {
+    pub fn new(labels: Labels, baseline: Stats, since: u64) -> Self {
+        Self {
+            labels,
+            seen: baseline,
+            since,
+        }
+    }
+}
+
+/// A wait for a lock that does not change hands.
+#[derive(Clone, Default)]
+pub struct Standstill {
+    /// For how long the lock has not, while the thread waited.
+    pub still_ns: u64,
+    /// For how long the thread has waited.
+    pub waited_ns: u64,
+    /// Where it waits.
+    pub trace: Option<Trace>,
+    /// Its process has ended since, with the thread still waiting.
+    pub abandoned: bool,
+}
+
+impl Standstill {
+    pub(super) fn keep_longer(&mut self, other: &Self) {
+        if other.still_ns > self.still_ns {
+            self.clone_from(other);
+        }
+    }
+}
+
+/// What a series has done lately.
+pub struct Recent {
+    pub labels: Labels,
+    pub stats: Stats,
+    /// For how much of that time a process was feeding it.
+    pub active_ns: u64,
+    /// The longest.
+    pub standstill: Standstill,
+}
+
+#[derive(Default)]
+pub(super) struct Period {
+    pub(super) stats: Stats,
+    pub(super) active_ns: u64,
+    /// The longest of those that ended with their process.
+    pub(super) abandoned: Standstill,
+}
+
+/// What the latest round of readings saw of a series.
+#[derive(Default)]
+pub(super) struct Present {
+    pub(super) longest_wait_ns: u64,
+    pub(super) longest_hold_ns: u64,
+    pub(super) standstill: Standstill,
+    /// A process that feeds it has lost its uprobes.
+    pub(super) unprobed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Series {
+    pub(super) stats: Stats,
+    /// The current period, then the one before.
+    pub(super) periods: [Period; 2],
+    pub(super) present: Present,
+    pub(super) profile: Profile,
+    pub(super) fed_at: u64,
+    /// When a process that has fed it was last known to live.
+    pub(super) alive_at: u64,
+    /// It has had waits that no uprobe saw.
+    pub(super) missed_stalls: bool,
+}
+
+impl Series {
+    /// Hides stalls that have stopped being counted, or that are zero for want of counting.
+    pub(super) fn as_known(&self, mut stats: Stats) -> Stats {
+        let is_unknown = |stalls: &mut Stalls| {
+            self.present.unprobed || (self.missed_stalls && *stalls == Stalls::default())
+        };
+        stats.stalls.take_if(is_unknown);
+        stats
+    }
+}
