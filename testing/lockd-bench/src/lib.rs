@@ -93,7 +93,7 @@ impl Shape {
 /// Cargo's output directory.
 pub fn target_dir() -> PathBuf {
     let name = std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into());
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .with_file_name("")
-        .join(name)
+    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let workspace = package.ancestors().nth(2);
+    workspace.expect("the package is in `testing`").join(name)
 }

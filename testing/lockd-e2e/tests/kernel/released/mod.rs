@@ -17,6 +17,7 @@ fn compile(name: &str, folder: &Path) -> PathBuf {
     let status = Command::new("cc")
         .current_dir(source())
         .args(["-O2", "-g", "-pthread", "-Ilockd-preload/include"])
+        // In the release's tree, the package is at the top.
         .arg(format!("lockd-e2e/programs/{name}.c"))
         .arg("-o")
         .arg(&program)

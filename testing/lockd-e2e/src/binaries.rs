@@ -8,7 +8,8 @@ use std::sync::Once;
 
 /// The top of the checkout.
 pub fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
+    package.ancestors().nth(2).unwrap()
 }
 
 /// Cargo's output directory.
@@ -71,8 +72,8 @@ pub fn binary(name: &str) -> PathBuf {
         .join(name)
 }
 
-/// Compiles a C or C++ file of `lockd-e2e/programs` as a release would be: optimised, and without
-/// frame pointers. The result is in `directory`, named after the source.
+/// Compiles a C or C++ file of `testing/lockd-e2e/programs` as a release would be: optimised, and
+/// without frame pointers. The result is in `directory`, named after the source.
 pub fn compile(source: &str, flags: &[&str], directory: &Path) -> PathBuf {
     let compiler = if source.ends_with(".c") { "cc" } else { "c++" };
     compile_with(compiler, source, flags, directory)
@@ -84,7 +85,7 @@ pub fn compile_musl(source: &str, flags: &[&str], directory: &Path) -> PathBuf {
 }
 
 fn compile_with(compiler: &str, source: &str, flags: &[&str], directory: &Path) -> PathBuf {
-    let source = root().join("lockd-e2e/programs").join(source);
+    let source = root().join("testing/lockd-e2e/programs").join(source);
     let output = directory.join(source.file_stem().unwrap());
     let mut command = Command::new(compiler);
     command

@@ -1,5 +1,5 @@
-//! The programs in `lockd-bench/programs`. Each takes its threads and the operations of each, and
-//! prints how many operations came out right and how long they took.
+//! The programs in `testing/lockd-bench/programs`. Each takes its threads and the operations
+//! of each, and prints how many operations came out right and how long they took.
 
 use std::ffi::OsStr;
 use std::path::Path;
