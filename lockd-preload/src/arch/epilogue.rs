@@ -8,8 +8,7 @@
 use std::ptr;
 
 use super::Caller;
-use super::instruction::{Effect, decode};
-use super::operands::{RBP, RSP};
+use super::instruction::{Effect, RBP, RSP, decode};
 
 const MAX_INSTRUCTIONS: usize = 64;
 const WORD: usize = size_of::<usize>();

@@ -1,6 +1,10 @@
-//! Decodes the few x86-64 instructions that check a call's result and return.
+//! Classifies the few x86-64 instructions that check a call's result and return.
 
-use super::operands::{Bytes, RSP};
+use yaxpeax_arch::LengthedInstruction;
+use yaxpeax_x86::long_mode::{InstDecoder, Instruction, Opcode, Operand, RegSpec};
+
+pub const RSP: u8 = 4;
+pub const RBP: u8 = 5;
 
 /// What an instruction means for the way to `ret`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,78 +30,118 @@ pub enum Effect {
 
 /// The effect and the length of the first instruction, if it is one of the few.
 pub fn decode(code: &[u8]) -> Option<(Effect, usize)> {
-    use Effect::*;
     match code {
         // endbr64
-        [0xf3, 0x0f, 0x1e, 0xfa, ..] => return Some((Compute(None, None), 4)),
-        [0x48, 0x89, 0xe5, ..] => return Some((SetFrame, 3)),
+        [0xf3, 0x0f, 0x1e, 0xfa, ..] => return Some((Effect::Compute(None, None), 4)),
+        // mov rbp, rsp
+        [0x48, 0x89, 0xe5, ..] => return Some((Effect::SetFrame, 3)),
+        _ if !is_accepted(code) => return None,
         _ => {}
     }
-    let mut bytes = Bytes {
-        rest: code,
-        left_stack: false,
-    };
-    // The canary is read through `fs`.
-    let is_canary = bytes.prefix(|byte| byte == 0x64).is_some();
-    let rex = bytes.prefix(|byte| byte >> 4 == 4).unwrap_or(0);
-    let opcode = bytes.byte()?;
-    let is_64_bit = rex & 8 != 0;
-    let register = opcode & 7 | (rex & 1) << 3;
-    let effect = match opcode {
-        0xc3 => Return,
-        0xc9 => Leave,
-        0x50..=0x57 => Push(register),
-        0x58..=0x5f => Pop(register),
-        0x90 if rex == 0 => Compute(None, None),
-        0xe8 => Call(bytes.immediate(true)?),
-        0xeb | 0xe9 => Jump(bytes.immediate(opcode == 0xe9)?),
-        0x74 | 0x75 => Branch(opcode == 0x74, bytes.immediate(false)?),
-        // test, cmp
-        0x84 | 0x85 => bytes.operands(rex).map(|_| Compute(None, Some(true)))?,
-        // Two values are expected to be equal only if they look like canaries. Others end loops.
-        0x39 | 0x3b if is_64_bit && bytes.operands(rex)?.1.is_none() => Compute(None, Some(true)),
-        0xa8 | 0xa9 => (bytes.immediate(opcode == 0xa9)).map(|_| Compute(None, Some(true)))?,
-        0x3d => Compute(None, Some(bytes.immediate(true)? == 0)),
-        // sub, xor
-        0x29 | 0x31 => Compute(bytes.operands(rex)?.1, Some(true)),
-        0x2b | 0x33 => Compute(Some(bytes.operands(rex)?.0), Some(true)),
-        // mov, lea
-        0x88 | 0x89 => Compute(bytes.operands(rex)?.1, None),
-        0x8b | 0x8d => Compute(Some(bytes.operands(rex)?.0), None),
-        0xb8..=0xbf if !is_64_bit => match (register, bytes.immediate(true)?) {
-            (0, value) if value != 0 => Foreign(Some(0)),
-            _ => Compute(Some(register), None),
-        },
-        0xc6 | 0xc7 | 0x80 | 0x81 | 0x83 | 0xf7 => {
-            let (operation, target) = bytes.operands(rex)?;
-            let value = bytes.immediate(matches!(opcode, 0xc7 | 0x81 | 0xf7))?;
-            match (opcode, operation, target) {
-                (0xc6 | 0xc7, 0, _) => Compute(target, None),
-                (0x81 | 0x83, 0, Some(RSP)) if is_64_bit => MoveStack(value),
-                (0x81 | 0x83, 5, Some(RSP)) if is_64_bit => MoveStack(-value),
-                // test, and, cmp
-                (0xf7, 0, _) => Compute(None, Some(true)),
-                (..=0x83, 4, _) => Compute(target, Some(true)),
-                (..=0x83, 7, _) => Compute(None, Some(value == 0)),
-                _ => return None,
-            }
-        }
-        0x0f => match bytes.byte()? {
-            second @ (0x84 | 0x85) => Branch(second == 0x84, bytes.immediate(true)?),
-            // nop, sete, setne, movzx
-            0x1f => bytes.operands(rex).map(|_| Compute(None, None))?,
-            0x94 | 0x95 => Compute(bytes.operands(rex)?.1, None),
-            0xb6 => Compute(Some(bytes.operands(rex)?.0), None),
-            _ => return None,
-        },
-        _ => return None,
-    };
-    let is_store_or_lea = matches!(opcode, 0x88 | 0x89 | 0x8d | 0xc6 | 0xc7);
-    let effect = match effect {
-        Compute(target, _) if bytes.left_stack && !is_canary && !is_store_or_lea => Foreign(target),
+    let instruction = InstDecoder::minimal().decode_slice(code).ok()?;
+    let effect = match effect_of(&instruction)? {
+        Effect::Compute(target, _) if reads_foreign_memory(&instruction) => Effect::Foreign(target),
         effect => effect,
     };
-    Some((effect, code.len() - bytes.rest.len()))
+    Some((effect, instruction.len().to_const() as usize))
+}
+
+/// Whether the code starts with an accepted opcode, after no prefixes but `fs` and REX.
+///
+/// This list decides which functions count as wrappers, so a change to it renames locks. It also
+/// keeps vector and x87 instructions, with their `unreachable!` arms, out of the decoder.
+fn is_accepted(code: &[u8]) -> bool {
+    let code = code.strip_prefix(&[0x64]).unwrap_or(code);
+    let code = match code {
+        // REX turns these into xchg and movabs.
+        [0x40..=0x4f, 0x90, ..] | [0x48..=0x4f, 0xb8..=0xbf, ..] => return false,
+        [0x40..=0x4f, rest @ ..] => rest,
+        _ => code,
+    };
+    matches!(
+        code,
+        // push, pop, ret, leave
+        [0x50..=0x5f | 0xc3 | 0xc9, ..]
+            // call, jmp, je, jne
+            | [0xe8 | 0xe9 | 0xeb | 0x74 | 0x75, ..]
+            | [0x0f, 0x84 | 0x85, ..]
+            // test, cmp
+            | [0x84 | 0x85 | 0xa8 | 0xa9 | 0xf7 | 0x39 | 0x3b | 0x3d, ..]
+            // sub, xor, and arithmetic with an immediate
+            | [0x29 | 0x2b | 0x31 | 0x33 | 0x80 | 0x81 | 0x83, ..]
+            // mov, lea, nop
+            | [0x88 | 0x89 | 0x8b | 0xb8..=0xbf | 0xc6 | 0xc7 | 0x8d | 0x90, ..]
+            // nop, sete, setne, movzx
+            | [0x0f, 0x1f | 0x94 | 0x95 | 0xb6, ..]
+    )
+}
+
+fn effect_of(instruction: &Instruction) -> Option<Effect> {
+    use Effect::*;
+    use Opcode::*;
+    let (first, second) = (instruction.operand(0), instruction.operand(1));
+    let target = register(&first).map(|register| register.num());
+    let is_64_bit = |operand| register(operand).is_some_and(|register| register.width() == 8);
+    let is_rsp = register(&first) == Some(RegSpec::rsp());
+    let is_eax = register(&first) == Some(RegSpec::eax());
+    Some(match (instruction.opcode(), immediate(&second)) {
+        (RETURN, _) => Return,
+        (LEAVE, _) => Leave,
+        (PUSH, _) => Push(target?),
+        (POP, _) => Pop(target?),
+        (CALL, _) => Call(immediate(&first)?),
+        (JMP, _) => Jump(immediate(&first)?),
+        (JZ, _) => Branch(true, immediate(&first)?),
+        (JNZ, _) => Branch(false, immediate(&first)?),
+        (NOP, _) => Compute(None, None),
+        (ADD, Some(value)) if is_rsp => MoveStack(value),
+        (SUB, Some(value)) if is_rsp => MoveStack(-value),
+        (SUB | XOR, None) | (AND, Some(_)) => Compute(target, Some(true)),
+        (TEST, _) => Compute(None, Some(true)),
+        (CMP, Some(value)) => Compute(None, Some(value == 0)),
+        // Two values are expected to be equal only if they look like canaries. Others end loops.
+        (CMP, None) if is_64_bit(&first) && second.is_memory() => Compute(None, Some(true)),
+        (CMP, None) if first.is_memory() && is_64_bit(&second) => Compute(None, Some(true)),
+        (MOV, Some(value)) if is_eax && value != 0 => Foreign(target),
+        (MOV | MOVZX | LEA | SETZ | SETNZ, _) => Compute(target, None),
+        _ => return None,
+    })
+}
+
+/// Whether it uses memory that is neither the stack nor the canary, which is read through `fs`.
+/// A `mov` to memory and a `lea` read none.
+fn reads_foreign_memory(instruction: &Instruction) -> bool {
+    let is_foreign = |index| match instruction.operand(index) {
+        Operand::MemDeref { base }
+        | Operand::Disp { base, .. }
+        | Operand::MemBaseIndexScale { base, .. }
+        | Operand::MemBaseIndexScaleDisp { base, .. } => {
+            base != RegSpec::rsp() && base != RegSpec::rbp()
+        }
+        operand => operand.is_memory(),
+    };
+    match instruction.opcode() {
+        _ if instruction.prefixes.fs() => false,
+        Opcode::LEA => false,
+        Opcode::MOV => is_foreign(1),
+        _ => is_foreign(0) || is_foreign(1),
+    }
+}
+
+fn register(operand: &Operand) -> Option<RegSpec> {
+    match *operand {
+        Operand::Register { reg } => Some(reg),
+        _ => None,
+    }
+}
+
+fn immediate(operand: &Operand) -> Option<isize> {
+    match *operand {
+        Operand::ImmediateI8 { imm } => Some(imm.into()),
+        Operand::ImmediateI32 { imm } => Some(imm as isize),
+        Operand::ImmediateI64 { imm } => Some(imm as isize),
+        _ => None,
+    }
 }
 
 #[cfg(test)]

@@ -2,7 +2,6 @@
 
 mod epilogue;
 mod instruction;
-mod operands;
 
 use std::arch::{asm, global_asm};
 use std::ptr;
