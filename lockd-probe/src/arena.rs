@@ -1,16 +1,14 @@
 //! Creates the process's arena before `main`, and hands out its cells.
 
 use std::ptr;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 use lockd_common::announce;
+use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 
-use crate::{os, sites, start};
-
-/// The arena's address. An ELF note points here, for a daemon that starts after the bell rang.
-pub static ANCHOR: AtomicUsize = AtomicUsize::new(0);
+use crate::anchor::{self, ANCHOR};
+use crate::os;
 
 /// The sizes to try, for a process with a tight limit on its address space.
 const CAPACITIES: [usize; 2] = [MAX_CELLS, MAX_CELLS / 64];
@@ -36,8 +34,7 @@ impl Arena {
 
     #[cold]
     fn create() -> Self {
-        sites::describe_anchor();
-        start::keep_constructor();
+        anchor::emit_note();
         let reserved = CAPACITIES
             .into_iter()
             .find_map(|cells| Some((os::reserve(cells * CELL_BYTES)?, cells)));

@@ -8,8 +8,10 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 use lockd_common::arena::mark;
 
 use crate::arena::{Arena, add};
+use crate::class::Class;
+use crate::held::Held;
 use crate::local::{self, Counters};
-use crate::{Class, Handoff, Held, Wait, record, sample};
+use crate::{record, start};
 
 /// Stand-ins that nothing reads, so that what cannot be recorded needs no branch of its own.
 static NO_SLOT: AtomicU64 = AtomicU64::new(0);
@@ -52,6 +54,7 @@ impl Attempt {
     #[inline(never)]
     fn prepare(class: Class, address: usize) -> Self {
         let tally = local::with(|local| known_tally(local, class)).or_else(|| {
+            start::keep_constructor();
             local::exclusively(|local| {
                 (class != Class::NONE).then(|| record::tally_for(local, class))?
             })
@@ -111,13 +114,6 @@ impl Attempt {
         self.count()
     }
 
-    /// The first try failed, and the thread begins to wait. A lock that is handed to a chosen
-    /// successor passes its [`Handoff`].
-    #[inline(always)]
-    pub fn wait(self, handoff: Option<&Handoff>) -> Wait<'_> {
-        Wait::begin(self, handoff)
-    }
-
     #[inline(always)]
     pub(crate) fn mark_held(&self) {
         self.slot.store(self.mark, Relaxed);
@@ -128,7 +124,7 @@ impl Attempt {
     #[inline(always)]
     pub(crate) fn count(&self) -> Held {
         if add(&self.tally.acquisitions, 1) == self.tally.next_sample.load(Relaxed) {
-            return sample::begin(self.tally, self.slot);
+            return Held::sampled(self.tally, self.slot);
         }
         Held::plain(self.slot)
     }

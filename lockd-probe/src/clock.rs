@@ -8,7 +8,7 @@
 
 use std::cell::Cell;
 
-use crate::{local, os};
+use crate::os;
 
 /// In ticks of the counter: some 40 µs.
 const REACH: u64 = 1 << 17;
@@ -25,16 +25,6 @@ pub struct Clock {
     rate: Cell<u64>,
     /// Whether the last two rates agreed.
     steady: Cell<bool>,
-}
-
-/// Nanoseconds of `CLOCK_MONOTONIC`, to within some tens. A later reading can be that much lower.
-#[inline]
-pub fn now() -> u64 {
-    if cfg!(target_arch = "x86_64") {
-        local::with(|local| local.clock.read(counter, os::now))
-    } else {
-        os::now()
-    }
 }
 
 #[inline(always)]
@@ -54,6 +44,11 @@ impl Clock {
             rate: Cell::new(0),
             steady: Cell::new(false),
         }
+    }
+
+    #[inline(always)]
+    pub fn now(&self) -> u64 {
+        self.read(counter, os::now)
     }
 
     #[inline(always)]
@@ -129,14 +124,5 @@ mod tests {
     fn a_counter_that_is_slow_or_stopped_is_never_used() {
         assert_eq!(follow(|ns| ns / 40), (0, 100_000));
         assert_eq!(follow(|_| 7), (0, 100_000));
-    }
-
-    #[test]
-    fn it_keeps_to_the_systems_clock_on_this_machine() {
-        const SLACK_NS: u64 = 2000;
-        for _ in 0..200_000 {
-            let (before, reading, after) = (os::now(), now(), os::now());
-            assert!((before - SLACK_NS..after + SLACK_NS).contains(&reading));
-        }
     }
 }

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::{iter, ptr};
 
-use lockd_common::arena::{DIRECTORY_CHAINS, RECORD_CELL, COUNTERS_CELL, chain_of};
+use lockd_common::arena::{COUNTERS_CELL, DIRECTORY_CHAINS, RECORD_CELL, chain_of};
 
 use crate::arena::Arena;
-use crate::local::{self, Record, Counters};
+use crate::local::{self, Counters, Record};
 use crate::{os, record, sample, tenure};
 
 /// Zeroes the parent's counts and frees its threads' records. Classes stay, since locks remember

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 
 use lockd_common::arena::{address_of, mark};
 
-use crate::{local, sample, wait};
+use crate::local::{self, Counters};
+use crate::{sample, sites};
 
 /// Set in a [`Held`] whose release has more to do than to clear its slot.
 const FLAG: usize = 1;
@@ -33,6 +34,15 @@ impl Held {
             }
         });
         Self(NonNull::from(slot).map_addr(|address| address | FLAG))
+    }
+
+    /// A hold that is timed.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn sampled(tally: &'static Counters, slot: &'static AtomicU64) -> Self {
+        let held = Self::flagged(slot);
+        sample::begin(tally, slot);
+        held
     }
 
     /// A mark that this thread has on the lock at `address`, for a lock without guards.
@@ -64,7 +74,7 @@ impl Held {
         }
         let result = unlock();
         if flagged {
-            wait::report_if_due();
+            sites::report_if_due();
         }
         result
     }

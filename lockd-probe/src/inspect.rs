@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use lockd_common::arena::{CLASS_CELL, Class, COUNTERS_CELL};
+use lockd_common::arena::{CLASS_CELL, COUNTERS_CELL, Class};
 
 use crate::arena::Arena;
 use crate::local::{self, Counters};

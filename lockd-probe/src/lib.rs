@@ -49,6 +49,7 @@ compile_error!(
     "lockd profiles 64-bit Linux only: build lockd-sync with `default-features = false`"
 );
 
+mod anchor;
 mod arena;
 mod attempt;
 mod class;

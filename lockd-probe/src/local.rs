@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, compiler_fence};
 use lockd_common::arena::{self as layout, HELD_SLOTS};
 
 use crate::clock::Clock;
+use crate::os;
 use crate::pace::Pace;
-use crate::sample::Sample;
 
 pub type Record = layout::Record<AtomicU64>;
 pub type Counters = layout::Counters<AtomicU64>;
@@ -28,6 +28,15 @@ pub struct Local {
     /// For each held slot, its timing if this hold was picked.
     pub samples: [Cell<Option<Sample>>; HELD_SLOTS],
     busy: Cell<bool>,
+}
+
+/// A hold that is being timed.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub tally: &'static Counters,
+    /// How many holds this one stands for.
+    pub weight: u64,
+    pub started: u64,
 }
 
 thread_local! {
@@ -54,6 +63,16 @@ pub fn with<T>(use_it: impl FnOnce(&Local) -> T) -> T {
     use_it(unsafe { &*local })
 }
 
+/// Nanoseconds of `CLOCK_MONOTONIC`, to within some tens. A later reading can be that much lower.
+#[inline]
+pub fn now() -> u64 {
+    if cfg!(target_arch = "x86_64") {
+        with(|local| local.clock.now())
+    } else {
+        os::now()
+    }
+}
+
 /// Runs set-up work, unless this thread is in the middle of some: a signal handler or an
 /// allocator that takes a lock can lead back here.
 pub fn exclusively<T>(work: impl FnOnce(&Local) -> Option<T>) -> Option<T> {
@@ -76,5 +95,19 @@ impl Local {
         let first = self.record.get()?.live.held.as_ptr().addr();
         Some(ptr::from_ref(slot).addr().wrapping_sub(first) / size_of::<AtomicU64>())
             .filter(|&i| i < HELD_SLOTS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn now_keeps_to_the_systems_clock_on_this_machine() {
+        const SLACK_NS: u64 = 2000;
+        for _ in 0..200_000 {
+            let (before, reading, after) = (os::now(), now(), os::now());
+            assert!((before - SLACK_NS..after + SLACK_NS).contains(&reading));
+        }
     }
 }

@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, compiler_fence};
 use std::{iter, ptr, slice};
 
-use lockd_common::arena::{CELL_BYTES, RECORD_CELL, COUNTERS_CELL, chain_of, tid_of};
+use lockd_common::arena::{CELL_BYTES, COUNTERS_CELL, RECORD_CELL, chain_of, tid_of};
 
 use crate::arena::Arena;
-use crate::local::{Local, Record, Counters};
-use crate::{Class, os, tenure};
+use crate::class::Class;
+use crate::local::{Counters, Local, Record};
+use crate::{os, sample, tenure};
 
 /// Where [`Record::private`] keeps the table of tallies for the next owner.
 const TABLE_ADDRESS: usize = 0;
@@ -35,7 +36,7 @@ pub fn tally_for(local: &Local, class: Class) -> Option<&'static Counters> {
         tally
             .record
             .store(ptr::from_ref(record).addr() as u64, Relaxed);
-        crate::sample::restart(tally);
+        sample::restart(tally);
         // Release: pairs with readers of the arena, who check this word first.
         tally.cell.store(COUNTERS_CELL, Release);
         entry.store(ptr::from_ref(tally).cast_mut(), Relaxed);

@@ -10,20 +10,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
-use crate::local::{self, Local, Counters};
-use crate::{Held, os};
+use crate::local::{self, Counters, Local, Sample};
+use crate::os;
 
 /// Bounds how long a lock that has turned quiet goes unsampled.
 const MAX_WEIGHT: u64 = 4096;
 /// A reading of the clock that seems to take longer than this may have been interrupted.
 const MAX_READING_NS: u64 = 100;
-
-#[derive(Clone, Copy)]
-pub struct Sample {
-    tally: &'static Counters,
-    weight: u64,
-    started: u64,
-}
 
 /// Makes the first acquisition a sample.
 pub fn restart(tally: &Counters) {
@@ -31,10 +24,8 @@ pub fn restart(tally: &Counters) {
     tally.sample_weight.store(1, Relaxed);
 }
 
-#[cold]
-#[inline(never)]
-pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) -> Held {
-    let held = Held::flagged(slot);
+#[inline]
+pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) {
     local::with(|local| {
         let weight = tally.sample_weight.load(Relaxed);
         let now = os::now();
@@ -69,7 +60,6 @@ pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) -> Held {
             }));
         }
     });
-    held
 }
 
 #[inline]

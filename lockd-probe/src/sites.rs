@@ -1,35 +1,11 @@
-//! The ELF notes, and the two places where lockd may put a uprobe.
+//! The two places where lockd may put a uprobe.
 //!
 //! A site is a one-byte `nop` on x86-64. The kernel emulates that instead of single-stepping it,
 //! and cannot patch it into a `call`, which would overwrite the red zone.
 
 use std::arch::asm;
-use std::sync::atomic::AtomicU64;
 
-use lockd_common::arena::Record;
-use lockd_common::notes;
-
-use crate::arena::ANCHOR;
-
-/// Emits the note that leads to [`ANCHOR`], and no code.
-#[inline(never)]
-pub fn describe_anchor() {
-    // SAFETY: it only adds data to a section that is not loaded.
-    unsafe {
-        asm!(
-            ".pushsection .note.lockd, \"\", %note",
-            ".balign 4",
-            ".4byte 6, 8, {note_type}",
-            ".asciz \"lockd\"",
-            ".balign 4",
-            ".8byte {anchor}",
-            ".popsection",
-            note_type = const notes::ANCHOR,
-            anchor = sym ANCHOR,
-            options(nomem, nostack, preserves_flags),
-        );
-    }
-}
+use crate::local::{self, Record};
 
 /// A `nop` with a SystemTap SDT note of version 3, whose one argument is in `$register`.
 macro_rules! sdt_nop {
@@ -68,7 +44,7 @@ macro_rules! site {
     ($(#[$doc:meta])* $function:ident, $name:literal) => {
         $(#[$doc])*
         #[inline(never)]
-        pub fn $function(record: &Record<AtomicU64>) {
+        pub fn $function(record: &Record) {
             let record = std::ptr::from_ref(record);
             #[cfg(target_arch = "x86_64")]
             sdt_nop!($name, "rdi", "%rdi", record);
@@ -86,4 +62,16 @@ site! {
 site! {
     /// A long wait has ended, and so has the critical section that followed it.
     waited, "waited"
+}
+
+/// Shows the kernel the last wait, if it was long and has not been shown.
+#[inline(never)]
+pub fn report_if_due() {
+    local::with(|local| {
+        if local.report_due.replace(false)
+            && let Some(record) = local.record.get()
+        {
+            waited(record);
+        }
+    });
 }

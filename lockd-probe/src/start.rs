@@ -24,7 +24,8 @@ static CONSTRUCTOR: extern "C" fn() = {
 #[unsafe(link_section = ".fini_array.00101")]
 static DESTRUCTOR: extern "C" fn() = tenure::stop;
 
-/// A C linker takes from a static library only the objects that something refers to.
+/// A C linker takes from a static library only the objects that something refers to. Every
+/// program that records a lock has a call to this function, which refers to both hooks.
 pub fn keep_constructor() {
     std::hint::black_box((&CONSTRUCTOR, &DESTRUCTOR));
 }

@@ -7,7 +7,9 @@ use std::ptr;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::{Attempt, Class, Held, Kind, Origin};
+use crate::attempt::Attempt;
+use crate::class::{Class, Kind, Origin};
+use crate::held::Held;
 
 /// In [`Tag::length`]: `origin` is a `Location`.
 const LOCATION: u16 = u16::MAX;

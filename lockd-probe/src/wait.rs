@@ -8,8 +8,10 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
+use crate::attempt::Attempt;
+use crate::held::Held;
 use crate::local::{self, Record};
-use crate::{Attempt, Held, clock, sites};
+use crate::sites;
 
 /// A wait this long is reported to the kernel. The thread is idle, so the probe costs it nothing.
 const LONG_WAIT_NS: u64 = 50_000;
@@ -37,7 +39,7 @@ impl Handoff {
     /// it. Relaxed: that store publishes it.
     #[inline]
     pub fn begin(&self) {
-        self.0.store(clock::now(), Relaxed);
+        self.0.store(local::now(), Relaxed);
     }
 
     /// Call it if the lock was not handed over after all, or if its successor takes it without a
@@ -63,9 +65,18 @@ pub struct Wait<'a> {
     pauses: u32,
 }
 
+impl Attempt {
+    /// The first try failed, and the thread begins to wait. A lock that is handed to a chosen
+    /// successor passes its [`Handoff`].
+    #[inline(always)]
+    pub fn wait(self, handoff: Option<&Handoff>) -> Wait<'_> {
+        Wait::begin(self, handoff)
+    }
+}
+
 impl<'a> Wait<'a> {
-    pub(crate) fn begin(attempt: Attempt, handoff: Option<&'a Handoff>) -> Self {
-        report_if_due();
+    fn begin(attempt: Attempt, handoff: Option<&'a Handoff>) -> Self {
+        sites::report_if_due();
         let is_idle = |record: &&Record| {
             record.live.wait.mark.load(Relaxed) == 0 || record.live.wait.ended.load(Relaxed) != 0
         };
@@ -86,7 +97,7 @@ impl<'a> Wait<'a> {
                 Relaxed,
             );
         }
-        let started = clock::now();
+        let started = local::now();
         if let Some(wait) = shown {
             wait.started.store(started, Relaxed);
             compiler_fence(SeqCst);
@@ -116,7 +127,7 @@ impl<'a> Wait<'a> {
     #[inline(never)]
     fn check_clock(&mut self) {
         self.pauses = 0;
-        let now = clock::now();
+        let now = local::now();
         if now >= self.next_report {
             self.next_report = now + REPORT_EVERY_NS;
             self.count_until(now);
@@ -152,12 +163,12 @@ impl<'a> Wait<'a> {
     /// The wait ended in an error, which is neither an acquisition nor a timeout.
     pub fn fail(self) {
         ManuallyDrop::new(self).end(0);
-        report_if_due();
+        sites::report_if_due();
     }
 
     /// Returns whether the kernel must be told.
     fn end(&mut self, handed_at: u64) -> bool {
-        let now = clock::now().max(self.counted_until);
+        let now = local::now().max(self.counted_until);
         if let Some(record) = self.record {
             record.live.wait.handed_at.store(handed_at, Relaxed);
             compiler_fence(SeqCst);
@@ -188,18 +199,6 @@ impl Drop for Wait<'_> {
     fn drop(&mut self) {
         self.end(0);
         add(&self.attempt.tally.timeouts, 1);
-        report_if_due();
+        sites::report_if_due();
     }
-}
-
-/// Shows the kernel the last wait, if it was long and has not been shown.
-#[inline(never)]
-pub fn report_if_due() {
-    local::with(|local| {
-        if local.report_due.replace(false)
-            && let Some(record) = local.record.get()
-        {
-            sites::waited(record);
-        }
-    });
 }
