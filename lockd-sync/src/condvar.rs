@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::machine::AtomicU32;
-use crate::wait::{Bell, Limit};
+use crate::wait::{EventCount, Limit};
 use crate::{Algorithm, LockGuard};
 
 /// Lets a thread sleep until another changes the data behind a [`Lock`](crate::Lock).
@@ -29,7 +29,7 @@ use crate::{Algorithm, LockGuard};
 /// });
 /// ```
 pub struct Condvar {
-    bell: Bell,
+    events: EventCount,
     /// Saves a system call when nobody waits. Relaxed: a waiter counts itself under the lock, and a
     /// notifier has taken that lock to change the condition.
     waiters: AtomicU32,
@@ -50,7 +50,7 @@ impl Condvar {
     /// A condition variable with no waiter.
     pub const fn new() -> Self {
         Self {
-            bell: Bell::new(),
+            events: EventCount::new(),
             waiters: AtomicU32::new(0),
         }
     }
@@ -119,7 +119,7 @@ impl Condvar {
 
     fn notify(&self, count: i32) {
         if self.waiters.load(Relaxed) != 0 {
-            self.bell.ring(count);
+            self.events.notify(count);
         }
     }
 
@@ -129,9 +129,9 @@ impl Condvar {
         limit: Limit<'_>,
     ) -> WaitTimeoutResult {
         self.waiters.fetch_add(1, Relaxed);
-        let heard = self.bell.listen();
+        let seen = self.events.read();
         LockGuard::unlocked(guard, || {
-            self.bell.sleep(heard, &limit);
+            self.events.wait(seen, &limit);
             self.waiters.fetch_sub(1, Relaxed);
             WaitTimeoutResult(limit.is_reached())
         })

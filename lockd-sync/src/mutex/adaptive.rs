@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed};
 use crate::machine::{self, AtomicU32, futex};
-use crate::wait::{Bell, GaveUp, Handoff, Waiter};
+use crate::wait::{EventCount, GaveUp, Handoff, Waiter};
 
 /// The lock to use by default: it spins briefly, then sleeps. Kind `mutex`.
 ///
@@ -28,7 +28,7 @@ const LOCKED: u32 = 1;
 const SLEEPERS: u32 = 2;
 /// Only the heir may take the lock.
 const HEIR: u32 = 4;
-/// The release must ring for the heir.
+/// The release must wake the heir.
 const HEIR_ASLEEP: u32 = 8;
 
 /// How long a thread waits before it claims the next turn.
@@ -46,7 +46,7 @@ const HEIR_SPINS: &[u32] = machine::spins(&[4; 64]);
 pub struct Adaptive {
     /// Zero exactly when any thread may take the lock.
     state: AtomicU32,
-    heir_bell: Bell,
+    heir_events: EventCount,
     handoff: Handoff,
 }
 
@@ -62,7 +62,7 @@ impl Adaptive {
     fn wait_as_heir(&self, waiter: &mut Waiter<'_>) -> Result<(), GaveUp> {
         let mut spins = HEIR_SPINS.iter();
         loop {
-            let heard = self.heir_bell.listen();
+            let seen = self.heir_events.read();
             let state = self.state.load(Relaxed);
             let resigned = state & !(HEIR | HEIR_ASLEEP) | LOCKED;
             if state & LOCKED == 0 {
@@ -76,7 +76,7 @@ impl Adaptive {
             } else if let Some(&pauses) = spins.next() {
                 waiter.pause(pauses);
             } else if self.replace(state, state | HEIR_ASLEEP) {
-                self.heir_bell.sleep(heard, &waiter.limit);
+                self.heir_events.wait(seen, &waiter.limit);
             }
         }
     }
@@ -102,7 +102,7 @@ impl Adaptive {
             }
         }
         if state & HEIR_ASLEEP != 0 {
-            self.heir_bell.ring(1);
+            self.heir_events.notify(1);
         } else if state & HEIR == 0 && state & SLEEPERS != 0 {
             futex::wake(&self.state, 1);
         }
@@ -114,7 +114,7 @@ unsafe impl Algorithm for Adaptive {
     const KIND: &'static str = "mutex";
     const INIT: Self = Self {
         state: AtomicU32::new(0),
-        heir_bell: Bell::new(),
+        heir_events: EventCount::new(),
         handoff: Handoff::new(),
     };
     type Token = ();

@@ -9,15 +9,15 @@
 //! *polite.lock() += 1;
 //! ```
 
-mod bell;
 mod cancel;
+mod event_count;
 mod policy;
 mod settle;
 mod waiter;
 
 pub use crate::probe::Handoff;
-pub(crate) use bell::Bell;
 pub use cancel::CancelToken;
+pub(crate) use event_count::EventCount;
 pub use policy::{Backoff, Monitor, Pause, Policy, Round, Yield};
 pub(crate) use settle::settle;
 pub(crate) use waiter::Limit;
