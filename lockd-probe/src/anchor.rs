@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicUsize;
 
 use lockd_common::notes;
 
-/// The arena's address. An ELF note points here, for a daemon that starts after the bell rang.
+/// The arena's address. An ELF note points here, for a daemon that starts after the arena was
+/// announced.
 pub static ANCHOR: AtomicUsize = AtomicUsize::new(0);
 
 /// Emits the note that leads to [`ANCHOR`], and no code.

@@ -12,7 +12,7 @@ use crate::os;
 
 /// The sizes to try, for a process with a tight limit on its address space.
 const CAPACITIES: [usize; 2] = [MAX_CELLS, MAX_CELLS / 64];
-/// The arena of a process that can map none. It has room only to count what goes unrecorded.
+/// The fallback when `mmap` fails: a header with no cells, which counts what goes unrecorded.
 // SAFETY: zeros are a valid header.
 static HEADER_ONLY: Header<AtomicU64> = unsafe { std::mem::zeroed() };
 
@@ -25,8 +25,8 @@ impl Arena {
         Some(Self(ANCHOR.load(Acquire))).filter(|arena| arena.0 != 0)
     }
 
-    /// `None` if it has no cells. Only a call that precedes the recorder's constructor, or is made
-    /// by it, makes system calls.
+    /// The arena, or `None` if no memory could be mapped for it. The first call creates it, with
+    /// system calls. That call is the recorder's constructor's, or an earlier one.
     pub fn get() -> Option<Self> {
         let arena = Self::existing().unwrap_or_else(Self::create);
         (!ptr::eq(arena.header(), &HEADER_ONLY)).then_some(arena)
@@ -49,10 +49,11 @@ impl Arena {
         // AcqRel: publishes this header to `existing`, or receives the winner's.
         let race = ANCHOR.compare_exchange(0, base, AcqRel, Acquire);
         let arena = Self(race.err().unwrap_or(base));
-        // A loser rings too: the winner may have lost its CPU before it could.
-        os::ring(announce::OPENED, arena.0);
+        // A thread that lost the race announces the arena too, since the winner may have been
+        // preempted before its own announcement.
+        os::announce(announce::OPENED, arena.0);
         if race.is_err() && reserved.is_some() {
-            // SAFETY: it was never published.
+            // SAFETY: this mapping was never published.
             unsafe { os::unmap(base, capacity * CELL_BYTES) };
         }
         arena

@@ -1,5 +1,7 @@
-//! The fast path: all the look-ups happen before the lock is tried, so that the mark follows the
-//! atomic instruction at once and the critical section grows by as little as it can.
+//! The fast path.
+//!
+//! All look-ups happen before the lock is tried. The thread can then mark the lock as held right
+//! after the atomic instruction, and the critical section grows as little as possible.
 
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -13,16 +15,17 @@ use crate::held::Held;
 use crate::local::{self, Counters};
 use crate::{record, start};
 
-/// Stand-ins that nothing reads, so that what cannot be recorded needs no branch of its own.
+/// An acquisition that cannot be recorded writes to these dummies, so the fast path needs no
+/// branch for it. lockd never reads them.
 static NO_SLOT: AtomicU64 = AtomicU64::new(0);
-// SAFETY: zeros are a valid tally.
-static NO_TALLY: Counters = unsafe { std::mem::zeroed() };
+// SAFETY: zeros are valid counters.
+static NO_COUNTERS: Counters = unsafe { std::mem::zeroed() };
 
 /// A thread is about to try a lock. If the try fails and the thread does not wait, drop this.
 #[must_use]
 #[derive(Debug)]
 pub struct Attempt {
-    pub(crate) tally: &'static Counters,
+    pub(crate) counters: &'static Counters,
     pub(crate) slot: &'static AtomicU64,
     pub(crate) mark: u64,
     this_thread: PhantomData<*const ()>,
@@ -43,30 +46,30 @@ impl Attempt {
     #[inline(always)]
     pub(crate) fn if_ready(class: Class, address: usize) -> Option<Self> {
         local::with(|local| {
-            let tally = known_tally(local, class)?;
-            // SAFETY: a thread gets its record before its table of tallies.
+            let counters = known_counters(local, class)?;
+            // SAFETY: a thread gets its record before its table of counters.
             let slot = &unsafe { local.record.get().unwrap_unchecked() }.live.held[0];
-            (slot.load(Relaxed) == 0).then(|| Self::from_parts(tally, slot, class, address))
+            (slot.load(Relaxed) == 0).then(|| Self::from_parts(counters, slot, class, address))
         })
     }
 
     #[cold]
     #[inline(never)]
     fn prepare(class: Class, address: usize) -> Self {
-        let tally = local::with(|local| known_tally(local, class)).or_else(|| {
+        let counters = local::with(|local| known_counters(local, class)).or_else(|| {
             start::keep_constructor();
             local::exclusively(|local| {
-                (class != Class::NONE).then(|| record::tally_for(local, class))?
+                (class != Class::NONE).then(|| record::counters_for(local, class))?
             })
         });
         let record = local::with(|local| local.record.get());
-        let slot = tally
+        let slot = counters
             .and(record)
             .and_then(|record| record.live.held.iter().find(|slot| slot.load(Relaxed) == 0));
         if slot.is_none()
             && let Some(header) = Arena::existing().map(Arena::header)
         {
-            let dropped = if tally.is_some() {
+            let dropped = if counters.is_some() {
                 &header.dropped_nested
             } else {
                 &header.dropped_unrecorded
@@ -74,7 +77,7 @@ impl Attempt {
             dropped.fetch_add(1, Relaxed);
         }
         Self::from_parts(
-            tally.unwrap_or(&NO_TALLY),
+            counters.unwrap_or(&NO_COUNTERS),
             slot.unwrap_or(&NO_SLOT),
             class,
             address,
@@ -83,24 +86,25 @@ impl Attempt {
 
     #[inline(always)]
     fn from_parts(
-        tally: &'static Counters,
+        counters: &'static Counters,
         slot: &'static AtomicU64,
         class: Class,
         address: usize,
     ) -> Self {
         Self {
-            tally,
+            counters,
             slot,
             mark: mark(address as u64, class.0),
             this_thread: PhantomData,
         }
     }
 
-    /// Copies a cold call's result field by field, so that the hot path does not share its stack slot.
+    /// Copies a cold call's result field by field. Otherwise the hot path would build its own
+    /// result in the same stack slot, and not in registers.
     #[inline(always)]
     pub(crate) fn in_registers(self) -> Self {
         Self {
-            tally: self.tally,
+            counters: self.counters,
             slot: self.slot,
             mark: self.mark,
             this_thread: PhantomData,
@@ -117,26 +121,26 @@ impl Attempt {
     #[inline(always)]
     pub(crate) fn mark_held(&self) {
         self.slot.store(self.mark, Relaxed);
-        // Pairs with the kernel, which reads the mark on this CPU: it must precede the section.
+        // The kernel reads the mark on this CPU, so the store must precede the critical section.
         compiler_fence(SeqCst);
     }
 
     #[inline(always)]
     pub(crate) fn count(&self) -> Held {
-        if add(&self.tally.acquisitions, 1) == self.tally.next_sample.load(Relaxed) {
-            return Held::sampled(self.tally, self.slot);
+        if add(&self.counters.acquisitions, 1) == self.counters.next_sample.load(Relaxed) {
+            return Held::sampled(self.counters, self.slot);
         }
         Held::plain(self.slot)
     }
 
     pub(crate) fn is_recorded(&self) -> bool {
-        !std::ptr::eq(self.tally, &NO_TALLY)
+        !std::ptr::eq(self.counters, &NO_COUNTERS)
     }
 }
 
 #[inline(always)]
-fn known_tally(local: &local::Local, class: Class) -> Option<&'static Counters> {
-    let entry = local.tallies.get().get(usize::from(class.0))?;
+fn known_counters(local: &local::Local, class: Class) -> Option<&'static Counters> {
+    let entry = local.counters.get().get(usize::from(class.0))?;
     // SAFETY: an entry is null or a cell, and cells are never freed.
     unsafe { entry.load(Relaxed).as_ref() }
 }

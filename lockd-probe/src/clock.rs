@@ -1,24 +1,25 @@
 //! A cheaper reading of `CLOCK_MONOTONIC`, for the two ends of a wait.
 //!
-//! A wait ends inside the critical section, where every nanosecond delays the other threads. The
-//! system's clock waits for all earlier instructions, and the CPU's own counter does not. So each
-//! thread reads the first now and then, and goes on from there by the second, for no longer than
-//! the stretch over which it has just compared the two. A counter that jumps or changes its rate
-//! can therefore put a reading out by [`REACH`] at most.
+//! A wait ends inside the critical section, where every nanosecond delays the other threads.
+//! Reading the system's clock waits for all earlier instructions; reading the CPU's time-stamp
+//! counter does not. So each thread reads the system's clock now and then, and in between
+//! extrapolates from the counter. It never extrapolates for longer than the interval over which it
+//! measured the counter's rate. A counter that jumps or changes its rate therefore causes an error
+//! of [`REACH`] at most.
 
 use std::cell::Cell;
 
 use crate::os;
 
-/// In ticks of the counter: some 40 µs.
+/// How far a thread extrapolates, in ticks of the counter: about 40 µs.
 const REACH: u64 = 1 << 17;
 /// A reading of the system's clock that took more ticks than this was interrupted.
 const PROMPT: u64 = 1 << 9;
 /// Rates are nanoseconds a tick, with this many bits after the point.
 const FRACTION: u32 = 24;
 
-/// One thread's comparison of the clocks. A signal handler that renews it in the middle of a
-/// reading spoils that reading by no more than the time that the handler took.
+/// One thread's calibration of the counter against the system's clock. If a signal handler
+/// recalibrates in the middle of a reading, that reading is off by at most the handler's run time.
 pub struct Clock {
     ticks: Cell<u64>,
     ns: Cell<u64>,

@@ -1,4 +1,4 @@
-//! Makes a forked child's copy of the arena its own.
+//! Resets a forked child's copy of the arena.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::{iter, ptr};
@@ -7,39 +7,39 @@ use lockd_common::arena::{COUNTERS_CELL, DIRECTORY_CHAINS, RECORD_CELL, chain_of
 
 use crate::arena::Arena;
 use crate::local::{self, Counters, Record};
-use crate::{os, record, sample, tenure};
+use crate::{os, record, sample, thread_exit};
 
-/// Zeroes the parent's counts and frees its threads' records. Classes stay, since locks remember
-/// them, and so do the marks of the forking thread, which still holds what it held.
+/// Zeroes the parent's counts and frees its threads' records. Classes stay, since locks cache
+/// their ids. The forking thread's marks stay too, since it still holds the same locks.
 ///
 /// It makes no system call: lockd knows where the parent's arena was, and reads the copy once its
-/// header names the child.
+/// header has the child's process id.
 pub extern "C" fn restart_in_child() {
     let (Some(arena), Some(tid)) = (Arena::existing(), os::tid()) else {
         return;
     };
     let header = arena.header();
     // SAFETY: the types and the layouts match.
-    let (tallies, records) = unsafe {
+    let (all_counters, records) = unsafe {
         (
             arena.cells::<Counters>(COUNTERS_CELL),
             arena.cells::<Record>(RECORD_CELL),
         )
     };
-    for tally in tallies {
+    for counters in all_counters {
         let sums = [
-            &tally.acquisitions,
-            &tally.contentions,
-            &tally.timeouts,
-            &tally.wait_ns,
-            &tally.waiting_ns,
-            &tally.hold_ns,
+            &counters.acquisitions,
+            &counters.contentions,
+            &counters.timeouts,
+            &counters.wait_ns,
+            &counters.waiting_ns,
+            &counters.hold_ns,
         ];
         sums.into_iter()
-            .chain(&tally.waits)
-            .chain(&tally.holds)
+            .chain(&counters.waits)
+            .chain(&counters.holds)
             .for_each(|sum| sum.store(0, Relaxed));
-        sample::restart(tally);
+        sample::restart(counters);
     }
     let drops = [
         &header.dropped_nested,
@@ -61,7 +61,7 @@ pub extern "C" fn restart_in_child() {
             record.live.wait.mark.store(0, Relaxed);
             record::link(arena, record, chain_of(tid));
         } else {
-            tenure::vacate(record, record.live.owner.load(Relaxed));
+            thread_exit::free_record(record, record.live.owner.load(Relaxed));
             record::clear_marks(record);
             record::link(arena, record, spare_chain);
         }

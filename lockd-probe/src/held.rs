@@ -9,7 +9,7 @@ use lockd_common::arena::{address_of, mark};
 use crate::local::{self, Counters};
 use crate::{sample, sites};
 
-/// Set in a [`Held`] whose release has more to do than to clear its slot.
+/// Set in a [`Held`] whose release must also end a timed hold or report a long wait.
 const FLAG: usize = 1;
 
 /// This thread has a lock marked as held. Keep it in the guard, or drop it and call
@@ -39,13 +39,13 @@ impl Held {
     /// A hold that is timed.
     #[cold]
     #[inline(never)]
-    pub(crate) fn sampled(tally: &'static Counters, slot: &'static AtomicU64) -> Self {
+    pub(crate) fn sampled(counters: &'static Counters, slot: &'static AtomicU64) -> Self {
         let held = Self::flagged(slot);
-        sample::begin(tally, slot);
+        sample::begin(counters, slot);
         held
     }
 
-    /// A mark that this thread has on the lock at `address`, for a lock without guards.
+    /// Finds this thread's hold on the lock at `address`, for a lock without guards.
     #[inline(always)]
     pub fn find(address: usize) -> Option<Self> {
         let wanted = address_of(mark(address as u64, 0));
@@ -98,7 +98,7 @@ impl Held {
 
 #[inline(always)]
 fn unmark(slot: &AtomicU64) {
-    // Pairs with the kernel, which reads the mark on this CPU: it must outlast the section.
+    // The kernel reads the mark on this CPU, so the store must follow the critical section.
     compiler_fence(SeqCst);
     slot.store(0, Relaxed);
 }

@@ -29,7 +29,7 @@ pub fn totals(name: &str, kind: &str) -> Totals {
     let is =
         |padded: &[u8], text: &str| padded.split(|&byte| byte == 0).next() == Some(text.as_bytes());
     // SAFETY: the types and the layouts match.
-    let (classes, tallies) = unsafe {
+    let (classes, all_counters) = unsafe {
         (
             arena.cells::<Class<AtomicU64>>(CLASS_CELL),
             arena.cells::<Counters>(COUNTERS_CELL),
@@ -39,13 +39,13 @@ pub fn totals(name: &str, kind: &str) -> Totals {
         .filter(|class| is(&class.name, name) && is(&class.kind, kind))
         .map(|class| class.id.load(Relaxed))
         .collect();
-    for tally in tallies.filter(|tally| ids.contains(&tally.class.load(Relaxed))) {
-        totals.acquisitions += tally.acquisitions.load(Relaxed);
-        totals.contentions += tally.contentions.load(Relaxed);
-        totals.timeouts += tally.timeouts.load(Relaxed);
-        totals.wait_ns += tally.wait_ns.load(Relaxed);
-        totals.hold_ns += tally.hold_ns.load(Relaxed);
-        totals.holds += tally
+    for counters in all_counters.filter(|counters| ids.contains(&counters.class.load(Relaxed))) {
+        totals.acquisitions += counters.acquisitions.load(Relaxed);
+        totals.contentions += counters.contentions.load(Relaxed);
+        totals.timeouts += counters.timeouts.load(Relaxed);
+        totals.wait_ns += counters.wait_ns.load(Relaxed);
+        totals.hold_ns += counters.hold_ns.load(Relaxed);
+        totals.holds += counters
             .holds
             .iter()
             .map(|weight| weight.load(Relaxed))

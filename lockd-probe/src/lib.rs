@@ -64,7 +64,7 @@ mod sample;
 mod sites;
 mod start;
 mod tag;
-mod tenure;
+mod thread_exit;
 mod wait;
 
 pub use attempt::Attempt;

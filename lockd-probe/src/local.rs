@@ -1,4 +1,5 @@
-//! The recorder's thread-local state. It has no destructor, so it outlives all that do.
+//! The recorder's thread-local state. It has no destructor, so other thread-local destructors
+//! can still take locks.
 
 use std::cell::Cell;
 use std::ptr;
@@ -15,17 +16,18 @@ pub type Record = layout::Record<AtomicU64>;
 pub type Counters = layout::Counters<AtomicU64>;
 
 pub struct Local {
-    /// The thread's tallies by class, null where it has none. Empty until it has a record.
-    pub tallies: Cell<&'static [AtomicPtr<Counters>]>,
+    /// The thread's counters, indexed by class, or null for a class that it has not used. The table
+    /// is empty until the thread has a record.
+    pub counters: Cell<&'static [AtomicPtr<Counters>]>,
     pub record: Cell<Option<&'static Record>>,
-    /// A bit for each held slot whose release has more to do than to clear it.
+    /// A bit for each held slot whose release must also end a timed hold or report a long wait.
     pub flagged: Cell<u16>,
     /// The last wait was long, and the kernel has not been told of its end.
     pub report_due: Cell<bool>,
     pub random: Cell<u64>,
     pub clock: Clock,
     pub pace: Pace,
-    /// For each held slot, its timing if this hold was picked.
+    /// For each held slot, the timing of that hold if it is sampled.
     pub samples: [Cell<Option<Sample>>; HELD_SLOTS],
     busy: Cell<bool>,
 }
@@ -33,7 +35,7 @@ pub struct Local {
 /// A hold that is being timed.
 #[derive(Clone, Copy)]
 pub struct Sample {
-    pub tally: &'static Counters,
+    pub counters: &'static Counters,
     /// How many holds this one stands for.
     pub weight: u64,
     pub started: u64,
@@ -42,7 +44,7 @@ pub struct Sample {
 thread_local! {
     static LOCAL: Local = const {
         Local {
-            tallies: Cell::new(&[]),
+            counters: Cell::new(&[]),
             record: Cell::new(None),
             flagged: Cell::new(0),
             report_due: Cell::new(false),
@@ -63,7 +65,8 @@ pub fn with<T>(use_it: impl FnOnce(&Local) -> T) -> T {
     use_it(unsafe { &*local })
 }
 
-/// Nanoseconds of `CLOCK_MONOTONIC`, to within some tens. A later reading can be that much lower.
+/// Nanoseconds of `CLOCK_MONOTONIC`, to within tens of nanoseconds. A later reading can be that
+/// much lower.
 #[inline]
 pub fn now() -> u64 {
     if cfg!(target_arch = "x86_64") {

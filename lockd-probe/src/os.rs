@@ -34,8 +34,8 @@ pub fn pid() -> u64 {
     syscall(libc::SYS_getpid, [0; 6]).unwrap_or(0) as u64
 }
 
-/// The thread's id, from libc's copy: the id of a thread's CPU clock is made from it, and reading
-/// that takes no system call.
+/// The thread's id, with no system call. libc encodes its cached copy of that id in the id of the
+/// thread's CPU clock.
 pub fn tid() -> Option<u64> {
     let mut clock = 0;
     // SAFETY: the thread is this one, and `clock` is a valid place to write to.
@@ -67,7 +67,7 @@ pub fn reserve(bytes: usize) -> Option<usize> {
             [address as c_long, bytes as c_long, value.into(), 0, 0, 0],
         )
     };
-    // Both only save memory, so a refusal does no harm.
+    // The next calls only save memory, so a refusal does no harm.
     let _ = on_range(libc::SYS_madvise, libc::MADV_NOHUGEPAGE);
     if on_range(libc::SYS_madvise, libc::MADV_DONTNEED) == Err(libc::EINVAL) {
         // `mlockall` has locked the range, and would make all of it resident once it is writable.
@@ -91,9 +91,9 @@ pub unsafe fn unmap(address: usize, bytes: usize) {
     );
 }
 
-/// Rings [`lockd_common::announce`].
-pub fn ring(bell: i32, arena: usize) {
-    if let Some(page) = map(1, libc::PROT_NONE, bell, arena) {
+/// Tells lockd where the arena is. `event` is a constant of [`lockd_common::announce`].
+pub fn announce(event: i32, arena: usize) {
+    if let Some(page) = map(1, libc::PROT_NONE, event, arena) {
         // SAFETY: the address has not left this function.
         unsafe { unmap(page, 1) };
     }

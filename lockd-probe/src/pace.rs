@@ -1,14 +1,15 @@
 //! How often one thread times a hold of each of its locks.
 //!
-//! A timed hold costs some 100 ns. With a fixed gap for each name, a thread that uses a thousand
-//! names would time nearly all its holds. So the gap widens until all together keep to a budget.
+//! A timed hold costs some 100 ns. The gap is the time between two samples of one lock name. If it
+//! were fixed, a thread that uses a thousand names would time nearly all its holds. So the gap
+//! widens until the thread's samples of all names fit one budget.
 
 use std::cell::Cell;
 
 /// The gap for a thread that uses few names.
 const SHORTEST_GAP_NS: u64 = 100_000;
 const LONGEST_GAP_NS: u64 = 1_000_000_000;
-/// The mean time between a thread's samples that it must not go below.
+/// The least mean time between a thread's samples, over all names.
 const BUDGET_NS: u64 = 40_000;
 const PERIOD_NS: u64 = 10_000_000;
 
@@ -32,13 +33,14 @@ impl Pace {
         self.gap.get()
     }
 
-    /// Notes a sample that a wider gap could have saved.
+    /// Counts a sample against the budget, and adjusts the gap once in each period. Leave out
+    /// samples at the greatest weight, which a wider gap would not make rarer.
     pub fn spend(&self, now: u64) {
         let (samples, elapsed) = (self.samples.get() + 1, now.saturating_sub(self.since.get()));
         self.samples.set(samples);
         if elapsed >= PERIOD_NS {
             let load = (samples * BUDGET_NS) as f64 / elapsed as f64;
-            // Weights follow the gap with a delay, so it must not run ahead of them.
+            // Sampling weights adapt to a new gap slowly, so limit its growth to avoid overshoot.
             let gap = (self.gap() as f64 * load.min(4.0)) as u64;
             self.gap.set(gap.clamp(SHORTEST_GAP_NS, LONGEST_GAP_NS));
             self.since.set(now);

@@ -1,7 +1,7 @@
-//! Gives a thread a record, and a tally for each class that it uses.
+//! Gives a thread a record, and counters for each class that it uses.
 //!
-//! A new thread takes over a record whose owner has ended, tallies and all, so counts outlive their
-//! thread and memory follows the number of threads alive at once.
+//! A new thread takes over a record whose owner has ended, with its counters. So counts outlive
+//! their thread, and memory grows only with the number of threads alive at once.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicPtr, compiler_fence};
@@ -12,41 +12,44 @@ use lockd_common::arena::{CELL_BYTES, COUNTERS_CELL, RECORD_CELL, chain_of, tid_
 use crate::arena::Arena;
 use crate::class::Class;
 use crate::local::{Counters, Local, Record};
-use crate::{os, sample, tenure};
+use crate::{os, sample, thread_exit};
 
-/// Where [`Record::private`] keeps the table of tallies for the next owner.
+/// Where [`Record::private`] keeps the table of counters for the next owner.
 const TABLE_ADDRESS: usize = 0;
 const TABLE_LENGTH: usize = 1;
 
-/// The thread's tally for `class`, made if need be. Call it from `local::exclusively`.
-pub fn tally_for(local: &Local, class: Class) -> Option<&'static Counters> {
+/// The thread's counters for `class`, made if need be. Call it from `local::exclusively`.
+pub fn counters_for(local: &Local, class: Class) -> Option<&'static Counters> {
     let arena = Arena::get()?;
-    let record = local.record.get().or_else(|| enrol(arena, local))?;
+    let record = local
+        .record
+        .get()
+        .or_else(|| register_thread(arena, local))?;
     let index = usize::from(class.0);
-    if index >= local.tallies.get().len() {
+    if index >= local.counters.get().len() {
         grow_table(arena, local, record, index)?;
     }
     // SAFETY: `Counters` is a layout of the arena.
-    let new_tally = || unsafe { arena.new_cell::<Counters>() };
-    let entry = local.tallies.get().get(index)?;
+    let new_counters = || unsafe { arena.new_cell::<Counters>() };
+    let entry = local.counters.get().get(index)?;
     // SAFETY: an entry is null or a cell, and cells are never freed.
     unsafe { entry.load(Relaxed).as_ref() }.or_else(|| {
-        let tally = new_tally()?;
-        tally.class.store(class.0.into(), Relaxed);
-        tally
+        let counters = new_counters()?;
+        counters.class.store(class.0.into(), Relaxed);
+        counters
             .record
             .store(ptr::from_ref(record).addr() as u64, Relaxed);
-        sample::restart(tally);
+        sample::restart(counters);
         // Release: pairs with readers of the arena, who check this word first.
-        tally.cell.store(COUNTERS_CELL, Release);
-        entry.store(ptr::from_ref(tally).cast_mut(), Relaxed);
-        Some(tally)
+        counters.cell.store(COUNTERS_CELL, Release);
+        entry.store(ptr::from_ref(counters).cast_mut(), Relaxed);
+        Some(counters)
     })
 }
 
-fn enrol(arena: Arena, local: &Local) -> Option<&'static Record> {
+fn register_thread(arena: Arena, local: &Local) -> Option<&'static Record> {
     let tid = os::tid()?;
-    tenure::free_predecessor(local);
+    thread_exit::free_predecessor(local);
     let record = take_over(arena, tid).or_else(|| {
         // SAFETY: `Record` is a layout of the arena.
         let record = unsafe { arena.new_cell::<Record>() }?;
@@ -57,7 +60,7 @@ fn enrol(arena: Arena, local: &Local) -> Option<&'static Record> {
         Some(record)
     })?;
     clear_marks(record);
-    tenure::begin(local, record);
+    thread_exit::watch(local, record);
     // Release: pairs with the kernel, which reads this and then searches the directory.
     arena.header().enrolments.fetch_add(1, Release);
     local.random.set(os::now() ^ tid << 32);
@@ -87,7 +90,7 @@ fn take_over(arena: Arena, tid: u64) -> Option<&'static Record> {
     for record in chain() {
         let owner = record.live.owner.load(Relaxed);
         if u64::from(tid_of(owner)) == tid {
-            tenure::vacate(record, owner);
+            thread_exit::free_record(record, owner);
         }
     }
     chain().find(claim)
@@ -113,7 +116,7 @@ fn grow_table(arena: Arena, local: &Local, record: &Record, index: usize) -> Opt
     let table = arena
         .allocate(length * size_of::<AtomicPtr<Counters>>())?
         .cast::<AtomicPtr<Counters>>();
-    for (i, old) in local.tallies.get().iter().enumerate() {
+    for (i, old) in local.counters.get().iter().enumerate() {
         // SAFETY: the new table is the longer one.
         unsafe { &*table.add(i) }.store(old.load(Relaxed), Relaxed);
     }
@@ -133,7 +136,7 @@ fn load_table(local: &Local, record: &Record) {
     let table = unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(address), length) };
     // A slice is two words, and a signal handler may read them between the two stores. So the
     // address changes first, under the old length.
-    local.tallies.set(&table[..local.tallies.get().len()]);
+    local.counters.set(&table[..local.counters.get().len()]);
     compiler_fence(SeqCst);
-    local.tallies.set(table);
+    local.counters.set(table);
 }

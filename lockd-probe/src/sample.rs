@@ -1,8 +1,8 @@
 //! Times a random sample of holds.
 //!
 //! Each acquisition is picked with chance `1 / weight` and then counts `weight` times. The weight
-//! depends on the past alone, so sums and buckets are unbiased, and the gaps are geometric, so no
-//! rhythm of the program can fall in step with them. A quiet lock has every hold timed.
+//! depends on the past alone, so sums and buckets are unbiased, and the gaps are geometric, so
+//! they cannot alias with a period in the program. A quiet lock has every hold timed.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,21 +19,21 @@ const MAX_WEIGHT: u64 = 4096;
 const MAX_READING_NS: u64 = 100;
 
 /// Makes the first acquisition a sample.
-pub fn restart(tally: &Counters) {
-    tally.next_sample.store(1, Relaxed);
-    tally.sample_weight.store(1, Relaxed);
+pub fn restart(counters: &Counters) {
+    counters.next_sample.store(1, Relaxed);
+    counters.sample_weight.store(1, Relaxed);
 }
 
 #[inline]
-pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) {
+pub fn begin(counters: &'static Counters, slot: &'static AtomicU64) {
     local::with(|local| {
-        let weight = tally.sample_weight.load(Relaxed);
+        let weight = counters.sample_weight.load(Relaxed);
         let now = os::now();
         if weight < MAX_WEIGHT {
             local.pace.spend(now);
         }
         let (gap, wanted) = (
-            now.wrapping_sub(tally.sampled_at.load(Relaxed)),
+            now.wrapping_sub(counters.sampled_at.load(Relaxed)),
             local.pace.gap(),
         );
         let next_weight = if gap < wanted {
@@ -42,19 +42,19 @@ pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) {
             (weight.saturating_mul(wanted) / gap).saturating_add(1)
         }
         .clamp(1, MAX_WEIGHT);
-        tally.sample_weight.store(next_weight, Relaxed);
-        tally.next_sample.store(
-            tally.acquisitions.load(Relaxed) + geometric(local, next_weight),
+        counters.sample_weight.store(next_weight, Relaxed);
+        counters.next_sample.store(
+            counters.acquisitions.load(Relaxed) + geometric(local, next_weight),
             Relaxed,
         );
-        // Read again, so that the work above is no part of the hold. Nor is one reading's own time,
-        // of which half falls at each end.
+        // Read the clock again, so that the hold excludes the work above. The readings at its two
+        // ends add the cost of one reading, so measure that cost and leave it out too.
         let (before, after) = (os::now(), os::now());
         let started = after + after.saturating_sub(before).min(MAX_READING_NS);
-        tally.sampled_at.store(after, Relaxed);
+        counters.sampled_at.store(after, Relaxed);
         if let Some(index) = local.index_of(slot) {
             local.samples[index].set(Some(Sample {
-                tally,
+                counters,
                 weight,
                 started,
             }));
@@ -65,14 +65,14 @@ pub fn begin(tally: &'static Counters, slot: &'static AtomicU64) {
 #[inline]
 pub fn end(
     Sample {
-        tally,
+        counters,
         weight,
         started,
     }: Sample,
 ) {
     let length = os::now().saturating_sub(started);
-    add(&tally.hold_ns, length.saturating_mul(weight));
-    add(&tally.holds[bucket_of(length)], weight);
+    add(&counters.hold_ns, length.saturating_mul(weight));
+    add(&counters.holds[bucket_of(length)], weight);
 }
 
 /// How many trials it takes to succeed, at a chance of `1 / mean` each.

@@ -64,7 +64,7 @@ site! {
     waited, "waited"
 }
 
-/// Shows the kernel the last wait, if it was long and has not been shown.
+/// Reports the thread's last wait to the kernel, if it was long and has not been reported.
 #[inline(never)]
 pub fn report_if_due() {
     local::with(|local| {

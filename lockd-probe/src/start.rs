@@ -4,17 +4,17 @@
 //! that the recorder needs is made here: before `main`, or inside `dlopen`.
 
 use crate::arena::Arena;
-use crate::{fork, tenure};
+use crate::{fork, thread_exit};
 
-/// It has the first priority that is open to programs, so it precedes their own constructors.
+/// 101 is the earliest priority that programs may use, so this precedes their own constructors.
 #[used]
 #[unsafe(link_section = ".init_array.00101")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn start() {
         Arena::get();
-        tenure::start();
-        // SAFETY: it takes a plain function. If it fails, for want of memory, a forked child goes
-        // unprofiled.
+        thread_exit::create_key();
+        // SAFETY: the handler is a plain function. If the call fails, for want of memory, a forked
+        // child goes unprofiled.
         unsafe { libc::pthread_atfork(None, None, Some(fork::restart_in_child)) };
     }
     start
@@ -22,7 +22,7 @@ static CONSTRUCTOR: extern "C" fn() = {
 
 #[used]
 #[unsafe(link_section = ".fini_array.00101")]
-static DESTRUCTOR: extern "C" fn() = tenure::stop;
+static DESTRUCTOR: extern "C" fn() = thread_exit::delete_key;
 
 /// A C linker takes from a static library only the objects that something refers to. Every
 /// program that records a lock has a call to this function, which refers to both hooks.

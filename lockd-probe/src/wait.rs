@@ -15,7 +15,7 @@ use crate::sites;
 
 /// A wait this long is reported to the kernel. The thread is idle, so the probe costs it nothing.
 const LONG_WAIT_NS: u64 = 50_000;
-/// It is then reported this often, which is how finely wasted spin is measured.
+/// A long wait is then reported this often, which is how finely wasted spin is measured.
 const REPORT_EVERY_NS: u64 = 100_000;
 /// A hand-off that takes this long may have met a successor that was off its CPU.
 const SLOW_HANDOFF_NS: u64 = 3_000;
@@ -55,11 +55,11 @@ impl Handoff {
 #[derive(Debug)]
 pub struct Wait<'a> {
     attempt: Attempt,
-    /// `None` if the wait is not shown to the kernel, since the record shows an outer one.
+    /// `None` if the kernel cannot see this wait, as when the record already holds an outer wait.
     record: Option<&'static Record>,
     handoff: Option<&'a Handoff>,
     started: u64,
-    /// How far `waiting_ns` has been brought.
+    /// The time up to which this wait has been added to `waiting_ns`.
     counted_until: u64,
     next_report: u64,
     pauses: u32,
@@ -149,7 +149,7 @@ impl<'a> Wait<'a> {
         });
         let report_due = this.end(handed_at);
         let held = this.attempt.count();
-        add(&this.attempt.tally.contentions, 1);
+        add(&this.attempt.counters.contentions, 1);
         if report_due {
             Held::flagged(this.attempt.slot)
         } else {
@@ -176,8 +176,8 @@ impl<'a> Wait<'a> {
         }
         let length = now.saturating_sub(self.started);
         self.count_until(now);
-        add(&self.attempt.tally.wait_ns, length);
-        add(&self.attempt.tally.waits[bucket_of(length)], 1);
+        add(&self.attempt.counters.wait_ns, length);
+        add(&self.attempt.counters.waits[bucket_of(length)], 1);
         let slow_handoff = handed_at != 0 && now.saturating_sub(handed_at) >= SLOW_HANDOFF_NS;
         let report_due = self.record.is_some() && (length >= LONG_WAIT_NS || slow_handoff);
         if report_due {
@@ -188,7 +188,7 @@ impl<'a> Wait<'a> {
 
     fn count_until(&mut self, now: u64) {
         add(
-            &self.attempt.tally.waiting_ns,
+            &self.attempt.counters.waiting_ns,
             now.saturating_sub(self.counted_until),
         );
         self.counted_until = now;
@@ -198,7 +198,7 @@ impl<'a> Wait<'a> {
 impl Drop for Wait<'_> {
     fn drop(&mut self) {
         self.end(0);
-        add(&self.attempt.tally.timeouts, 1);
+        add(&self.attempt.counters.timeouts, 1);
         sites::report_if_due();
     }
 }

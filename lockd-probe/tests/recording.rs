@@ -69,7 +69,7 @@ fn counts_outlive_their_threads_and_records_are_reused() {
             .unwrap();
     }
     assert_eq!(totals("churn", "test").acquisitions, 5_000);
-    // Without reuse, each thread would keep a record, a table and a tally.
+    // Without reuse, each thread would keep a record, a table and counters.
     assert!(cells() < 2_500, "{} cells", cells());
 }
 

@@ -6,7 +6,7 @@ use std::thread;
 use lockd_probe::inspect::{cells, totals};
 use lockd_probe::{Kind, Tag};
 
-/// As an allocator does. The thread's record stays its own, until another thread proves it dead.
+/// An allocator may lock this late. The thread then keeps its record, until a new thread frees it.
 #[test]
 fn a_lock_in_the_last_round_of_destructors_is_counted_and_leaks_no_record() {
     static TAG: Tag = Tag::named("last words");

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use bytemuck::{Pod, pod_read_unaligned};
-use lockd_common::arena::{self as layout, CELL_BYTES, Class, Header, Record, Counters};
+use lockd_common::arena::{self as layout, CELL_BYTES, Class, Counters, Header, Record};
 use object::{Object, ObjectSection};
 
 use crate::program::library;
@@ -35,7 +35,7 @@ impl Arena {
             .map(pod_read_unaligned)
     }
 
-    fn tallies(&self) -> impl Iterator<Item = Counters> {
+    fn counters(&self) -> impl Iterator<Item = Counters> {
         self.cells(layout::COUNTERS_CELL)
     }
 
@@ -46,8 +46,8 @@ impl Arena {
     /// Each class that has been acquired, and how often.
     pub fn classes(&self) -> Vec<(Class, u64)> {
         let mut acquisitions = vec![0; 1 << 16];
-        for tally in self.tallies() {
-            acquisitions[tally.class as usize] += tally.acquisitions;
+        for counters in self.counters() {
+            acquisitions[counters.class as usize] += counters.acquisitions;
         }
         self.cells::<Class>(layout::CLASS_CELL)
             .map(|class| (class, acquisitions[class.id as usize]))
@@ -63,15 +63,17 @@ impl Arena {
             .map(|class| class.id)
             .collect();
         let sum = |count: fn(Counters) -> u64| {
-            let tallies = self.tallies().filter(|tally| ids.contains(&tally.class));
-            tallies.map(count).sum()
+            let matching = self
+                .counters()
+                .filter(|counters| ids.contains(&counters.class));
+            matching.map(count).sum()
         };
         let marks = self.records().flat_map(|record| record.live.held);
         let marks = marks.filter(|&mark| ids.contains(&layout::class_of(mark).into()));
         [
-            sum(|tally| tally.acquisitions),
-            sum(|tally| tally.contentions),
-            sum(|tally| tally.timeouts),
+            sum(|counters| counters.acquisitions),
+            sum(|counters| counters.contentions),
+            sum(|counters| counters.timeouts),
             marks.count() as u64,
         ]
     }
@@ -88,7 +90,9 @@ impl Arena {
 
     /// Whether a wait has been reported before its end.
     pub fn has_spinner(&self) -> bool {
-        self.tallies().any(|tally| tally.waiting_ns > tally.wait_ns) && self.has_waiter()
+        self.counters()
+            .any(|counters| counters.waiting_ns > counters.wait_ns)
+            && self.has_waiter()
     }
 }
 

@@ -2,15 +2,15 @@
 
 use std::ffi::c_void;
 
-use crate::contender::{Contender, Load, PLACEMENTS, Tally};
+use crate::contender::{Contender, Load, PLACEMENTS, Stats};
 
 /// `struct loops` in `loops.h`.
 #[repr(C)]
 struct Loops {
     create: extern "C" fn() -> *mut c_void,
     pairs: [unsafe extern "C" fn(*mut c_void, u64); PLACEMENTS],
-    timed: unsafe extern "C" fn(*mut c_void, &Load) -> Tally,
-    counted: unsafe extern "C" fn(*mut c_void, &Load) -> Tally,
+    timed: unsafe extern "C" fn(*mut c_void, &Load) -> Stats,
+    counted: unsafe extern "C" fn(*mut c_void, &Load) -> Stats,
     counter: unsafe extern "C" fn(*mut c_void) -> u64,
 }
 
@@ -56,12 +56,12 @@ impl Contender for Peer {
         unsafe { (self.loops.pairs[placement])(self.lock, count) }
     }
 
-    fn timed(&self, load: &Load) -> Tally {
+    fn timed(&self, load: &Load) -> Stats {
         // SAFETY: the lock belongs to these loops, and has room for `MAX_THREADS`.
         unsafe { (self.loops.timed)(self.lock, load) }
     }
 
-    fn counted(&self, load: &Load) -> Tally {
+    fn counted(&self, load: &Load) -> Stats {
         // SAFETY: as in `timed`.
         unsafe { (self.loops.counted)(self.lock, load) }
     }

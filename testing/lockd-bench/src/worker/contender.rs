@@ -23,10 +23,10 @@ pub trait Contender: Sync {
     fn pairs(&self, placement: usize, count: u64);
 
     /// Locks, adds one, works, unlocks and works again, for as long as phase [`TIMED`] lasts.
-    fn timed(&self, load: &Load) -> Tally;
+    fn timed(&self, load: &Load) -> Stats;
 
     /// The same without a clock, for as long as phase [`COUNTED`] lasts.
-    fn counted(&self, load: &Load) -> Tally;
+    fn counted(&self, load: &Load) -> Stats;
 
     /// The counter, read without an acquisition.
     fn counter(&mut self) -> u64;
@@ -42,10 +42,10 @@ pub struct Load<'a> {
     pub think_steps: u32,
 }
 
-/// `struct tally` in `loops.h`.
+/// `struct stats` in `loops.h`.
 #[derive(Default)]
 #[repr(C)]
-pub struct Tally {
+pub struct Stats {
     pub acquisitions: u64,
     pub worst_wait_nanoseconds: u64,
 }

@@ -23,7 +23,7 @@ struct load {
 	uint32_t think_steps;
 };
 
-struct tally {
+struct stats {
 	uint64_t acquisitions;
 	uint64_t worst_wait_nanoseconds;
 };
@@ -32,8 +32,8 @@ struct tally {
 struct loops {
 	void *(*create)(void);
 	void (*pairs[4])(void *, uint64_t);
-	struct tally (*timed)(void *, const struct load *);
-	struct tally (*counted)(void *, const struct load *);
+	struct stats (*timed)(void *, const struct load *);
+	struct stats (*counted)(void *, const struct load *);
 	uint64_t (*counter)(void *);
 };
 
@@ -62,10 +62,10 @@ static void *padded(size_t size)
 	}
 
 #define CONTEND(name, PHASE, LOCAL, LOCK, UNLOCK)                                         \
-	static struct tally name##_##PHASE(void *shared, const struct load *load)         \
+	static struct stats name##_##PHASE(void *shared, const struct load *load)         \
 	{                                                                                 \
 		struct name *s = shared;                                                  \
-		struct tally tally = { 0, 0 };                                            \
+		struct stats stats = { 0, 0 };                                            \
 		LOCAL;                                                                    \
 		while (__atomic_load_n(load->phase, __ATOMIC_RELAXED) == PHASE) {         \
 			uint64_t asked = PHASE == TIMED ? load->now() : 0;                \
@@ -74,12 +74,12 @@ static void *padded(size_t size)
 			s->counter++;                                                     \
 			load->work(load->hold_steps);                                     \
 			UNLOCK;                                                           \
-			tally.acquisitions++;                                             \
-			if (wait > tally.worst_wait_nanoseconds)                          \
-				tally.worst_wait_nanoseconds = wait;                      \
+			stats.acquisitions++;                                             \
+			if (wait > stats.worst_wait_nanoseconds)                          \
+				stats.worst_wait_nanoseconds = wait;                      \
 			load->work(load->think_steps);                                    \
 		}                                                                         \
-		return tally;                                                             \
+		return stats;                                                             \
 	}
 
 /*

@@ -52,9 +52,9 @@ pub fn contended(contender: Box<dyn Contender>, threads: u16, shape: Shape) -> R
     let timed = || finished.results.iter().map(|(timed, _)| timed);
     let shares: Vec<u64> = finished.results.iter().map(|r| r.1.acquisitions).collect();
     let counted: u64 = shares.iter().sum();
-    let worst_wait = timed().map(|tally| tally.worst_wait_nanoseconds).max();
+    let worst_wait = timed().map(|stats| stats.worst_wait_nanoseconds).max();
     let sample = Sample {
-        acquisitions: counted + timed().map(|tally| tally.acquisitions).sum::<u64>(),
+        acquisitions: counted + timed().map(|stats| stats.acquisitions).sum::<u64>(),
         pair_nanoseconds: None,
         throughput: Some(counted as f64 / finished.lengths[COUNTED as usize].as_secs_f64()),
         worst_wait_seconds: worst_wait.map(|nanoseconds| nanoseconds as f64 / 1e9),

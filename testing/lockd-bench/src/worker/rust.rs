@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 use lockd_bench::LOCK_NAME;
 
-use crate::contender::{COUNTED, Contender, Load, PLACEMENTS, TIMED, Tally};
+use crate::contender::{COUNTED, Contender, Load, PLACEMENTS, Stats, TIMED};
 
 /// A lock that the loops below can be made for.
 pub trait Counter: Sync {
@@ -64,11 +64,11 @@ impl<L: Counter> Contender for CachePadded<L> {
         copies[placement](self, count);
     }
 
-    fn timed(&self, load: &Load) -> Tally {
+    fn timed(&self, load: &Load) -> Stats {
         contend::<L, TIMED>(self, load)
     }
 
-    fn counted(&self, load: &Load) -> Tally {
+    fn counted(&self, load: &Load) -> Stats {
         contend::<L, COUNTED>(self, load)
     }
 
@@ -96,9 +96,9 @@ fn pairs<L: Counter, const OFFSET: usize>(lock: &L, count: u64) {
 }
 
 #[inline(never)]
-fn contend<L: Counter, const PHASE: u32>(lock: &L, load: &Load) -> Tally {
+fn contend<L: Counter, const PHASE: u32>(lock: &L, load: &Load) -> Stats {
     let now = || if PHASE == TIMED { (load.now)() } else { 0 };
-    let mut tally = Tally::default();
+    let mut stats = Stats::default();
     // Relaxed: the phase guards no data.
     while load.phase.load(Relaxed) == PHASE {
         let asked = now();
@@ -107,9 +107,9 @@ fn contend<L: Counter, const PHASE: u32>(lock: &L, load: &Load) -> Tally {
         increment(&mut counter);
         (load.work)(load.hold_steps);
         drop(counter);
-        tally.acquisitions += 1;
-        tally.worst_wait_nanoseconds = tally.worst_wait_nanoseconds.max(wait);
+        stats.acquisitions += 1;
+        stats.worst_wait_nanoseconds = stats.worst_wait_nanoseconds.max(wait);
         (load.work)(load.think_steps);
     }
-    tally
+    stats
 }

@@ -114,7 +114,7 @@ fn false_holds_and_huge_counts_spoil_only_the_liars_figures() {
     let (scene, report) = after("records");
     assert!(report.lock("first").seconds("holder_offcpu_seconds") > 0.0);
     scene.end();
-    let (scene, report) = after("tallies");
+    let (scene, report) = after("counters");
     assert_eq!(report.lock("first").count("acquisitions"), u64::MAX);
     assert!(!scene.daemon.get("/metrics").contains("NaN"));
     scene.end();

@@ -17,7 +17,7 @@ const THREADS: usize = 4;
 
 fn main() {
     static LOCKS: [Mutex<()>; 2] = [Mutex::named("first", ()), Mutex::named("second", ())];
-    static ENROLLED: Barrier = Barrier::new(THREADS + 1);
+    static REGISTERED: Barrier = Barrier::new(THREADS + 1);
     let misdeed = env::args().nth(1).unwrap();
     let mut lines = io::stdin().lines();
 
@@ -25,11 +25,11 @@ fn main() {
     for _ in 0..THREADS {
         thread::spawn(|| {
             LOCKS.iter().for_each(|lock| drop(lock.lock()));
-            ENROLLED.wait();
+            REGISTERED.wait();
             doze();
         });
     }
-    ENROLLED.wait();
+    REGISTERED.wait();
     println!("{THREADS}");
 
     let line = lines.next().unwrap().unwrap();

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use lockd_common::arena::{
-    CLASS_CELL, Class, HEADER_CELLS, Live, MAX_CELLS, NAMED_AFTER_CODE, NAMED_AFTER_DATA,
-    RECORD_CELL, COUNTERS_CELL, Counters, mark,
+    CLASS_CELL, COUNTERS_CELL, Class, Counters, HEADER_CELLS, Live, MAX_CELLS, NAMED_AFTER_CODE,
+    NAMED_AFTER_DATA, RECORD_CELL, mark,
 };
 
 use crate::arena::{Arena, Words, write};
@@ -50,9 +50,13 @@ pub fn commit(misdeed: &str, arena: &Arena) {
             chains.for_each(|chain| chain.store(address, Relaxed));
             header.enrolments.fetch_add(1, Relaxed);
         }
-        "tallies" => arena
-            .of_type(COUNTERS_CELL)
-            .for_each(|tally| write(tally, offset_of!(Counters, acquisitions), repeat(u64::MAX))),
+        "counters" => arena.of_type(COUNTERS_CELL).for_each(|counters| {
+            write(
+                counters,
+                offset_of!(Counters, acquisitions),
+                repeat(u64::MAX),
+            )
+        }),
         // The rest is the path of a file to take the arena's place.
         _ if misdeed.starts_with('/') => arena.replace_with(misdeed),
         "names" => lie_about_names(arena),
@@ -73,14 +77,14 @@ fn lie_about_names(arena: &Arena) {
         (b"code at no address", NAMED_AFTER_CODE),
     ];
     for (id, (name, flags)) in (100..).zip(names) {
-        let [class, tally] = arena.grow(2) else {
+        let [class, counters] = arena.grow(2) else {
             unreachable!()
         };
         write_text(class, offset_of!(Class, kind), b"mutex");
         write_text(class, offset_of!(Class, name), name);
         write(class, 8, [id, flags, u64::MAX]);
         write(class, 0, [CLASS_CELL]);
-        write(tally, 0, [COUNTERS_CELL, id, 1000]);
+        write(counters, 0, [COUNTERS_CELL, id, 1000]);
     }
     let first = arena.of_type(CLASS_CELL).next().unwrap();
     write_text(first, offset_of!(Class, name), b"renamed");
