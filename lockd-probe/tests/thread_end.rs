@@ -18,8 +18,8 @@ fn a_lock_in_the_last_round_of_destructors_is_counted_and_leaks_no_record() {
         // SAFETY: the key exists, and the value is never read.
         unsafe { libc::pthread_setspecific(KEY.load(Relaxed), value) };
     }
-    // SAFETY: the pointer is valid, and no other thread uses the key yet.
     assert_eq!(
+        // SAFETY: the pointer is valid, and no other thread uses the key yet.
         unsafe { libc::pthread_key_create(KEY.as_ptr(), Some(lock_and_stay)) },
         0
     );
