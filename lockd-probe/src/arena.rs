@@ -1,20 +1,18 @@
 //! Creates the process's arena before `main`, and hands out its cells.
 
 use std::ptr;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use lockd_common::announce;
 use lockd_common::arena::{CELL_BYTES, HEADER_CELLS, Header, MAGIC, MAX_CELLS, VERSION};
 
-use crate::{os, sites, start};
-
-/// The arena's address. An ELF note points here, for a daemon that starts after the bell rang.
-pub static ANCHOR: AtomicUsize = AtomicUsize::new(0);
+use crate::anchor::{self, ANCHOR};
+use crate::os;
 
 /// The sizes to try, for a process with a tight limit on its address space.
 const CAPACITIES: [usize; 2] = [MAX_CELLS, MAX_CELLS / 64];
-/// The arena of a process that can map none. It has room only to count what goes unrecorded.
+/// The fallback when `mmap` fails: a header with no cells, which counts what goes unrecorded.
 // SAFETY: zeros are a valid header.
 static HEADER_ONLY: Header<AtomicU64> = unsafe { std::mem::zeroed() };
 
@@ -27,8 +25,8 @@ impl Arena {
         Some(Self(ANCHOR.load(Acquire))).filter(|arena| arena.0 != 0)
     }
 
-    /// `None` if it has no cells. Only a call that precedes the recorder's constructor, or is made
-    /// by it, makes system calls.
+    /// The arena, or `None` if no memory could be mapped for it. The first call creates it, with
+    /// system calls. That call is the recorder's constructor's, or an earlier one.
     pub fn get() -> Option<Self> {
         let arena = Self::existing().unwrap_or_else(Self::create);
         (!ptr::eq(arena.header(), &HEADER_ONLY)).then_some(arena)
@@ -36,8 +34,7 @@ impl Arena {
 
     #[cold]
     fn create() -> Self {
-        sites::describe_anchor();
-        start::keep_constructor();
+        anchor::emit_note();
         let reserved = CAPACITIES
             .into_iter()
             .find_map(|cells| Some((os::reserve(cells * CELL_BYTES)?, cells)));
@@ -52,10 +49,11 @@ impl Arena {
         // AcqRel: publishes this header to `existing`, or receives the winner's.
         let race = ANCHOR.compare_exchange(0, base, AcqRel, Acquire);
         let arena = Self(race.err().unwrap_or(base));
-        // A loser rings too: the winner may have lost its CPU before it could.
-        os::ring(announce::OPENED, arena.0);
+        // A thread that lost the race announces the arena too, since the winner may have been
+        // preempted before its own announcement.
+        os::announce(announce::OPENED, arena.0);
         if race.is_err() && reserved.is_some() {
-            // SAFETY: it was never published.
+            // SAFETY: this mapping was never published.
             unsafe { os::unmap(base, capacity * CELL_BYTES) };
         }
         arena

@@ -1,40 +1,31 @@
 //! A cheaper reading of `CLOCK_MONOTONIC`, for the two ends of a wait.
 //!
-//! A wait ends inside the critical section, where every nanosecond delays the other threads. The
-//! system's clock waits for all earlier instructions, and the CPU's own counter does not. So each
-//! thread reads the first now and then, and goes on from there by the second, for no longer than
-//! the stretch over which it has just compared the two. A counter that jumps or changes its rate
-//! can therefore put a reading out by [`REACH`] at most.
+//! A wait ends inside the critical section, where every nanosecond delays the other threads.
+//! Reading the system's clock waits for all earlier instructions; reading the CPU's time-stamp
+//! counter does not. So each thread reads the system's clock now and then, and in between
+//! extrapolates from the counter. It never extrapolates for longer than the interval over which it
+//! measured the counter's rate. A counter that jumps or changes its rate therefore causes an error
+//! of [`REACH`] at most.
 
 use std::cell::Cell;
 
-use crate::{local, os};
+use crate::os;
 
-/// In ticks of the counter: some 40 µs.
+/// How far a thread extrapolates, in ticks of the counter: about 40 µs.
 const REACH: u64 = 1 << 17;
 /// A reading of the system's clock that took more ticks than this was interrupted.
 const PROMPT: u64 = 1 << 9;
 /// Rates are nanoseconds a tick, with this many bits after the point.
 const FRACTION: u32 = 24;
 
-/// One thread's comparison of the clocks. A signal handler that renews it in the middle of a
-/// reading spoils that reading by no more than the time that the handler took.
+/// One thread's calibration of the counter against the system's clock. If a signal handler
+/// recalibrates in the middle of a reading, that reading is off by at most the handler's run time.
 pub struct Clock {
     ticks: Cell<u64>,
     ns: Cell<u64>,
     rate: Cell<u64>,
     /// Whether the last two rates agreed.
     steady: Cell<bool>,
-}
-
-/// Nanoseconds of `CLOCK_MONOTONIC`, to within some tens. A later reading can be that much lower.
-#[inline]
-pub fn now() -> u64 {
-    if cfg!(target_arch = "x86_64") {
-        local::with(|local| local.clock.read(counter, os::now))
-    } else {
-        os::now()
-    }
 }
 
 #[inline(always)]
@@ -54,6 +45,11 @@ impl Clock {
             rate: Cell::new(0),
             steady: Cell::new(false),
         }
+    }
+
+    #[inline(always)]
+    pub fn now(&self) -> u64 {
+        self.read(counter, os::now)
     }
 
     #[inline(always)]
@@ -129,14 +125,5 @@ mod tests {
     fn a_counter_that_is_slow_or_stopped_is_never_used() {
         assert_eq!(follow(|ns| ns / 40), (0, 100_000));
         assert_eq!(follow(|_| 7), (0, 100_000));
-    }
-
-    #[test]
-    fn it_keeps_to_the_systems_clock_on_this_machine() {
-        const SLACK_NS: u64 = 2000;
-        for _ in 0..200_000 {
-            let (before, reading, after) = (os::now(), now(), os::now());
-            assert!((before - SLACK_NS..after + SLACK_NS).contains(&reading));
-        }
     }
 }

@@ -49,6 +49,7 @@ compile_error!(
     "lockd profiles 64-bit Linux only: build lockd-sync with `default-features = false`"
 );
 
+mod anchor;
 mod arena;
 mod attempt;
 mod class;
@@ -63,7 +64,7 @@ mod sample;
 mod sites;
 mod start;
 mod tag;
-mod tenure;
+mod thread_exit;
 mod wait;
 
 pub use attempt::Attempt;

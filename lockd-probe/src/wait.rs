@@ -8,12 +8,14 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
+use crate::attempt::Attempt;
+use crate::held::Held;
 use crate::local::{self, Record};
-use crate::{Attempt, Held, clock, sites};
+use crate::sites;
 
 /// A wait this long is reported to the kernel. The thread is idle, so the probe costs it nothing.
 const LONG_WAIT_NS: u64 = 50_000;
-/// It is then reported this often, which is how finely wasted spin is measured.
+/// A long wait is then reported this often, which is how finely wasted spin is measured.
 const REPORT_EVERY_NS: u64 = 100_000;
 /// A hand-off that takes this long may have met a successor that was off its CPU.
 const SLOW_HANDOFF_NS: u64 = 3_000;
@@ -37,7 +39,7 @@ impl Handoff {
     /// it. Relaxed: that store publishes it.
     #[inline]
     pub fn begin(&self) {
-        self.0.store(clock::now(), Relaxed);
+        self.0.store(local::now(), Relaxed);
     }
 
     /// Call it if the lock was not handed over after all, or if its successor takes it without a
@@ -53,19 +55,28 @@ impl Handoff {
 #[derive(Debug)]
 pub struct Wait<'a> {
     attempt: Attempt,
-    /// `None` if the wait is not shown to the kernel, since the record shows an outer one.
+    /// `None` if the kernel cannot see this wait, as when the record already holds an outer wait.
     record: Option<&'static Record>,
     handoff: Option<&'a Handoff>,
     started: u64,
-    /// How far `waiting_ns` has been brought.
+    /// The time up to which this wait has been added to `waiting_ns`.
     counted_until: u64,
     next_report: u64,
     pauses: u32,
 }
 
+impl Attempt {
+    /// The first try failed, and the thread begins to wait. A lock that is handed to a chosen
+    /// successor passes its [`Handoff`].
+    #[inline(always)]
+    pub fn wait(self, handoff: Option<&Handoff>) -> Wait<'_> {
+        Wait::begin(self, handoff)
+    }
+}
+
 impl<'a> Wait<'a> {
-    pub(crate) fn begin(attempt: Attempt, handoff: Option<&'a Handoff>) -> Self {
-        report_if_due();
+    fn begin(attempt: Attempt, handoff: Option<&'a Handoff>) -> Self {
+        sites::report_if_due();
         let is_idle = |record: &&Record| {
             record.live.wait.mark.load(Relaxed) == 0 || record.live.wait.ended.load(Relaxed) != 0
         };
@@ -86,7 +97,7 @@ impl<'a> Wait<'a> {
                 Relaxed,
             );
         }
-        let started = clock::now();
+        let started = local::now();
         if let Some(wait) = shown {
             wait.started.store(started, Relaxed);
             compiler_fence(SeqCst);
@@ -116,7 +127,7 @@ impl<'a> Wait<'a> {
     #[inline(never)]
     fn check_clock(&mut self) {
         self.pauses = 0;
-        let now = clock::now();
+        let now = local::now();
         if now >= self.next_report {
             self.next_report = now + REPORT_EVERY_NS;
             self.count_until(now);
@@ -138,7 +149,7 @@ impl<'a> Wait<'a> {
         });
         let report_due = this.end(handed_at);
         let held = this.attempt.count();
-        add(&this.attempt.tally.contentions, 1);
+        add(&this.attempt.counters.contentions, 1);
         if report_due {
             Held::flagged(this.attempt.slot)
         } else {
@@ -152,12 +163,12 @@ impl<'a> Wait<'a> {
     /// The wait ended in an error, which is neither an acquisition nor a timeout.
     pub fn fail(self) {
         ManuallyDrop::new(self).end(0);
-        report_if_due();
+        sites::report_if_due();
     }
 
     /// Returns whether the kernel must be told.
     fn end(&mut self, handed_at: u64) -> bool {
-        let now = clock::now().max(self.counted_until);
+        let now = local::now().max(self.counted_until);
         if let Some(record) = self.record {
             record.live.wait.handed_at.store(handed_at, Relaxed);
             compiler_fence(SeqCst);
@@ -165,8 +176,8 @@ impl<'a> Wait<'a> {
         }
         let length = now.saturating_sub(self.started);
         self.count_until(now);
-        add(&self.attempt.tally.wait_ns, length);
-        add(&self.attempt.tally.waits[bucket_of(length)], 1);
+        add(&self.attempt.counters.wait_ns, length);
+        add(&self.attempt.counters.waits[bucket_of(length)], 1);
         let slow_handoff = handed_at != 0 && now.saturating_sub(handed_at) >= SLOW_HANDOFF_NS;
         let report_due = self.record.is_some() && (length >= LONG_WAIT_NS || slow_handoff);
         if report_due {
@@ -177,7 +188,7 @@ impl<'a> Wait<'a> {
 
     fn count_until(&mut self, now: u64) {
         add(
-            &self.attempt.tally.waiting_ns,
+            &self.attempt.counters.waiting_ns,
             now.saturating_sub(self.counted_until),
         );
         self.counted_until = now;
@@ -187,19 +198,7 @@ impl<'a> Wait<'a> {
 impl Drop for Wait<'_> {
     fn drop(&mut self) {
         self.end(0);
-        add(&self.attempt.tally.timeouts, 1);
-        report_if_due();
+        add(&self.attempt.counters.timeouts, 1);
+        sites::report_if_due();
     }
-}
-
-/// Shows the kernel the last wait, if it was long and has not been shown.
-#[inline(never)]
-pub fn report_if_due() {
-    local::with(|local| {
-        if local.report_due.replace(false)
-            && let Some(record) = local.record.get()
-        {
-            sites::waited(record);
-        }
-    });
 }
