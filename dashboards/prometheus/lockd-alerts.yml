@@ -79,6 +79,19 @@ groups:
           action: >-
             Raise the limit of that name and restart lockd, or narrow its selectors.
 
+      - alert: LockdSourceFailed
+        expr: lockd_source_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            lockd on {{ $labels.instance }} runs without its {{ $labels.source }} source, and misses
+            those locks.
+          action: >-
+            Run `lockd doctor` on the host for the cause. To do without the source, turn it off
+            under `[sources]`.
+
       - alert: LockdDown
         expr: up{job="lockd"} == 0
         for: 5m

@@ -159,6 +159,26 @@ tests:
               action: >-
                 Raise the limit of that name and restart lockd, or narrow its selectors.
 
+  - name: LockdSourceFailed
+    interval: 1m
+    input_series:
+      - series: 'lockd_source_up{instance="a", source="futex"}'
+        values: 0x10
+      - series: 'lockd_source_up{instance="a", source="instrumented"}'
+        values: 1x10
+    alert_rule_test:
+      - {alertname: LockdSourceFailed, eval_time: 4m, exp_alerts: []}
+      - alertname: LockdSourceFailed
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, source: futex}
+            exp_annotations:
+              summary: >-
+                lockd on a runs without its futex source, and misses those locks.
+              action: >-
+                Run `lockd doctor` on the host for the cause. To do without the source, turn it off
+                under `[sources]`.
+
   - name: LockdDown
     interval: 1m
     input_series:

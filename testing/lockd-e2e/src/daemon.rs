@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::NamedTempFile;
@@ -20,21 +21,28 @@ pub struct Daemon {
 impl Daemon {
     /// A daemon that watches what `selectors` choose.
     pub fn selecting(selectors: &[impl AsRef<OsStr>]) -> Self {
+        Self::from_file(&binary("lockd"), selectors)
+    }
+
+    /// The same, from another copy of `lockd`.
+    pub fn from_file(lockd: &Path, selectors: &[impl AsRef<OsStr>]) -> Self {
         assert!(
             !selectors.is_empty(),
             "without a selector it would watch the whole host"
         );
-        Self::start(|command| Process::start(command.args(selectors)))
+        Self::start(lockd, |command| Process::start(command.args(selectors)))
     }
 
     /// A daemon that sees nothing outside `namespace`, and so may do without selectors.
     pub fn inside(namespace: &Namespace, arguments: &[&str]) -> Self {
-        Self::start(|command| namespace.start(command.args(arguments)))
+        Self::start(&binary("lockd"), |command| {
+            namespace.start(command.args(arguments))
+        })
     }
 
-    fn start(launch: impl FnOnce(&mut Command) -> Process) -> Self {
+    fn start(lockd: &Path, launch: impl FnOnce(&mut Command) -> Process) -> Self {
         let log = NamedTempFile::new().unwrap();
-        let mut command = Command::new(binary("lockd"));
+        let mut command = Command::new(lockd);
         let mut process = launch(
             command
                 .args(["serve", "--listen", "127.0.0.1:0"])

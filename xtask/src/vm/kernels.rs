@@ -11,7 +11,7 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 20] = [
+const SUITES: [&str; 21] = [
     "commands::",
     "counts::",
     "diagnosis::",
@@ -29,6 +29,7 @@ const SUITES: [&str; 20] = [
     "sandbox::",
     "serve::",
     "shares::",
+    "sources::",
     "stacks::",
     "stalls::",
     "stuck::",

@@ -133,7 +133,7 @@ impl Call {
         const EBUSY: u32 = 16;
         let after = near(4).filter(|&words| (1..1 << 16).contains(&(words as u32)))?;
         let sharing = if self.is_private() { 0 } else { SHARED };
-        if self.address % 8 == 0 {
+        if self.address.is_multiple_of(8) {
             // A semaphore has the opposite flag in the same place.
             return (high(after) == sharing && near(16)? == 0).then_some(Shape::MuslRwlock);
         }

@@ -28,6 +28,7 @@ mod sandbox;
 mod serve;
 mod shares;
 mod soak;
+mod sources;
 mod stacks;
 mod stalls;
 mod steal;

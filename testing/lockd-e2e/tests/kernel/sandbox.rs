@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use lockd_e2e::{Run, binary, needs_root, run, subject};
+use lockd_e2e::{Figures, Run, binary, needs_root, run, subject};
 
 const LOCKS: [&str; 9] = [
     "tas",
@@ -17,10 +17,10 @@ const LOCKS: [&str; 9] = [
 ];
 
 #[track_caller]
-fn assert_all_counted(run: &Run, is_subject: impl Fn(&str) -> bool) {
+fn assert_all_counted(run: &Run, is_subject: impl Fn(&Figures) -> bool) {
     assert!(run.status.success(), "{}: {}", run.status, run.stderr);
     let mut locks = run.report.locks();
-    locks.retain(|lock| is_subject(lock.text("lock")));
+    locks.retain(is_subject);
     let counted: u64 = locks.iter().map(|lock| lock.count("acquisitions")).sum();
     assert_eq!(counted, run.truth().count("acquisitions"), "{}", run.stderr);
     assert_eq!(run.report.drops(), [""; 0]);
@@ -35,7 +35,8 @@ fn every_lock_lives_in_a_sandbox_and_is_counted_there() {
             .output()
             .unwrap();
         assert!(alone.status.success(), "{lock} with no daemon: {alone:?}");
-        assert_all_counted(&subject(&["sandboxed", lock]), |name| name == "subject");
+        let run = subject(&["sandboxed", lock]);
+        assert_all_counted(&run, |lock| lock.text("lock") == "subject");
     }
 }
 
@@ -43,5 +44,5 @@ fn every_lock_lives_in_a_sandbox_and_is_counted_there() {
 fn so_does_the_preload_library() {
     needs_root!();
     let run = run(&["--preload"], binary("subject"), &["sandboxed", "pthread"]);
-    assert_all_counted(&run, |name| name.contains("MUTEX"));
+    assert_all_counted(&run, |lock| lock.text("kind") == "pthread_mutex");
 }
