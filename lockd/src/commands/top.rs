@@ -22,7 +22,7 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(10);
 
 enum Message {
     Input(io::Result<Event>),
-    Reading(Result<Document>),
+    Reading(Box<Result<Document>>),
     Signal(SignalKind),
 }
 
@@ -45,14 +45,14 @@ pub async fn top(options: cli::Daemon) -> Result<ExitCode> {
         let start = Instant::now();
         let reading = client.snapshot();
         pause = (start.elapsed() * 4).clamp(INTERVAL, LONGEST_INTERVAL);
-        Message::Reading(reading)
+        Message::Reading(reading.into())
     });
 
     let colour = colour_is_wanted();
     loop {
         terminal.draw(|frame| top::draw(frame, &state, colour))?;
         match inbox.recv().await.context("top's threads have stopped")? {
-            Message::Reading(reading) => state.update(reading),
+            Message::Reading(reading) => state.update(*reading),
             Message::Signal(kind) => return Ok(ExitCode::from(128 + kind.as_raw_value() as u8)),
             Message::Input(input) => match input.context("cannot read the terminal")? {
                 Event::Key(key) if quits(key) => return Ok(ExitCode::SUCCESS),

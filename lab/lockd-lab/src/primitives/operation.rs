@@ -15,12 +15,12 @@ pub struct Primitive {
     /// Whether an attempt can fail. One that succeeds then adds one to the word.
     pub fallible: bool,
     /// Repeats it on the word until the run is over.
-    pub repeat: fn(&AtomicU64, &Phase) -> Tally,
+    pub repeat: fn(&AtomicU64, &Phase) -> Counts,
 }
 
 /// What one thread did.
 #[derive(Default)]
-pub struct Tally {
+pub struct Counts {
     pub operations: u64,
     /// The sum of its changes to the word. Those of all threads add up to the word, if the
     /// operation is atomic.
@@ -52,20 +52,20 @@ pub const PRIMITIVES: [Primitive; 4] = [
 
 /// `step` returns what it added to the word.
 #[inline(always)]
-fn repeat(phase: &Phase, mut step: impl FnMut() -> u64) -> Tally {
-    let mut tally = Tally::default();
+fn repeat(phase: &Phase, mut step: impl FnMut() -> u64) -> Counts {
+    let mut counts = Counts::default();
     loop {
         for _ in 0..BATCH {
-            tally.added = tally.added.wrapping_add(step());
+            counts.added = counts.added.wrapping_add(step());
         }
-        tally.operations += BATCH;
+        counts.operations += BATCH;
         if phase.is_over() {
-            return tally;
+            return counts;
         }
     }
 }
 
-fn swap(word: &AtomicU64, phase: &Phase) -> Tally {
+fn swap(word: &AtomicU64, phase: &Phase) -> Counts {
     let mut value = 0u64;
     repeat(phase, || {
         value += 1;
@@ -74,24 +74,24 @@ fn swap(word: &AtomicU64, phase: &Phase) -> Tally {
 }
 
 /// The bit stays set, as it is for a waiter. The line is taken for writing all the same.
-fn bit_test_and_set(word: &AtomicU64, phase: &Phase) -> Tally {
+fn bit_test_and_set(word: &AtomicU64, phase: &Phase) -> Counts {
     // The compiler makes `lock bts` of this on x86-64, since only that bit of the result is used.
     repeat(phase, || !word.fetch_or(1, SeqCst) & 1)
 }
 
-fn fetch_and_add(word: &AtomicU64, phase: &Phase) -> Tally {
+fn fetch_and_add(word: &AtomicU64, phase: &Phase) -> Counts {
     let mut fetched = 0;
-    let tally = repeat(phase, || {
+    let counts = repeat(phase, || {
         fetched ^= word.fetch_add(1, SeqCst);
         1
     });
     // With its result unused, the operation would become a plain locked addition.
     std::hint::black_box(fetched);
-    tally
+    counts
 }
 
 /// One attempt to add one to the value last seen.
-fn compare_and_swap(word: &AtomicU64, phase: &Phase) -> Tally {
+fn compare_and_swap(word: &AtomicU64, phase: &Phase) -> Counts {
     let mut seen = 0;
     repeat(phase, || {
         let outcome = word.compare_exchange(seen, seen + 1, SeqCst, Relaxed);

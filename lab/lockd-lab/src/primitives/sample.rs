@@ -31,9 +31,9 @@ impl Sample {
 
         let (mut operations, mut added, mut time) = (0, 0u64, Duration::ZERO);
         for result in finished.results {
-            let (tally, elapsed) = result?;
-            operations += tally.operations;
-            added = added.wrapping_add(tally.added);
+            let (counts, elapsed) = result?;
+            operations += counts.operations;
+            added = added.wrapping_add(counts.added);
             time += elapsed;
         }
         ensure!(

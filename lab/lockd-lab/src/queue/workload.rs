@@ -50,7 +50,7 @@ pub struct Report {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counts {
     ledger: Ledger,
     operations: u64,
     /// Operations that got the lock before the run was over.
@@ -63,7 +63,7 @@ struct Tally {
 
 /// A run whose threads have ended, and whose ring has yet to be audited.
 pub(super) struct Unaudited {
-    tallies: Vec<Tally>,
+    per_thread: Vec<Counts>,
     length: Duration,
     wall: Duration,
 }
@@ -84,14 +84,14 @@ pub(super) fn run<H: Handle>(
         work(scenario, index as u16, handle, phase)
     })?;
     Ok(Unaudited {
-        tallies: finished.results,
+        per_thread: finished.results,
         length: finished.lengths[0],
         wall: start.elapsed(),
     })
 }
 
-fn work(scenario: &Scenario, issuer: u16, mut handle: impl Handle, phase: &Phase) -> Tally {
-    let mut tally = Tally::default();
+fn work(scenario: &Scenario, issuer: u16, mut handle: impl Handle, phase: &Phase) -> Counts {
+    let mut counts = Counts::default();
     let mut dice = fastrand::Rng::with_seed(issuer.into());
     while !phase.is_over() {
         let reading = dice.f64() < scenario.read_share;
@@ -99,40 +99,40 @@ fn work(scenario: &Scenario, issuer: u16, mut handle: impl Handle, phase: &Phase
         let mut wait = None;
         let hold = || {
             wait = Some(asked.elapsed());
-            tally.operations += 1;
-            tally.in_time += u64::from(!phase.is_over());
+            counts.operations += 1;
+            counts.in_time += u64::from(!phase.is_over());
             phase.work_for(scenario.hold);
         };
         if reading {
             if let Some(ring) = handle.read(scenario.timeout) {
-                tally.torn_reads += u64::from(!ring.is_still_during(hold));
-                tally.reads += 1;
+                counts.torn_reads += u64::from(!ring.is_still_during(hold));
+                counts.reads += 1;
             }
         } else if let Some(mut ring) = handle.write(scenario.timeout) {
-            let served = ring.serve(tally.ledger.issue(issuer), hold);
-            tally.ledger.settle(served);
+            let served = ring.serve(counts.ledger.issue(issuer), hold);
+            counts.ledger.settle(served);
         }
-        tally.timeouts += u64::from(wait.is_none());
-        tally.waits.record(wait.unwrap_or_else(|| asked.elapsed()));
+        counts.timeouts += u64::from(wait.is_none());
+        counts.waits.record(wait.unwrap_or_else(|| asked.elapsed()));
         phase.work_for(scenario.think);
     }
-    tally
+    counts
 }
 
 impl Unaudited {
     /// Checks `ring`, which began as [`backlog`], against the threads' books.
     pub(super) fn audit(self, lock: &'static str, ring: &Ring) -> Result<Report, Fault> {
-        let sum = |count: fn(&Tally) -> u64| self.tallies.iter().map(count).sum();
+        let sum = |count: fn(&Counts) -> u64| self.per_thread.iter().map(count).sum();
         let (_, mut books) = backlog();
-        self.tallies.iter().for_each(|t| books.absorb(&t.ledger));
+        self.per_thread.iter().for_each(|t| books.absorb(&t.ledger));
         books.audit(ring.requests())?;
         if let torn @ 1.. = sum(|t| t.torn_reads) {
             return Err(Fault::TornReads(torn));
         }
 
-        let shares: Vec<u64> = self.tallies.iter().map(|t| t.in_time).collect();
+        let shares: Vec<u64> = self.per_thread.iter().map(|t| t.in_time).collect();
         let mut waits = Waits::default();
-        self.tallies.iter().for_each(|t| waits.absorb(&t.waits));
+        self.per_thread.iter().for_each(|t| waits.absorb(&t.waits));
         Ok(Report {
             lock,
             threads: shares.len() as u16,
