@@ -1,7 +1,7 @@
 //! Makes up for runs of the kernel programs that were skipped.
 //!
 //! From Linux 7.0 a tracepoint's program can be preempted, and the kernel then skips it for other
-//! tasks on that CPU. A fork, an exec, an exit or a new arena can pass unseen that way.
+//! tasks on that CPU. A fork, an exec, an exit or a source's own event can pass unseen that way.
 
 use std::collections::{HashMap, HashSet};
 

@@ -211,7 +211,8 @@ impl Driver {
         .collect();
         for wait in wanted.into_iter().take(MAX_STACKS_READ) {
             let outer = outer_ids.get(&wait.tid);
-            if let Some(sleeper) = outer.and_then(|&outer| threads::sleeper(pid, outer)) {
+            let in_any_call = |&outer| threads::sleeper(pid, outer, |_, _| Some(()));
+            if let Some(sleeper) = outer.and_then(in_any_call) {
                 let trace = self.with(watched, |sources, cx| {
                     unwind(sources, cx, sleeper.registers, &sleeper.stack)
                 });

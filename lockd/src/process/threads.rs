@@ -3,11 +3,9 @@
 use std::fs;
 
 use ::procfs::process::Process;
-use lockd_common::sources::futex::{Call, Futex};
 
-use super::memory;
-use crate::model::Task;
-use crate::model::text;
+use super::memory::{self, Memory};
+use crate::model::{Task, text};
 
 /// Each with its id in lockd's namespace.
 pub fn all(pid: u32) -> Vec<(u32, Task)> {
@@ -33,46 +31,55 @@ pub fn all(pid: u32) -> Vec<(u32, Task)> {
     described.collect()
 }
 
-/// A thread that is in a `futex` call now.
-pub struct Sleeper {
-    /// `None` for a wait that is certain to be idle.
-    pub futex: Option<Futex>,
+/// The system call that a thread is blocked in.
+pub struct SystemCall {
+    pub number: i64,
+    pub arguments: [u64; 6],
+    pub stack_pointer: u64,
+    /// The address of the instruction after it.
+    pub return_address: u64,
+}
+
+impl SystemCall {
+    /// From `/proc/PID/task/TID/syscall`.
+    pub fn parse(line: &str) -> Option<Self> {
+        let mut words = line.split_whitespace();
+        let number = words.next()?.parse().ok()?;
+        let words: Option<Vec<u64>> = words
+            .map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok())
+            .collect();
+        let [arguments @ .., stack_pointer, return_address] = <[u64; 8]>::try_from(words?).ok()?;
+        Some(Self {
+            number,
+            arguments,
+            stack_pointer,
+            return_address,
+        })
+    }
+}
+
+/// A thread that is blocked in a system call now.
+pub struct Sleeper<T> {
+    pub waits_for: T,
     /// As far as they are shown.
     pub registers: [u64; 4],
     pub stack: Vec<u8>,
 }
 
-/// `tid` is in lockd's namespace.
-pub fn sleeper(pid: u32, tid: u32) -> Option<Sleeper> {
-    let look = move |memory: &memory::Memory| {
+/// `tid` is in lockd's namespace. The stack is read only if `explain` knows what the call waits for.
+pub fn sleeper<T: Send + 'static>(
+    pid: u32,
+    tid: u32,
+    explain: fn(&SystemCall, &Memory) -> Option<T>,
+) -> Option<Sleeper<T>> {
+    let look = move |memory: &Memory| {
         let line = fs::read_to_string(format!("/proc/{pid}/task/{tid}/syscall")).ok()?;
-        let (call, instruction) = parse_call(&line)?;
+        let call = SystemCall::parse(&line)?;
         Some(Sleeper {
-            futex: call.futex(|address| memory.word(address)),
-            registers: [instruction, call.stack, 0, 0],
-            stack: memory.stack(call.stack),
+            waits_for: explain(&call, memory)?,
+            registers: [call.return_address, call.stack_pointer, 0, 0],
+            stack: memory.stack(call.stack_pointer),
         })
     };
     memory::with(pid, look).ok()?
-}
-
-/// A `futex` call, and the address of the instruction after it.
-pub fn parse_call(line: &str) -> Option<(Call, u64)> {
-    let words = line
-        .strip_prefix(&format!("{} ", libc::SYS_futex))?
-        .split_whitespace();
-    let words: Option<Vec<u64>> = words
-        .map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok())
-        .collect();
-    let [address, operation, value, timeout, _, _, stack, instruction] = words?[..] else {
-        return None;
-    };
-    let call = Call {
-        address,
-        operation: operation as u32,
-        value: value as u32,
-        timed: timeout != 0,
-        stack,
-    };
-    Some((call, instruction))
 }

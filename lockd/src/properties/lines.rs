@@ -6,7 +6,8 @@ use super::{is_safe, seeded, word};
 use crate::model::text::clean;
 use crate::process::service::ServiceFrom;
 use crate::process::symbols::demangle;
-use crate::process::threads::parse_call;
+use crate::process::threads::SystemCall;
+use crate::sources::futex::futex_call;
 
 /// Any string of these pieces.
 fn made_of(pieces: &'static [&str], most: usize) -> impl Strategy<Value = String> {
@@ -69,7 +70,8 @@ proptest! {
             }
             _ => None,
         };
-        let found = parse_call(&format!("{number}{arguments}{junk}\n"))
+        let found = SystemCall::parse(&format!("{number}{arguments}{junk}\n"))
+            .and_then(|call| Some((futex_call(&call)?, call.return_address)))
             .map(|(call, ip)| (call.address, call.operation, call.value, call.timed, call.stack, ip));
         prop_assert_eq!(found, truth);
     }

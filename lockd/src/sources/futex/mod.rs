@@ -14,6 +14,8 @@ use anyhow::Result;
 use lockd_common::process::Image;
 use lockd_common::sources::futex::{self as kernel, Futex, ID};
 
+#[cfg(test)]
+pub use self::process::futex_call;
 use self::process::{Futexes, Listed, Maps, Sleeper};
 use super::context::{Context, Scan};
 use super::source::{Definition, End, Reading, Source};

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 
 use lockd_common::process::{Image, LockKey};
 use lockd_common::sources::futex::{
-    ASSUME_SLEEPING, Futex, FutexCounts, NAMING_SAMPLES, ProcessState, Shape, owner_in,
+    ASSUME_SLEEPING, Call, Futex, FutexCounts, NAMING_SAMPLES, ProcessState, Shape, owner_in,
 };
 
 use super::tracked::{Tracked, class_of};
 use crate::bpf::{Control, Table};
 use crate::model::{Fact, Hold, LockId, Trace, Wait, clock};
-use crate::process::{memory, threads};
+use crate::process::memory::{self, Memory};
+use crate::process::threads::{self, SystemCall};
 use crate::sources::context::Context;
 
 pub struct Maps {
@@ -60,18 +61,15 @@ impl Futexes {
     pub fn adopt_sleepers(&mut self, cx: &mut Context, maps: &mut Maps) {
         let mut sleepers: HashMap<Futex, u64> = HashMap::new();
         for (outer, task) in threads::all(cx.pid()) {
-            let Some(sleeper) = threads::sleeper(cx.pid(), outer) else {
+            let Some(sleeper) = threads::sleeper(cx.pid(), outer, futex_of) else {
                 continue;
             };
+            let futex = sleeper.waits_for;
+            let values = [task.tid.into(), futex.0];
             // The kernel refuses one whose wait an earlier source has explained.
-            let is_taken = |futex: &Futex| {
-                maps.control
-                    .request(ASSUME_SLEEPING, cx.image(), &[task.tid.into(), futex.0])
-                    != 0
-            };
-            let Some(futex) = sleeper.futex.filter(is_taken) else {
+            if maps.control.request(ASSUME_SLEEPING, cx.image(), &values) == 0 {
                 continue;
-            };
+            }
             let seen = sleepers.entry(futex).or_default();
             *seen += 1;
             if futex.shape() != Shape::Other || *seen <= NAMING_SAMPLES {
@@ -181,6 +179,23 @@ impl Futexes {
         maps.users.remove(image);
         maps.evicted.remove(image);
     }
+}
+
+/// `None` for another system call than `futex`.
+pub fn futex_call(call: &SystemCall) -> Option<Call> {
+    let [address, operation, value, timeout, ..] = call.arguments;
+    (call.number == libc::SYS_futex).then_some(Call {
+        address,
+        operation: operation as u32,
+        value: value as u32,
+        timed: timeout != 0,
+        stack: call.stack_pointer,
+    })
+}
+
+/// `None` too for a wait that is certain to be idle.
+fn futex_of(call: &SystemCall, memory: &Memory) -> Option<Futex> {
+    futex_call(call)?.futex(|address| memory.word(address))
 }
 
 fn key(image: Image, futex: Futex) -> LockKey {
