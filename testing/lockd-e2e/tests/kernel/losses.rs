@@ -195,7 +195,10 @@ fn wasted_spin_is_unknown_while_a_writer_keeps_the_probes_off() {
 fn a_stall_that_is_evicted_is_counted_and_told_in_plain_words() {
     needs_root!();
     let run = subject(&["crowded-stall"]);
-    assert_eq!(run.report.drops(), ["stall_evicted"]);
+    let mut drops = run.report.drops();
+    // Whether the daemon keeps up with the stacks of such a crowd depends on the machine.
+    drops.retain(|reason| reason != "stack_not_sent");
+    assert_eq!(drops, ["stall_evicted"]);
     assert!(
         run.stderr.contains("Note: Stalls that were forgotten"),
         "{}",

@@ -39,7 +39,7 @@ fn top_gives_rates_sorts_selects_and_outlasts_the_daemon() {
     tmux.shows(&[
         "> shop orders ticket 100/s",
         "pool unclassified - 0/s",
-        "ring_full 3",
+        "that found no room: 3.",
     ]);
     tmux.shows(&[
         "Cure: Run fewer threads.",
