@@ -206,6 +206,7 @@ impl Tracker {
         // An image that had gone by now has sent all its events by the end of this.
         self.take_events();
         (self.watchlist.turned_away).retain(|image| !turned_away.contains(image));
+        (self.watchlist.crowded_out).retain(|&pid| procfs::exists(pid));
         gone.into_iter()
             .for_each(|image| self.end(image, End::Gone));
 

@@ -19,6 +19,8 @@ pub struct Watchlist {
     pub images: HashMap<Image, Watched>,
     /// Taken out of the kernel's map, and remembered until their events have all been read.
     pub turned_away: HashSet<Image>,
+    /// The running processes that have been counted as finding no room. An audit meets them again.
+    pub crowded_out: HashSet<u32>,
     pub executables: Executables,
     pub service_from: ServiceFrom,
 }
@@ -60,7 +62,10 @@ impl Watchlist {
         };
         // One that has ended already takes no room, and its counts are on their way.
         if self.has_used_its_share(driver, &service) && driver.bpf.maps.process(image).is_some() {
-            driver.totals.count_dropped(&TOO_MANY_PROCESSES, 1);
+            let is_new = self.crowded_out.insert(image.pid as u32);
+            driver
+                .totals
+                .count_dropped(&TOO_MANY_PROCESSES, is_new.into());
             driver.problems.report(format!(
                 "cannot watch every process of {service}: it has used its share; raise limits.processes"
             ));

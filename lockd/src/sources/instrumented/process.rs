@@ -178,6 +178,9 @@ impl Arenas {
             }
             reader.say_if_unprobed(cx);
         }
+        if is_due && reading == Reading::Routine {
+            tracing::debug!(pid = cx.pid(), "read its arenas unasked");
+        }
         is_due
     }
 

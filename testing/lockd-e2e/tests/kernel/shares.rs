@@ -1,10 +1,7 @@
 //! A greedy program asks for more than a whole table. A neighbour that comes later still has room.
 
-use std::fs;
 use std::io::Write;
 use std::process::Command;
-
-use lockd_common::arena::CELL_BYTES;
 
 use lockd_e2e::{Daemon, Namespace, Process, binary, eventually, needs_root};
 use rustix::process::Signal;
@@ -115,15 +112,11 @@ fn an_arena_too_large_for_a_last_copy_is_read_though_no_one_asks() {
     );
 
     greedy.ask(&format!("nap {NAMES}"));
-    let bytes_read = || {
-        let io = fs::read_to_string(format!("/proc/{}/io", host.daemon.process.pid())).unwrap();
-        let rchar = io.lines().find_map(|line| line.strip_prefix("rchar: "));
-        rchar.unwrap().parse::<u64>().unwrap()
-    };
-    // Each name has two cells. The first of the two readings may have begun already.
-    let enough = bytes_read() + 2 * NAMES * 2 * CELL_BYTES as u64;
+    let readings = || host.daemon.log().matches("read its arenas unasked").count();
+    // The first of the two may have begun already.
+    let enough = readings() + 2;
     eventually("lockd reads it twice", || {
-        (bytes_read() >= enough).then_some(())
+        (readings() >= enough).then_some(())
     });
     assert!(greedy.finish().success());
 

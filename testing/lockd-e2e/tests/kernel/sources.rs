@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use lockd_e2e::{Daemon, Process, binary, eventually, needs_root};
+use lockd_e2e::{Daemon, Figures, Process, binary, needs_root};
 use object::{Object, ObjectSection, ObjectSymbol};
 use tempfile::{NamedTempFile, TempDir};
 
@@ -53,19 +53,20 @@ fn watch(lockd: &Path, flags: &[&str]) -> (Daemon, Process) {
 /// Both what only the instrumented source sees, and what only the futex source does.
 fn assert_only_sees(source: &str, daemon: &Daemon, subject: &mut Process) {
     subject.ask("nap 3");
+    // A thread sleeps on a lock, and is then let through.
     subject.ask("block");
-    let is_futex = |lock: &lockd_e2e::Figures| lock.0["acquisitions"].is_null();
+    subject.ask("");
+    let (report, is_futex) = (daemon.report(), |lock: &Figures| {
+        lock.0["acquisitions"].is_null()
+    });
+    let locks = report.locks();
     if source == "instrumented" {
-        let report = daemon.report();
         assert_naps_seen(&report.lock("napping"), 3);
-        assert!(!report.locks().iter().any(is_futex), "{report:?}");
+        assert!(!locks.iter().any(is_futex), "{locks:?}");
     } else {
-        let locks = eventually("the sleeper is seen", || {
-            let locks = daemon.report().locks();
-            let waits = |lock: &lockd_e2e::Figures| lock.seconds("longest_wait_seconds") > 0.0;
-            locks.iter().any(waits).then_some(locks)
-        });
         assert!(locks.iter().all(is_futex), "{locks:?}");
+        let slept = locks.iter().any(|lock| lock.count("contentions") > 0);
+        assert!(slept, "{locks:?}");
     }
 }
 
