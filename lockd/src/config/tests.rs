@@ -139,7 +139,8 @@ proptest! {
         let is_setting = |&n: &usize| !lines[n].starts_with('#') && lines[n].contains('=');
         let n = *choice.get(&(0..lines.len()).filter(is_setting).collect::<Vec<_>>());
         let key = lines[n].split(' ').next().unwrap().to_owned();
-        lines[n] = format!("{key} = true");
+        let bad = if lines[n].ends_with("= true") { "1" } else { "true" };
+        lines[n] = format!("{key} = {bad}");
         let mistake = parse(&lines.join("\n")).unwrap_err();
         prop_assert!(mistake.line == n + 1 && mistake.key.ends_with(&key), "{mistake}");
     }

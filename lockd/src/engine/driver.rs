@@ -18,7 +18,7 @@ use crate::bpf::{Bpf, Mode, checks};
 use crate::diagnosis::deadlocks::{self, SETTLED_NS};
 use crate::model::{Fill, SourceState, Task, Trace, Wait, clock};
 use crate::process::{threads, watchdog};
-use crate::sources::{Context, End, Reading, Scan, Source, Symbols};
+use crate::sources::{ALL, Context, End, Reading, Scan, Source, Symbols};
 use crate::totals::{Blame, Totals};
 
 /// Of one process.
@@ -31,7 +31,7 @@ type Sources = [(SourceId, Box<dyn Source>)];
 pub struct Driver {
     pub mode: Mode,
     pub bpf: Bpf,
-    /// Those that run, in the order of [`crate::sources::ALL`].
+    /// Those that run, in the order of [`ALL`].
     sources: Box<Sources>,
     pub symbols: Symbols,
     pub totals: Totals,
@@ -251,8 +251,17 @@ impl Driver {
         }
     }
 
+    /// The maps of a source that does not run are empty.
     pub fn fills(&self) -> impl Iterator<Item = (&'static str, Fill)> {
-        self.sources.iter().flat_map(|(_, source)| source.fills())
+        let running = self.sources.iter();
+        let entries: HashMap<_, _> = running.flat_map(|(_, source)| source.entries()).collect();
+        let capacities = ALL
+            .iter()
+            .flat_map(|source| (source.capacities)(&self.totals.limits));
+        capacities.map(move |(map, capacity)| {
+            let (entries, capacity) = (entries.get(map).copied().unwrap_or(0), capacity.into());
+            (map, Fill { entries, capacity })
+        })
     }
 }
 

@@ -8,14 +8,17 @@ use lockd_common::process::Image;
 use super::context::{Context, Scan};
 use crate::bpf::events::Origin;
 use crate::bpf::{Bpf, Object, Programs};
+use crate::model::Trace;
+use crate::model::limits::Limits;
 use crate::model::losses::Counted;
-use crate::model::{Fill, Trace};
 
 /// All that is known of a source before it is loaded.
 pub struct Definition {
     pub programs: Programs,
     /// Its own reasons for dropping something.
     pub losses: &'static [Counted],
+    /// The sizes of the maps that the metrics show, by their names there.
+    pub capacities: fn(&Limits) -> Vec<(&'static str, u32)>,
     /// Takes its maps and programs from an object that has them loaded.
     pub start: fn(&mut Object) -> Result<Box<dyn Source>>,
 }
@@ -86,8 +89,8 @@ pub trait Source {
     /// Removes the map entries of images that began and ended unheard.
     fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool);
 
-    /// How full its maps are, by the names that the metrics give them.
-    fn fills(&self) -> Vec<(&'static str, Fill)>;
+    /// How many entries each map in [`Definition::capacities`] has.
+    fn entries(&self) -> Vec<(&'static str, u64)>;
 
     /// What has gone wrong on a thread of its own since the last call, a sentence each.
     fn problems(&mut self) -> Vec<String> {

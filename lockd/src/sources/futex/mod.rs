@@ -21,8 +21,8 @@ use super::context::{Context, Scan};
 use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::{Bpf, Object, Programs, Reach, Table};
+use crate::model::Trace;
 use crate::model::losses::Reason;
-use crate::model::{Fill, Trace};
 
 const CONTROL: &str = "futex_control";
 
@@ -48,6 +48,7 @@ pub static DEFINITION: Definition = Definition {
         (&TOO_MANY_FUTEXES, Some(kernel::TOO_MANY_FUTEXES)),
         (&HOLDER_NOT_FOLLOWED, Some(kernel::OWNER_NOT_FOLLOWED)),
     ],
+    capacities: |limits| vec![("futexes", limits.futexes)],
     start,
 };
 
@@ -151,7 +152,7 @@ impl Source for FutexSource {
         self.maps.users.retain(|&image| !is_orphan(image));
     }
 
-    fn fills(&self) -> Vec<(&'static str, Fill)> {
-        vec![("futexes", self.maps.futexes.fill())]
+    fn entries(&self) -> Vec<(&'static str, u64)> {
+        vec![("futexes", self.maps.futexes.fill().entries)]
     }
 }

@@ -24,7 +24,6 @@ use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::uprobes::{self, Uprobes};
 use crate::bpf::{Object, Programs, Reach, Table};
-use crate::model::Fill;
 
 const UPROBE: &str = "wait_site";
 const CONTROL: &str = "arena_control";
@@ -47,6 +46,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |limits| vec![("LOCK_SHARE", (limits.locks * 3).div_ceil(8))],
     },
     losses: &losses::ALL,
+    capacities: |limits| vec![("locks", limits.locks)],
     start,
 };
 
@@ -155,8 +155,8 @@ impl Source for Instrumented {
         self.shared.owners.retain(|&image| !is_orphan(image));
     }
 
-    fn fills(&self) -> Vec<(&'static str, Fill)> {
-        vec![("locks", self.shared.locks.fill())]
+    fn entries(&self) -> Vec<(&'static str, u64)> {
+        vec![("locks", self.shared.locks.fill().entries)]
     }
 
     fn problems(&mut self) -> Vec<String> {
