@@ -232,6 +232,11 @@ impl Driver {
         self.file_samples(watched);
     }
 
+    pub fn turn_away(&mut self, image: Image) {
+        self.bpf.unwatch(image);
+        each(&mut self.sources).for_each(|source| source.turned_away(image));
+    }
+
     pub fn remove_orphans(&mut self, is_orphan: impl Fn(&Bpf, Image) -> bool) {
         let bpf = &self.bpf;
         each(&mut self.sources)

@@ -36,7 +36,7 @@ impl Watchlist {
                     self.images.insert(image, Watched::new(target));
                 }
                 None => {
-                    driver.bpf.unwatch(image);
+                    driver.turn_away(image);
                     self.turned_away.insert(image);
                 }
             }

@@ -86,6 +86,10 @@ pub trait Source {
     /// Says the last counts, and lets go of all that it has of the image.
     fn detach(&mut self, cx: &mut Context, end: End);
 
+    /// The image will never be attached. Frees what the kernel programs have made for it in a map
+    /// with one entry for each process. The rest can wait for [`Self::remove_orphans`].
+    fn turned_away(&mut self, _: Image) {}
+
     /// Removes the map entries of images that began and ended unheard.
     fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool);
 

@@ -150,6 +150,10 @@ impl Source for Instrumented {
         }
     }
 
+    fn turned_away(&mut self, image: Image) {
+        self.shared.owners.remove(image);
+    }
+
     fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool) {
         self.shared.locks.retain(|key| !is_orphan(key.image));
         self.shared.owners.retain(|&image| !is_orphan(image));

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use lockd_e2e::{Daemon, Figures, Process, binary, needs_root};
+use lockd_e2e::{Daemon, Figures, Process, assert_seconds_near, binary, compile, needs_root};
 use object::{Object, ObjectSection, ObjectSymbol};
 use tempfile::{NamedTempFile, TempDir};
 
@@ -41,32 +41,40 @@ fn doctor(lockd: &Path) -> (bool, String) {
     (output.status.success(), said)
 }
 
-/// A daemon, and the obedient subject that it watches.
-fn watch(lockd: &Path, flags: &[&str]) -> (Daemon, Process) {
-    let mut subject = Process::start(Command::new(binary("subject")).arg("obedient"));
-    subject.ask("nap 0");
-    let pid = subject.pid().to_string();
-    let daemon = Daemon::from_file(lockd, &[&["--pid", &pid], flags].concat());
-    (daemon, subject)
+/// A daemon that watches one program for each source.
+struct Watched {
+    daemon: Daemon,
+    instrumented: Process,
+    unmodified: Process,
 }
 
-/// Both what only the instrumented source sees, and what only the futex source does.
-fn assert_only_sees(source: &str, daemon: &Daemon, subject: &mut Process) {
-    subject.ask("nap 3");
-    // A thread sleeps on a lock, and is then let through.
-    subject.ask("block");
-    subject.ask("");
-    let (report, is_futex) = (daemon.report(), |lock: &Figures| {
-        lock.0["acquisitions"].is_null()
-    });
-    let locks = report.locks();
-    if source == "instrumented" {
-        assert_naps_seen(&report.lock("napping"), 3);
-        assert!(!locks.iter().any(is_futex), "{locks:?}");
-    } else {
-        assert!(locks.iter().all(is_futex), "{locks:?}");
-        let slept = locks.iter().any(|lock| lock.count("contentions") > 0);
-        assert!(slept, "{locks:?}");
+impl Watched {
+    fn start(lockd: &Path, flags: &[&str], folder: &TempDir) -> Self {
+        let mut instrumented = Process::start(Command::new(binary("subject")).arg("obedient"));
+        instrumented.ask("nap 0");
+        let mut unmodified = Command::new(compile("futex_lock.c", &[], folder.path()));
+        let mut unmodified = Process::start(unmodified.args(["global", "sleeps", "on-request"]));
+        unmodified.answer();
+        let pids = [&instrumented, &unmodified].map(|program| format!("--pid={}", program.pid()));
+        Self {
+            daemon: Daemon::from_file(lockd, &[&[&*pids[0], &*pids[1]], flags].concat()),
+            instrumented,
+            unmodified,
+        }
+    }
+
+    fn assert_only_sees(&mut self, source: &str) {
+        self.instrumented.ask("nap 3");
+        let waited = Figures(self.unmodified.ask("")).seconds("waited");
+        let report = self.daemon.report();
+        if source == "instrumented" {
+            assert_naps_seen(&report.lock("napping"), 3);
+            assert!(report.find("table_lock").is_none(), "{report:?}");
+        } else {
+            let found = report.lock("table_lock").seconds("wait_seconds");
+            assert_seconds_near("wait", found, (waited, waited), 10.0);
+            assert!(report.find("napping").is_none(), "{report:?}");
+        }
     }
 }
 
@@ -92,7 +100,8 @@ fn a_refused_program_turns_off_its_source_alone() {
             "{said}"
         );
 
-        let (daemon, mut subject) = watch(&lockd, &[]);
+        let mut watched = Watched::start(&lockd, &[], &folder);
+        let daemon = &watched.daemon;
         let log = daemon.log();
         assert!(
             log.contains(&format!("the {refused} source is off")),
@@ -108,7 +117,7 @@ fn a_refused_program_turns_off_its_source_alone() {
             gaps.contains(&format!("The {refused} source is off")),
             "{gaps}"
         );
-        assert_only_sees(left, &daemon, &mut subject);
+        watched.assert_only_sees(left);
     }
 }
 
@@ -131,11 +140,12 @@ fn each_source_has_a_switch() {
         let file = NamedTempFile::new().unwrap();
         fs::write(&file, format!("sources.{off} = false")).unwrap();
         let flags = ["--config", file.path().to_str().unwrap()];
-        let (daemon, mut subject) = watch(&binary("lockd"), &flags);
-        let health = daemon.report().health().0;
+        let folder = tempfile::tempdir().unwrap();
+        let mut watched = Watched::start(&binary("lockd"), &flags, &folder);
+        let health = watched.daemon.report().health().0;
         assert_eq!(health["sources"][off], "off");
         assert_eq!(health["sources"][left], "on");
         assert!(health["gaps"].to_string().contains(off), "{health}");
-        assert_only_sees(left, &daemon, &mut subject);
+        watched.assert_only_sees(left);
     }
 }
