@@ -132,6 +132,13 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// A zero that the verifier cannot see to be one. It is for a value that one round of a loop leaves
+/// for the next to branch on: older verifiers remove the code that the first round does not reach.
+#[inline(always)]
+pub fn unknown_zero() -> u64 {
+    field(0, 0)
+}
+
 /// Calls `body` with 0, 1, and so on below `times`, for as long as it returns `Some`. The verifier
 /// checks the body once, where it would walk a plain loop round by round.
 #[inline(always)]

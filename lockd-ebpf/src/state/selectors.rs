@@ -54,7 +54,7 @@ pub fn by_cgroup(task: Task) -> u64 {
     }
     let cgroup = task.cgroup();
     let depth = field::<u32>(cgroup, setting!(offsets.cgroup_level)) as usize;
-    let (mut hash, mut flags) = (0, 0);
+    let (mut hash, mut flags) = (bpf::unknown_zero(), 0);
     bpf::repeat(depth.min(MAX_CGROUP_DEPTH) + 1, |level| {
         let ancestor = field(
             cgroup + 8 * level as u64,
