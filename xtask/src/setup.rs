@@ -19,7 +19,8 @@ pub fn update(sh: &Shell) -> Result<()> {
     static DONE: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
     let sudo = sudo();
     if !DONE.swap(true, std::sync::atomic::Ordering::Relaxed) {
-        cmd!(sh, "env {sudo...} apt-get update -qq").run()?;
+        // Two of these commands may run side by side, and apt does not wait for this lock.
+        cmd!(sh, "env {sudo...} flock /var/lib/apt apt-get update -qq").run()?;
     }
     Ok(())
 }
