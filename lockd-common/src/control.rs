@@ -5,7 +5,8 @@
 //! source that has the same need has a program of its own that is called in the same way.
 //!
 //! The arguments are a request, the [`Image`](crate::process::Image) as its `pid` and `since`, and up
-//! to three values. Every request but [`WATCH`] does nothing if the image has ended, and returns zero.
+//! to three values. Unless it says otherwise, a request does nothing if the image has ended, and
+//! returns zero.
 
 /// Makes an entry for the image unless its process has one, and sets the given flags.
 pub const WATCH: u64 = 1;
@@ -15,3 +16,8 @@ pub const KEEP_FLAGS: u64 = 2;
 pub const UNWATCH: u64 = 3;
 /// Given a thread id: the thread has exited unseen.
 pub const FORGET_THREAD: u64 = 4;
+/// Given a [key](crate::sleeps::key): remove that entry, whether the image has ended or not.
+pub const FORGET_SLEEPS: u64 = 5;
+/// Given a thread id and such a key: the thread has slept on it since the image was first watched.
+/// Returns zero if the kernel knows the thread already.
+pub const ASSUME_ASLEEP: u64 = 6;

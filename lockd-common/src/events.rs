@@ -10,7 +10,7 @@ pub const STARTED: u32 = 1;
 pub const FORKED: u32 = 2;
 /// A header alone: the image has mapped or unmapped code.
 pub const REMAPPED: u32 = 3;
-/// A header alone: the image has exited or executed another.
+/// A [`Departure`]: the image has exited or executed another.
 pub const ENDED: u32 = 4;
 /// A header without an image: some process moved to another cgroup.
 pub const CGROUP_CHANGED: u32 = 5;
@@ -44,4 +44,14 @@ pub struct Arrival {
     pub executable: [u8; 128],
 }
 
-crate::plain_data!(Header, Arrival);
+/// The end of an image.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Departure {
+    /// [`ENDED`].
+    pub header: Header,
+    /// [`Process::exited_cpu_ns`](crate::process::Process::exited_cpu_ns).
+    pub cpu_ns: u64,
+}
+
+crate::plain_data!(Header, Arrival, Departure);

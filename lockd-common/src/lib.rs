@@ -18,6 +18,7 @@ pub mod samples;
 pub mod scheduling;
 pub mod selectors;
 pub mod settings;
+pub mod sleeps;
 pub mod source;
 pub mod sources;
 pub mod thread;

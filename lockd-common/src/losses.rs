@@ -23,6 +23,8 @@ impl Loss {
     pub const STACKS: Self = Self::of(SourceId::NONE, 4);
     /// The kernel did not report a switch to a thread, so its time was estimated.
     pub const MISSED_SWITCH: Self = Self::of(SourceId::NONE, 5);
+    /// The map of sleeps that sources share was full, or the process had used its share.
+    pub const SLEEPS: Self = Self::of(SourceId::NONE, 6);
 
     /// A source's own reason, counted from zero.
     pub const fn of(source: SourceId, number: u32) -> Self {

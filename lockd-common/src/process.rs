@@ -46,6 +46,12 @@ pub struct Process {
     pub tick_sampler: Sampler,
     /// Picks among releases.
     pub release_sampler: Sampler,
+    /// Whether its threads are sampled in case they turn out to hold a lock.
+    pub following: Following,
+    /// How many entries it has in the map of sleeps that sources share.
+    pub sleep_entries: u64,
+    /// The CPU time of the threads that have exited.
+    pub exited_cpu_ns: u64,
     /// What its CPU quota has done to it.
     pub quota: Quota,
     /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.
@@ -54,6 +60,21 @@ pub struct Process {
     pub code_pages: u64,
     /// When that was.
     pub remapped_at: u64,
+}
+
+/// A lock without an owner word shows its holder only at the release. So while such a lock is in
+/// demand, every thread is sampled, and each release picks out the samples that fell in its hold.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Following {
+    /// When that began.
+    pub since: u64,
+    /// When it will end.
+    pub until: u64,
+    /// How many of its threads sleep on such a lock now.
+    pub sleepers: u64,
+    /// Nonzero once it has woken another process, whose sleepers it cannot count.
+    pub shares_locks: u64,
 }
 
 /// The times when a process stood still because its CPU quota was spent.

@@ -1,6 +1,7 @@
 //! The events from which stacks and the timeline of stalls are made.
 
 use crate::events::Header;
+use crate::process::Image;
 use crate::source::SourceId;
 
 /// A [`Sample`] and a stack: the thread was on a CPU at a timer interrupt.
@@ -11,11 +12,19 @@ pub const LEAVING: u32 = 17;
 pub const RESUMED: u32 = 18;
 /// A [`Sample`]: the thread spun while a holder that sent a [`LEAVING`] was away.
 pub const SPUN: u32 = 19;
-/// A [`Sample`] and a stack: the thread has let go of a lock, and wakes a sleeper.
+/// A [`Sample`] and a stack: the thread has let go of a lock, and wakes a sleeper. There is no stack
+/// if its process is not watched.
 pub const RELEASED: u32 = 20;
+/// A [`Sample`]: the thread has let go of a lock, and its [`RUNNING`] samples in this stretch of time
+/// were inside the hold.
+pub const RAN_HOLDING: u32 = 21;
+/// A [`Sample`] and a stack: the thread has let go of a lock, which it held during this absence.
+pub const LEFT_HOLDING: u32 = 22;
 
 /// The most stack that is copied. Frames beyond it are cut off.
 pub const STACK_BYTES: usize = 24 << 10;
+/// The most frames of the kernel's stack that are taken.
+pub const KERNEL_FRAMES: usize = 24;
 /// The most locks that one sample speaks of.
 pub const INVOLVED: usize = 8;
 
@@ -27,7 +36,7 @@ pub struct Sample {
     pub header: Header,
     /// The thread.
     pub thread: Named,
-    /// For [`LEAVING`], what gets the CPU.
+    /// For an absence, what gets the CPU.
     pub next: Named,
     /// When it happened, or for a stretch of time, began.
     pub at: u64,
@@ -35,8 +44,14 @@ pub struct Sample {
     pub duration: u64,
     /// How many like events it stands for. Zero if it was taken only to name a lock.
     pub weight: u64,
-    /// For [`LEAVING`], a [`Cause`](crate::scheduling::Cause).
+    /// For an absence, a [`Cause`](crate::scheduling::Cause).
     pub cause: u64,
+    /// For [`RAN_HOLDING`], the part of the stretch that the thread spent on a CPU.
+    pub running_ns: u64,
+    /// At a release, the image of the thread that is woken.
+    pub waiters: Image,
+    /// Return addresses in the kernel, innermost first, up to a zero.
+    pub kernel: [u64; KERNEL_FRAMES],
     /// The instruction, stack and frame pointers, and the link register.
     pub registers: [u64; 4],
     /// How many of `locks` are in use.
@@ -67,7 +82,7 @@ pub struct Involved {
     pub lock: u64,
     /// Which lock of that class.
     pub address: u64,
-    /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`] and [`RELEASED`], for how
+    /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`] and at a release, for how
     /// long in all they did.
     pub waiting: u64,
 }

@@ -40,6 +40,9 @@ pub struct Waiters {
 /// A hold is long from here on. It is the bound of a histogram bucket.
 pub const LONG_HOLD_NS: u64 = 1_000_000;
 
+/// A thread that gets a CPU this long after it was woken has queued for one.
+pub const LATE_WAKE_NS: u64 = 1_000_000;
+
 /// Sums over contended holds. Each counts from its first sleeper, so its length is a lower bound.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -56,6 +59,10 @@ pub struct HoldCounts {
     pub long_waiting_ns: u64,
     /// The part of it in which the holder was on a CPU.
     pub long_waiting_running_ns: u64,
+    /// How many sleepers that a release woke then waited [`LATE_WAKE_NS`] or more for a CPU.
+    pub late_wakes: u64,
+    /// That time, for them and for the sleepers that no other release would wake meanwhile.
+    pub late_waiting_ns: u64,
 }
 
 crate::plain_data!(HolderCounts, HoldCounts);

@@ -20,6 +20,8 @@ pub struct Settings {
     pub ring_bytes: u32,
     /// How many entries of the thread map one process may have.
     pub thread_share: u32,
+    /// How many entries of the map of sleeps.
+    pub sleep_share: u32,
     /// The [bits](crate::source::SourceId::bit) of the sources that are on.
     pub sources: u32,
     /// Of those, the ones to ask about every selected process.
@@ -71,6 +73,20 @@ pub struct Offsets {
     pub dentry_name: u32,
     pub inode_ino: u32,
     pub inode_size: u32,
+    pub inode_sb: u32,
+    pub super_block_dev: u32,
+    pub task_files: u32,
+    pub files_fdt: u32,
+    pub fdtable_fd: u32,
+    pub vma_start: u32,
+    pub vma_flags: u32,
+    pub vma_pgoff: u32,
+    pub vma_file: u32,
+    pub mm_mmap_lock: u32,
+    pub inode_rwsem: u32,
+    pub inode_host: u32,
+    pub inode_aliases: u32,
+    pub dentry_alias: u32,
 }
 
 /// Offsets into `pt_regs`, and system call numbers. They keep the programs free of any one
@@ -92,6 +108,14 @@ pub struct Calls {
     pub mmap: i32,
     /// The number of `sched_yield`.
     pub sched_yield: i32,
+    /// The number of `flock`.
+    pub flock: i32,
+    /// The number of `fcntl`.
+    pub fcntl: i32,
+    /// The number of `close`.
+    pub close: i32,
+    /// The size of a page, as a power of two.
+    pub page_shift: u32,
 }
 
 crate::plain_data!(Settings);

@@ -1,5 +1,6 @@
 //! A thread of a watched process, as the kernel's map has it.
 
+use crate::samples::Named;
 use crate::source::SourceId;
 use crate::sources::ThreadState;
 
@@ -28,7 +29,7 @@ pub struct Thread {
     pub off_since: u64,
     /// Its CPU time then. Zero if the daemon made this entry.
     pub runtime_ns: u64,
-    /// When a source last saw it woken, if that was from a sleep that the daemon had assumed.
+    /// When it was last woken from a sleep on a lock.
     pub woken_at: u64,
     /// A [`Cause`](crate::scheduling::Cause).
     pub cause: u32,
@@ -41,6 +42,16 @@ pub struct Thread {
     /// Its process's [`Quota::stopped_ns`](crate::process::Quota::stopped_ns) as it lost its CPU.
     /// Once it is back, what that has grown by.
     pub stopped_ns: u64,
+    /// Nonzero while it is among the [`Hold::asleep`](crate::sleeps::Hold::asleep) of that lock.
+    pub asleep: u64,
+    /// Nonzero while it is among its process's [`sleepers`](crate::process::Following::sleepers).
+    pub is_counted: u32,
+    /// Nonzero if it waits inside the kernel, so that the kernel's stack says where.
+    pub waits_in_kernel: u32,
+    /// When its stack was last sent from a timer interrupt.
+    pub ticked_at: u64,
+    /// Nonzero once a stack has been put aside for it.
+    pub has_stashed: u64,
     /// Each source's own.
     pub sources: ThreadState,
     /// How many absences it has had.
@@ -77,4 +88,33 @@ pub struct Absence {
     pub awaited: u64,
 }
 
-crate::plain_data!(ThreadKey, Thread);
+/// The stack that was put aside as one of a thread's [`Thread::absences`] began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct StashKey {
+    /// The thread.
+    pub thread: ThreadKey,
+    /// The index of the absence.
+    pub slot: u64,
+}
+
+/// So much that an entry of the map just fits a page.
+pub const STASH_BYTES: usize = 3584;
+
+/// The top of that stack.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Stash {
+    /// When the absence began.
+    pub from: u64,
+    /// As in a [`Sample`](crate::samples::Sample).
+    pub registers: [u64; 4],
+    /// What got the CPU.
+    pub next: Named,
+    /// Nonzero if only the first of the words could be read.
+    pub is_short: u64,
+    /// From the stack pointer up.
+    pub words: [u64; STASH_BYTES / 8],
+}
+
+crate::plain_data!(ThreadKey, Thread, StashKey, Stash);

@@ -5,6 +5,7 @@
 //! | [`kernel`] | Helpers, maps in general, and the kernel's own structures | |
 //! | [`events`], [`sample`] | What goes to the daemon | `kernel` |
 //! | [`state`] | Watched processes and their threads | the above |
+//! | [`sleeps`] | Sleeps on a lock, and blame for the thread that ends them | the above |
 //! | [`sources`] | One folder for each way to learn of waits | the above |
 //! | [`hooks`] | The programs that all sources share | all |
 //!
@@ -13,11 +14,16 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
+#![allow(
+    clippy::needless_borrows_for_generic_args,
+    reason = "a key that is passed by value is copied, and the stack has 512 bytes"
+)]
 
 mod events;
 mod hooks;
 mod kernel;
 mod sample;
+mod sleeps;
 mod sources;
 mod state;
 

@@ -2,11 +2,12 @@
 
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::bpf_get_prandom_u32;
+use aya_ebpf::helpers::generated::bpf_get_task_stack;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use lockd_common::losses::Loss;
 use lockd_common::process::{Process, Sampler};
-use lockd_common::samples::{Involved, RELEASED, STACK_BYTES, Sample};
+use lockd_common::samples::{Involved, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
 use crate::kernel::settings::setting;
@@ -17,7 +18,7 @@ const PAGE: usize = 4096;
 /// A release is sure to be taken if it ends this much waiting. That doubles with every so many
 /// that are taken in a second.
 const RELEASE_WORTH_NS: u64 = 100_000;
-const RELEASES: u64 = 8;
+const RELEASES: u64 = 32;
 
 /// This CPU's, so only a program that runs with interrupts off may use it.
 #[map]
@@ -27,7 +28,7 @@ static STACK: PerCpuArray<Buffer> = PerCpuArray::with_max_entries(1, 0);
 pub struct Buffer {
     pub sample: Sample,
     /// A page longer than is ever filled, which the verifier can see.
-    stack: [u8; STACK_BYTES + PAGE],
+    pub stack: [u8; STACK_BYTES + PAGE],
 }
 
 /// Zero to skip this event, or else the inverse of the chance that it had. The first `all_taken` of
@@ -46,7 +47,7 @@ pub fn pick(sampler: &mut Sampler, all_taken: u64, now: u64) -> u64 {
 /// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
 /// that it ends, so a rare slow holder is not lost among quick ones.
 #[inline(always)]
-fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 {
+pub fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 {
     start_second(sampler, now);
     let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
     if (random() * worth) >> u32::BITS >= waiting_ns {
@@ -73,11 +74,17 @@ fn random() -> u64 {
     unsafe { bpf_get_prandom_u32() }.into()
 }
 
+#[inline(always)]
+pub fn buffer<'a>() -> Option<&'a mut Buffer> {
+    maps::borrow(STACK.get_ptr_mut(0))
+}
+
 /// A sample of `task` that speaks of no lock yet.
 #[inline(never)]
 pub fn begin<'a>(kind: u32, process: &Process, task: Task) -> Option<&'a mut Buffer> {
-    let buffer = maps::borrow(STACK.get_ptr_mut(0))?;
+    let buffer = buffer()?;
     let sample = &mut buffer.sample;
+    sample.kernel[0] = 0;
     sample.header = events::header(kind, process.image);
     sample.count = 0;
     sample.locks.iter_mut().for_each(|lock| lock.waiting = 0);
@@ -92,17 +99,12 @@ pub fn involve(sample: &mut Sample, lock: Involved) -> Option<()> {
     Some(())
 }
 
-/// The current thread has ended a hold of `lock`, whose `waiting` is what others waited in it.
-#[inline(never)]
-pub fn released(process: &mut Process, lock: &Involved, now: u64) -> Option<()> {
-    let waiting = pick_by_waiting(&mut process.release_sampler, lock.waiting, now);
-    if waiting == 0 {
-        return None;
-    }
-    let buffer = begin(RELEASED, process, Task::current())?;
-    (buffer.sample.at, buffer.sample.weight) = (now, 1);
-    involve(&mut buffer.sample, Involved { waiting, ..*lock })?;
-    send_with_stack(process, buffer)
+/// Adds where the current thread is in the kernel.
+#[inline(always)]
+pub fn add_kernel_stack(sample: &mut Sample) {
+    let (frames, bytes) = (sample.kernel.as_mut_ptr(), size_of_val(&sample.kernel));
+    // SAFETY: the helper writes no more than it is told, and fills the rest with zeros.
+    unsafe { bpf_get_task_stack(Task::current().0 as _, frames.cast(), bytes as u32, 0) };
 }
 
 /// Samples keep to a quarter of the ring, so that they cannot push out counts.
@@ -125,7 +127,7 @@ pub fn send_without_stack(sample: &Sample) -> Option<()> {
 /// Copies the stack page by page, since a read fails whole if any of it is not mapped. Returns how
 /// many bytes there were.
 #[inline(always)]
-fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
+pub fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
     let top = buffer.sample.registers[1];
     if setting!(user_copy_is_safe) == 0 {
         // SAFETY: it is made of bytes, and follows whole words.
@@ -149,15 +151,25 @@ fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
     Some(*copied as usize)
 }
 
+/// Those of the current thread that unwinding starts from.
+#[inline(always)]
+pub fn registers() -> [u64; 4] {
+    let registers = Registers::current();
+    [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])))
+}
+
 #[inline(never)]
 pub fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
     has_room().then_some(())?;
-    let registers = Registers::current();
-    buffer.sample.registers =
-        [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])));
+    buffer.sample.registers = registers();
     let copied = copy_stack(buffer)?;
+    send_copied(process, buffer, copied)
+}
+
+#[inline(always)]
+pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Option<()> {
     // The daemon takes samples in batches. But it must look at a new process while that lives.
-    let urgent = buffer.sample.weight == 0 || bpf::add(&mut process.samples, 1).is_multiple_of(64);
+    let urgent = buffer.sample.weight == 0 || bpf::add(&mut process.samples, 1).is_multiple_of(32);
     let length = Some(bpf::opaque(copied)).filter(|&length| length <= STACK_BYTES)?;
     // SAFETY: the buffer is at least this long, and is made of integers.
     let bytes = unsafe {

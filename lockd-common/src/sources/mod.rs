@@ -1,7 +1,10 @@
 //! The sources of waits. Each has a folder of the same name in `lockd` and in `lockd-ebpf`.
 
+pub mod file_lock;
 pub mod futex;
 pub mod instrumented;
+pub mod kernel_lock;
+pub mod spin_loop;
 
 /// What each source remembers about a thread from one switch to the next.
 #[derive(Clone, Copy, Debug, Default)]
@@ -10,4 +13,6 @@ pub mod instrumented;
 pub struct ThreadState {
     pub instrumented: instrumented::ThreadState,
     pub futex: futex::ThreadState,
+    pub kernel_lock: kernel_lock::ThreadState,
+    pub spin_loop: spin_loop::ThreadState,
 }

@@ -3,10 +3,13 @@
 use core::ffi::c_void;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
-use lockd_common::control::{FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH};
+use lockd_common::control::{
+    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH,
+};
 use lockd_common::losses::Loss;
 
 use crate::kernel::{bpf, maps};
+use crate::sleeps::table;
 use crate::state::requests::Request;
 use crate::state::{processes, threads};
 
@@ -23,6 +26,10 @@ extern "C" fn control(context: *mut c_void) -> i32 {
         }
         return 1;
     }
+    if request.kind() == FORGET_SLEEPS {
+        table::forget(image, request.process(), value);
+        return 1;
+    }
     let Some(process) = request.process() else {
         return 0;
     };
@@ -30,6 +37,10 @@ extern "C" fn control(context: *mut c_void) -> i32 {
         KEEP_FLAGS => bpf::keep_bits(&mut process.flags, value),
         UNWATCH => processes::remove(image.pid as u32),
         FORGET_THREAD => threads::forget(process, value as u32),
+        ASSUME_ASLEEP => {
+            let assumed = table::assume_asleep(process, value as u32, request.value::<1>());
+            return assumed.is_some().into();
+        }
         _ => {}
     }
     1

@@ -6,7 +6,7 @@
 
 use aya_ebpf::macros::{btf_tracepoint, fentry};
 use aya_ebpf::programs::{BtfTracePointContext, FEntryContext};
-use lockd_common::events::{CGROUP_CHANGED, ENDED, FORKED, STARTED};
+use lockd_common::events::{CGROUP_CHANGED, Departure, ENDED, FORKED, STARTED};
 use lockd_common::process::{BY_NAME, Image, LAUNCHER, Process, SELECTED, STICKY};
 
 use super::switch;
@@ -14,6 +14,7 @@ use crate::events;
 use crate::kernel::bpf;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
+use crate::sleeps::stash;
 use crate::sources::{Source, each_source};
 use crate::state::{processes, selectors, threads};
 
@@ -123,9 +124,15 @@ fn sched_process_exit(_: BtfTracePointContext) {
         return;
     };
     let tid = task.tid();
-    if let Some(thread) = threads::known(process, tid).filter(|thread| thread.off_since != 0) {
-        switch::catch_up(process, thread, task, bpf::now());
+    if let Some(thread) = threads::known(process, tid) {
+        if thread.off_since != 0 {
+            switch::catch_up(process, thread, task, bpf::now());
+        }
+        if thread.has_stashed != 0 {
+            stash::forget(process, tid);
+        }
     }
+    bpf::add(&mut process.exited_cpu_ns, task.runtime_ns());
     threads::forget(process, tid);
     if task.live_threads() == 0 && bpf::add(&mut process.ended, 1) == 0 {
         if setting!(exit_has_memory) != 0 {
@@ -147,8 +154,9 @@ fn before_unmap(process: &mut Process) {
 
 #[inline(always)]
 fn end(process: &Process) {
-    let (image, sources) = (process.image, process.sources);
+    let (image, sources, cpu_ns) = (process.image, process.sources, process.exited_cpu_ns);
     processes::remove(image.pid as u32);
     each_source!(sources, |S| S::end(&image));
-    events::send(&events::header(ENDED, image));
+    let header = events::header(ENDED, image);
+    events::send(&Departure { header, cpu_ns });
 }

@@ -3,3 +3,4 @@
 mod control;
 mod lifecycle;
 mod switch;
+mod waking;

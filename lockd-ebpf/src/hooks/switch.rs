@@ -17,16 +17,20 @@ use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
 use crate::sample::{self, Buffer};
+use crate::sleeps::{following, stash};
 use crate::sources::{Source, each_source};
 use crate::state::{processes, quota, threads};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
+const TASK_UNINTERRUPTIBLE: u32 = 2;
 /// Just under the scheduler's tick at its fastest, and the tick at its slowest.
 const TICK_NS: core::ops::Range<u64> = 900_000..10_000_000;
 /// How many stacks of each sort are sure to be taken in a second.
 const HOLDERS: u64 = 48;
 const WAITERS: u64 = 16;
 const TICKS: u64 = 32;
+/// The same while it is not known which thread holds a lock, so that most are of no use.
+const BLIND_TICKS: u64 = 128;
 
 #[map]
 static LAST_TICK: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
@@ -63,7 +67,13 @@ fn tick() -> Option<()> {
     let process = processes::watched(task.pid())?;
     let (thread, tid) = current_thread(process, task, now)?;
     inspect(process, thread, tid, now);
-    sample_running(process, thread, now, interval.min(TICK_NS.end))
+    let (interval, mut needs_stack) = (interval.min(TICK_NS.end), false);
+    each_source!(process.sources, |S| {
+        if thread.awaited.source == SourceId::NONE {
+            needs_stack |= S::explain_running(process, thread, interval);
+        }
+    });
+    sample_running(process, thread, now, interval, needs_stack)
 }
 
 #[inline(always)]
@@ -122,6 +132,15 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
                 needs_stack |= S::explain_sleep(process, thread);
             }
         });
+    } else if state & TASK_UNINTERRUPTIBLE != 0 {
+        each_source!(process.sources, |S| {
+            if thread.awaited.source == SourceId::NONE {
+                needs_stack |= S::explain_block(process, thread);
+            }
+        });
+    }
+    if following::is_on(process, now) {
+        stash::put(process, thread, tid, next);
     }
     if needs_stack || thread.holding | thread.awaited.is_lock != 0 {
         sample_leaving(process, thread, next, needs_stack);
@@ -147,6 +166,7 @@ fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
     thread.awaited = Awaited::default();
     thread.holding = 0;
     thread.sampled = 0;
+    thread.waits_in_kernel = 0;
     each_source!(process.sources, |S| S::inspect(process, thread, tid, now));
 }
 
@@ -169,6 +189,7 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     each_source!(process.sources, |S| S::switch_in(
         process, thread, task, away
     ));
+    following::remove_sleeper(process, thread);
     threads::note_absence(thread);
 }
 
@@ -195,6 +216,9 @@ fn sample_leaving(
     buffer.sample.weight = weight;
     buffer.sample.cause = thread.cause.into();
     next.describe(&mut buffer.sample.next);
+    if thread.waits_in_kernel != 0 {
+        sample::add_kernel_stack(&mut buffer.sample);
+    }
     sample::send_with_stack(process, buffer)?;
     thread.sampled = weight;
     Some(())
@@ -209,12 +233,20 @@ fn sample_resumed(process: &Process, thread: &Thread, task: Task) -> Option<()> 
 }
 
 #[inline(never)]
-fn sample_running(process: &mut Process, thread: &Thread, now: u64, interval: u64) -> Option<()> {
-    if thread.holding | thread.awaited.is_lock == 0 {
+fn sample_running(
+    process: &mut Process,
+    thread: &mut Thread,
+    now: u64,
+    interval: u64,
+    needs_stack: bool,
+) -> Option<()> {
+    let may_hold = following::has_sleepers(process, now);
+    if thread.holding | thread.awaited.is_lock == 0 && !may_hold {
         return None;
     }
-    let weight = sample::pick(&mut process.tick_sampler, TICKS, now);
-    if weight == 0 {
+    let all_taken = if may_hold { BLIND_TICKS } else { TICKS };
+    let weight = sample::pick(&mut process.tick_sampler, all_taken, now);
+    if weight == 0 && !needs_stack {
         return None;
     }
     let buffer = describe(RUNNING, process, thread, Task::current())?;
@@ -223,9 +255,10 @@ fn sample_running(process: &mut Process, thread: &Thread, now: u64, interval: u6
     buffer.sample.weight = weight;
     // Whoever holds a lock that no one wants is not to blame.
     let wanted = (buffer.sample.locks.iter()).fold(0, |any, lock| any | lock.waiting);
-    if wanted == 0 && thread.awaited.is_lock == 0 {
+    if wanted == 0 && thread.awaited.is_lock == 0 && !may_hold {
         return None;
     }
+    thread.ticked_at = now;
     sample::send_with_stack(process, buffer)
 }
 

@@ -1,6 +1,7 @@
 //! What the kernel offers the programs.
 
 pub mod bpf;
+pub mod file;
 pub mod maps;
 pub mod settings;
 pub mod task;

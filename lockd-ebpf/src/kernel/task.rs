@@ -231,6 +231,17 @@ impl Registers {
         typed_field(self.0, setting!(calls.number))
     }
 
+    /// The word at a constant index of `pt_regs`, which starts with general registers.
+    #[inline(always)]
+    pub fn general(self, index: u32) -> u64 {
+        typed_field(self.0, 8 * index)
+    }
+
+    #[inline(always)]
+    pub fn instruction_pointer(self) -> u64 {
+        typed_field(self.0, setting!(calls.unwinding[0]))
+    }
+
     #[inline(always)]
     pub fn stack_pointer(self) -> u64 {
         typed_field(self.0, setting!(calls.unwinding[1]))

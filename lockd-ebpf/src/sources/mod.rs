@@ -1,8 +1,11 @@
 //! The sources of waits. Each has a folder of the same name in `lockd` and in `lockd-common`.
 
+pub mod file_lock;
 pub mod futex;
 pub mod instrumented;
+pub mod kernel_lock;
 mod source;
+pub mod spin_loop;
 
 pub use source::Source;
 
@@ -12,7 +15,10 @@ macro_rules! each_source {
     ($bits:expr, |$source:ident| $step:expr) => {
         $crate::sources::each_source!(@in [
             instrumented::Instrumented,
-            futex::Futexes
+            futex::Futexes,
+            file_lock::FileLocks,
+            kernel_lock::KernelLocks,
+            spin_loop::SpinLoops
         ] $bits, $source, $step)
     };
     (@in [$($folder:ident::$name:ident),*] $bits:expr, $source:ident, $step:expr) => {$({

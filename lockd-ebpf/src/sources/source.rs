@@ -17,7 +17,8 @@ pub trait Source {
 
     /// The thread is current: it is leaving its CPU, or a timer has interrupted it. Sets the
     /// source's bit in `thread.holding` if it holds a lock, and `thread.awaited` if it waits for one.
-    fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64);
+    #[inline(always)]
+    fn inspect(_: &mut Process, _: &mut Thread, _tid: u32, _now: u64) {}
 
     /// The current thread is falling asleep, and no source has explained why. Sets `thread.awaited`
     /// if this one can. Returns whether the daemon needs the stack, to tell what the lock is.
@@ -26,15 +27,33 @@ pub trait Source {
         false
     }
 
+    /// The same for a sleep that no signal ends.
+    #[inline(always)]
+    fn explain_block(_: &mut Process, _: &mut Thread) -> bool {
+        false
+    }
+
+    /// The same for a thread that a timer has interrupted, `interval` nanoseconds after the last one.
+    #[inline(always)]
+    fn explain_running(_: &mut Process, _: &mut Thread, _interval: u64) -> bool {
+        false
+    }
+
+    /// The current task wakes a thread of the process, whose sleep this source has explained.
+    #[inline(always)]
+    fn wake(_: &mut Process, _sleeper: &mut Thread) {}
+
     /// Adds the locks that the thread holds to a sample, each with the waiting for it.
-    fn describe_holds(process: &Process, thread: &Thread, sample: &mut Sample);
+    #[inline(always)]
+    fn describe_holds(_: &Process, _: &Thread, _: &mut Sample) {}
 
     /// The thread has been inspected and perhaps sampled, and now leaves its CPU.
     #[inline(always)]
     fn switch_out(_: &mut Process, _: &mut Thread) {}
 
     /// The thread is back after `away` nanoseconds. It is not current yet.
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64);
+    #[inline(always)]
+    fn switch_in(_: &mut Process, _: &mut Thread, _: Task, _away: u64) {}
 
     /// The child has a copy of its parent's memory.
     #[inline(always)]

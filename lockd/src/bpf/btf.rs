@@ -61,6 +61,21 @@ impl Types {
             dentry_name: needed("dentry.d_name.name")?,
             inode_ino: needed("inode.i_ino")?,
             inode_size: needed("inode.i_size")?,
+            inode_sb: needed("inode.i_sb")?,
+            super_block_dev: needed("super_block.s_dev")?,
+            task_files: needed("task_struct.files")?,
+            files_fdt: needed("files_struct.fdt")?,
+            fdtable_fd: needed("fdtable.fd")?,
+            vma_start: needed("vm_area_struct.vm_start")?,
+            vma_flags: needed("vm_area_struct.vm_flags")?,
+            vma_pgoff: needed("vm_area_struct.vm_pgoff")?,
+            vma_file: needed("vm_area_struct.vm_file")?,
+            mm_mmap_lock: optional("mm_struct.mmap_lock"),
+            inode_rwsem: optional("inode.i_rwsem"),
+            inode_host: optional("inode.i_data.host"),
+            inode_aliases: optional("inode.i_dentry"),
+            dentry_alias: (self.offset("dentry.d_u.d_alias"))
+                .unwrap_or_else(|| optional("dentry.d_alias")),
         })
     }
 

@@ -11,6 +11,11 @@ pub fn calls() -> Calls {
         futex: libc::SYS_futex as i32,
         mmap: libc::SYS_mmap as i32,
         sched_yield: libc::SYS_sched_yield as i32,
+        flock: libc::SYS_flock as i32,
+        fcntl: libc::SYS_fcntl as i32,
+        close: libc::SYS_close as i32,
+        // SAFETY: it has no preconditions.
+        page_shift: unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.trailing_zeros(),
     }
 }
 

@@ -4,9 +4,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::maps::{MapData, RingBuf};
 use bytemuck::try_pod_read_unaligned as read;
-use lockd_common::events::{self as wire, Header};
+use lockd_common::events::{self as wire, Departure, Header};
 use lockd_common::process::Image;
-use lockd_common::samples::{LEAVING, RELEASED, RESUMED, RUNNING, SPUN, Sample};
+use lockd_common::samples::{
+    LEAVING, LEFT_HOLDING, RAN_HOLDING, RELEASED, RESUMED, RUNNING, SPUN, Sample,
+};
 use lockd_common::selectors::ExeKey;
 use lockd_common::source::SourceId;
 
@@ -43,13 +45,15 @@ pub enum Moment {
     Resumed,
     Spun,
     Released,
+    RanHolding,
+    LeftHolding,
 }
 
 #[derive(Debug)]
 pub enum Event {
     Arrived(Arrival),
     Remapped(Image),
-    Ended(Image),
+    Ended(Departure),
     CgroupChanged,
     Sampled {
         moment: Moment,
@@ -107,13 +111,15 @@ pub fn decode(bytes: &[u8]) -> Option<Event> {
         wire::STARTED => arrival(|_| Origin::Started),
         wire::FORKED => arrival(|parent| Origin::Forked((parent.pid != 0).then_some(parent))),
         wire::REMAPPED => Some(Event::Remapped(header.image)),
-        wire::ENDED => Some(Event::Ended(header.image)),
+        wire::ENDED => Some(Event::Ended(read(bytes).ok()?)),
         wire::CGROUP_CHANGED => Some(Event::CgroupChanged),
         RUNNING => sampled(Moment::Running),
         LEAVING => sampled(Moment::Leaving),
         RESUMED => sampled(Moment::Resumed),
         SPUN => sampled(Moment::Spun),
         RELEASED => sampled(Moment::Released),
+        RAN_HOLDING => sampled(Moment::RanHolding),
+        LEFT_HOLDING => sampled(Moment::LeftHolding),
         _ => None,
     }
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 use aya_log::EbpfLogger;
-use lockd_common::control::{FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH};
+use lockd_common::control::{
+    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH,
+};
 use lockd_common::process::Image;
 
 use super::btf::Types;
@@ -91,6 +93,17 @@ impl Bpf {
     /// Returns whether the image was still in the map.
     pub fn unwatch(&self, image: Image) -> bool {
         self.control.request(UNWATCH, image, &[]) != 0
+    }
+
+    /// Returns false if the kernel knows the thread already.
+    pub fn assume_asleep(&self, image: Image, tid: u32, lock: u64) -> bool {
+        self.control
+            .request(ASSUME_ASLEEP, image, &[tid.into(), lock])
+            != 0
+    }
+
+    pub fn forget_sleeps(&self, image: Image, lock: u64) {
+        self.control.request(FORGET_SLEEPS, image, &[lock]);
     }
 
     pub fn forget_thread(&self, image: Image, tid: u32) {

@@ -5,9 +5,10 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 use aya::maps::{self, IterableMap, MapData, PerCpuArray};
 use lockd_common::losses::Loss;
-use lockd_common::process::{Image, Process};
+use lockd_common::process::{Image, LockKey, Process};
 use lockd_common::selectors::{ExeKey, ShortName};
-use lockd_common::thread::{Thread, ThreadKey};
+use lockd_common::sleeps::{Queue, SharedLock, SleepCounts};
+use lockd_common::thread::{Stash, StashKey, Thread, ThreadKey};
 
 use super::object::Object;
 use crate::model::Fill;
@@ -88,6 +89,9 @@ impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
 pub struct Maps {
     pub processes: Table<u32, Process>,
     pub threads: Table<ThreadKey, Thread>,
+    pub sleeps: Table<LockKey, SleepCounts>,
+    shared_queues: Table<SharedLock, Queue>,
+    stashes: Table<StashKey, Stash>,
     pub exes: Table<ExeKey, u8>,
     pub exe_names: Table<ShortName, u8>,
     pub cgroups: Table<u64, u8>,
@@ -99,6 +103,9 @@ impl Maps {
         Ok(Self {
             processes: Table::take(object, "PROCESSES")?,
             threads: Table::take(object, "THREADS")?,
+            sleeps: Table::take(object, "SLEEPS")?,
+            shared_queues: Table::take(object, "SHARED_QUEUES")?,
+            stashes: Table::take(object, "STASHES")?,
             exes: Table::take(object, "EXES")?,
             exe_names: Table::take(object, "EXE_NAMES")?,
             cgroups: Table::take(object, "CGROUPS")?,
@@ -111,6 +118,21 @@ impl Maps {
         self.processes
             .get(image.pid as u32)
             .filter(|process| process.image == image)
+    }
+
+    /// When a lock was last seen to be released, by any process, or zero.
+    pub fn released_at(&self, counts: &SleepCounts) -> u64 {
+        let shared = Some(counts.shared).filter(|shared| shared.inode != 0);
+        let queue = shared.and_then(|shared| self.shared_queues.get(shared));
+        queue.unwrap_or(counts.queue).hold.released_at
+    }
+
+    /// Threads that have gone idle must not keep the others from putting their stacks aside.
+    pub fn empty_stashes_if_crowded(&mut self) {
+        let Fill { entries, capacity } = self.stashes.fill();
+        if entries > capacity / 4 * 3 {
+            self.stashes.retain(|_| false);
+        }
     }
 
     /// How often the kernel programs have dropped something for this reason.

@@ -18,4 +18,4 @@ pub use control::Control;
 pub use load::Bpf;
 pub use maps::Table;
 pub use object::Object;
-pub use plan::{Mode, Programs, Reach};
+pub use plan::{Mode, Programs, Reach, lru_entries};

@@ -139,7 +139,13 @@ impl Object {
                 .find_map(|line| line.strip_prefix("recursion_misses:"));
             count?.trim().parse::<u64>().ok()
         };
-        self.tracepoints.iter().filter_map(skipped).sum()
+        // An interrupt that spins on a lock enters these again, on any kernel, and nothing is lost.
+        let counted = |name: &&&str| !name.starts_with("contention_");
+        self.tracepoints
+            .iter()
+            .filter(counted)
+            .filter_map(skipped)
+            .sum()
     }
 }
 

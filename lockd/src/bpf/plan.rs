@@ -15,6 +15,14 @@ use crate::model::limits::Limits;
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
 pub const CONTROL: &str = "control";
+/// Each takes a page, and a thread has up to four.
+const STASHES: u32 = 4096;
+
+/// Before Linux 6.16, each CPU sets 128 entries of an LRU map aside, and evicts entries in use to
+/// do so. So there is room for that on top of those that are `wanted`.
+pub fn lru_entries(wanted: u32) -> u32 {
+    wanted + 256 * aya::util::nr_cpus().unwrap_or(1024) as u32
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -41,7 +49,7 @@ pub struct Programs {
     pub reach: Reach,
     /// Says what the host lacks, and how to mend that.
     pub requires: fn(&Types) -> Result<(), String>,
-    /// Each is named after its tracepoint, and is attached.
+    /// Each is named after its tracepoint, and is attached. Sources may share one.
     pub tracepoints: &'static [&'static str],
     /// Uprobes and control programs, which are loaded for the source to use.
     pub others: &'static [&'static str],
@@ -86,6 +94,7 @@ impl Plan {
             user_copy_is_safe: user_copy_is_safe.into(),
             ring_bytes: limits.ring_bytes,
             thread_share: limits.threads_per_process(),
+            sleep_share: limits.futexes.div_ceil(4),
             sources: bits(&|_| true),
             sources_of_selected: bits(&|programs| programs.reach == Reach::Selected),
             offsets: types.offsets()?,
@@ -118,11 +127,18 @@ impl Plan {
                 ("PROCESSES", limits.processes),
                 ("THREADS", limits.threads),
                 ("EVENTS", limits.ring_bytes),
+                ("SLEEPS", limits.futexes),
+                ("SHARED_QUEUES", lru_entries(2048)),
+                ("STASHES", STASHES),
             ],
             globals: Vec::new(),
         };
         for programs in sources {
-            plan.tracepoints.extend(programs.tracepoints);
+            for tracepoint in programs.tracepoints {
+                if !plan.tracepoints.contains(tracepoint) {
+                    plan.tracepoints.push(tracepoint);
+                }
+            }
             plan.others.extend(programs.others);
             plan.maps.extend((programs.maps)(limits));
             plan.globals.extend((programs.globals)(limits));

@@ -35,6 +35,8 @@ pub struct Config {
     #[serde(deserialize_with = "values::optional_path")]
     pub token_file: Option<PathBuf>,
     pub service_from: ServiceFrom,
+    #[serde(deserialize_with = "values::names")]
+    pub polling: Vec<String>,
     #[serde(with = "TargetsTable")]
     pub targets: Selectors,
     #[serde(deserialize_with = "tables::switches")]
@@ -52,6 +54,7 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 9747).into(),
             token_file: None,
             service_from: ServiceFrom::default(),
+            polling: Vec::new(),
             targets: Selectors::default(),
             sources: Switches::default(),
             limits: Limits::default(),
@@ -105,6 +108,7 @@ impl Config {
             sources: self.sources.clone(),
             limits: self.limits.clone(),
             thresholds: self.thresholds,
+            polling: self.polling.clone(),
         }
     }
 

@@ -71,6 +71,17 @@ pub fn paths<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PathBuf>, D::Err
     })
 }
 
+pub fn names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    checked(
+        input,
+        "a list of function names, such as [\"poll_ring\"]",
+        |list| {
+            let names = list.as_array()?.iter();
+            names.map(|name| Some(name.as_str()?.into())).collect()
+        },
+    )
+}
+
 pub fn pids<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u32>, D::Error> {
     checked(input, "a list of process ids, such as [812, 907]", |list| {
         let pids = list.as_array()?.iter();

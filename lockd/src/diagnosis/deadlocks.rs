@@ -3,11 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::model::clock::SECOND;
-use crate::model::{Hold, LockId, Wait};
+use crate::model::{Deadlock, Hold, LockId, Trace, Wait};
 
 /// A thread that has waited this long has held the same locks throughout a reading of its record,
 /// so a cycle of such threads is real, and not made of moments that never met.
 pub const SETTLED_NS: u64 = 3 * SECOND / 2;
+
+/// A deadlock, with the stacks of its threads.
+pub type Cycle = (Deadlock, Vec<Option<Trace>>);
 
 /// The search takes more than linear time, and a process can forge any number of holds.
 const MAX_SEARCHED_HOLDS: usize = 1024;

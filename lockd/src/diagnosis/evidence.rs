@@ -3,10 +3,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Thresholds, findings};
+use super::deadlocks::Cycle;
+use super::{Thresholds, blind_spots, findings};
 use crate::model::clock::{self, seconds};
-use crate::model::{Frame, Labels, Lock, Snapshot, Stack, Stall};
-use crate::totals::{Cycle, Profile, Recent, SampledStall, Stacks, Standstill};
+use crate::model::{Frame, Guards, Labels, Lock, Snapshot, Stack, Stall};
+use crate::totals::{Profile, Recent, SampledStall, Service, Stacks, Standstill};
 
 /// The worst locks show this many stacks a side, and the others a few.
 const DETAILED_LOCKS: usize = 25;
@@ -19,6 +20,9 @@ pub struct Evidence {
     pub profiles: HashMap<Labels, Profile>,
     pub stalls: Vec<SampledStall>,
     pub deadlocks: Vec<Cycle>,
+    pub services: BTreeMap<String, Service>,
+    /// Waiting has gone unrecorded lately.
+    pub lost_waits: bool,
     pub thresholds: Thresholds,
 }
 
@@ -30,6 +34,8 @@ impl Evidence {
             mut profiles,
             stalls,
             deadlocks,
+            services,
+            lost_waits,
             thresholds,
         } = self;
         let taken_at = clock::now();
@@ -57,7 +63,9 @@ impl Evidence {
                 .get(&labels)
                 .copied()
                 .unwrap_or(lock.stats.seconds_lost());
-            lock.holder_stacks = scaled(profile.holders, blame, shown);
+            if labels.kind.guards != Guards::Unknown {
+                lock.holder_stacks = scaled(profile.holders, blame, shown);
+            }
             lock.waiter_stacks = scaled(profile.waiters, lock.stats.seconds_lost(), shown);
             if let Some(standstill) = stuck.get(&labels) {
                 add_stuck_waiter(lock, standstill);
@@ -76,7 +84,14 @@ impl Evidence {
             }
             snapshot.deadlocks.push(deadlock);
         }
-        snapshot.findings = findings::find(&snapshot, &recent, &thresholds);
+        snapshot.findings = findings::find(&snapshot, &recent, &services, &thresholds);
+        snapshot.other_waits = blind_spots::other_waits(&recent, &thresholds);
+        snapshot.blind_spots = blind_spots::find(
+            &snapshot.health,
+            &services,
+            &snapshot.other_waits,
+            lost_waits,
+        );
         snapshot
     }
 }

@@ -1,5 +1,7 @@
 //! From totals and samples to what is wrong. Nothing here reads the kernel or a process.
 
+mod blind_spots;
+mod cures;
 pub mod deadlocks;
 mod evidence;
 mod findings;

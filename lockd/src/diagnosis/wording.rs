@@ -1,12 +1,13 @@
 //! What each finding says.
 
-use lockd_common::scheduling::{Cause, LONG_HOLD_NS};
+use lockd_common::scheduling::{Cause, LATE_WAKE_NS, LONG_HOLD_NS};
 
+use super::cures;
 use super::long_holds::LongHolds;
 use crate::model::clock::seconds;
 use crate::model::stats::Stats;
 use crate::model::units::{count, duration};
-use crate::model::{self, Deadlock, Finding, Frame, Lock, Problem, Stack, Stall};
+use crate::model::{self, Deadlock, Domain, Finding, Frame, Lock, Problem, Stack, Stall};
 use crate::totals::Recent;
 
 /// From here on, doing less under a lock helps more than taking it less often.
@@ -21,17 +22,19 @@ pub struct Case<'a> {
     /// Since lockd started, with its stacks and gauges.
     pub total: &'a Lock,
     pub stalls: &'a [Stall],
+    /// Of its service, over the time of `recent`.
+    pub cpu_ns: Option<u64>,
 }
 
 /// `seconds_lost` is this problem's part of `all_lost`, the lock's waiting.
 pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) -> Finding {
     let (stats, total) = (&case.recent.stats, case.total);
-    let waits = stats.waiting.contentions;
+    let (lock, waits) = (&total.labels.lock, stats.waiting.contentions);
     let spins = (stats.usage)
         .is_some_and(|usage| seconds(usage.spin_ns) > SPINS_BEFORE_SLEEP_SECONDS * waits as f64);
     let (title, measured, cure) = match problem {
         Problem::HolderPreempted => (
-            "Its holder is preempted: more threads can run than there are cores",
+            format!("The holder of {lock} is preempted: more threads can run than there are cores"),
             absences(case, Cause::Preempted),
             if spins {
                 "Use a lock whose waiters sleep, such as lockd_sync::Mutex, or run no more busy threads than there are cores."
@@ -40,17 +43,29 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             },
         ),
         Problem::HolderThrottled => (
-            "Its holder is throttled by a CPU quota",
+            format!("The holder of {lock} is throttled by a CPU quota"),
             absences(case, Cause::Throttled),
             "Raise or remove the quota (CPUQuota=, cpu.max, the container's CPU limit), or size the thread pools to the quota and not to the host's cores.",
         ),
         Problem::HolderBlocked => (
-            "Its holder sleeps or faults inside the critical section",
+            format!("The holder of {lock} sleeps or faults inside the critical section"),
             absences(case, Cause::Blocked),
             "Move the I/O, sleep, inner wait or first touch of memory out of the critical section: copy what it needs, unlock, and then do it.",
         ),
+        Problem::HandoffStalls if stats.usage.is_none() => (
+            format!(
+                "Threads that are woken for {lock} wait for a CPU: more can run than there are cores"
+            ),
+            vec![format!(
+                "{} of {} sleepers got a CPU over {} after their wake-up, and others slept on behind them.",
+                count(stats.contended_holds.unwrap_or_default().late_wakes),
+                count(waits),
+                duration(seconds(LATE_WAKE_NS))
+            )],
+            "Run no more busy threads than there are cores, or give the service more cores. Or take the lock less often, so that fewer threads sleep on it.",
+        ),
         Problem::HandoffStalls => (
-            "It is a fair lock, and is handed to waiters that are off their CPU",
+            format!("{lock} is a fair lock, and is handed to waiters that are off their CPU"),
             vec![format!(
                 "{} of {} waits ended in a hand-off to a thread that was not running.",
                 count(stats.stalls.unwrap_or_default().handoffs),
@@ -59,7 +74,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Use lockd_sync::Mutex, or HeartbeatMutex if it must stay a queue lock; or run no more busy threads than there are cores.",
         ),
         Problem::WriterStarved => (
-            "Its writers are starved by readers",
+            format!("The writers of {lock} are starved by readers"),
             vec![format!(
                 "A writer that had to wait did so for {} on average, while new readers went past it.",
                 duration(stats.mean_wait_seconds().max(total.longest_wait_seconds()))
@@ -67,22 +82,22 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Use a lock that makes new readers queue behind a writer: lockd_sync::RwLock, or PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP.",
         ),
         Problem::StuckLock => (
-            "It is stuck: its holder has not let go",
+            format!("{lock} is stuck: its holder has not let go"),
             standstill(case),
             "Look for a thread that takes it twice, for a path that returns without unlocking, and for a holder that waits for something else (`gdb -p`, then `thread apply all bt`).",
         ),
         Problem::LongHold => (
-            "Its holder keeps it for milliseconds at a time",
+            format!("The holder of {lock} keeps it for milliseconds at a time"),
             long_holds(case),
             "Shorten those holds: do the slow work before taking the lock, or on a copy, and only publish the result inside. Or do it in pieces, and unlock between them.",
         ),
         _ if mean_hold(case).is_some_and(|mean| mean >= SIZEABLE_HOLD_SECONDS) => (
-            "Threads queue for a long critical section",
+            format!("Threads queue for a long critical section under {lock}"),
             contention(stats),
             "Do less under the lock: prepare the data before taking it, and only publish it inside. Or split the lock, so that threads need different ones.",
         ),
         _ => (
-            "Threads queue for a busy critical section",
+            format!("Threads queue for a busy critical section under {lock}"),
             contention(stats),
             "Take the lock less often: batch the work, shard the data by key or by thread, or use an atomic for a lone counter.",
         ),
@@ -110,15 +125,65 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         problem,
         labels: total.labels.clone(),
         seconds_lost,
-        title: title.into(),
+        service_cpu_ns: case.cpu_ns,
+        title,
         evidence: [share]
             .into_iter()
             .chain(measured)
             .chain(wasted)
             .chain(blame)
+            .chain(in_kernel(&total.holder_stacks))
             .collect(),
-        cure: cure.into(),
+        cure: (cures::special(total.labels.kind.guards, problem).unwrap_or(cure)).into(),
     }
+}
+
+pub fn spin_loop(case: &Case) -> Finding {
+    let (stats, labels) = (&case.recent.stats, &case.total.labels);
+    let burned = format!(
+        "An estimate, from {} timer samples: threads burned {} of CPU time there, spinning or yielding.",
+        count(stats.waiting.contentions),
+        duration(stats.seconds_lost())
+    );
+    // The loop may have been inlined into a function that is not the program's.
+    let mut frames = case
+        .total
+        .waiter_stacks
+        .iter()
+        .flat_map(|stack| &stack.frames);
+    let place = frames
+        .find(|frame| frame.own)
+        .filter(|frame| frame.line.is_some());
+    let place = place.map(|frame| format!("The loop is in {}.", describe(frame)));
+    let caveat =
+        "lockd cannot see whom they waited for, and a loop that polls for work looks the same.";
+    Finding {
+        problem: Problem::SpinLoop,
+        labels: labels.clone(),
+        seconds_lost: stats.seconds_lost(),
+        service_cpu_ns: case.cpu_ns,
+        title: format!("Threads spin in {}", labels.lock),
+        evidence: [Some(burned), place, Some(caveat.into())]
+            .into_iter()
+            .flatten()
+            .collect(),
+        cure: format!(
+            "If it is a lock, use one whose waiters sleep, such as a pthread mutex. If it polls on purpose, add \"{}\" to `polling` in the configuration file.",
+            labels.lock
+        ),
+    }
+}
+
+/// The kernel function that held the lock for most of the waiting.
+fn in_kernel(stacks: &[Stack]) -> Option<String> {
+    let innermost = |stack: &'_ Stack| stack.frames[0].domain == Domain::Kernel;
+    let (stack, _) = model::heaviest(stacks, |stack| {
+        (
+            innermost(stack).then(|| &*stack.frames[0].function),
+            stack.seconds,
+        )
+    })?;
+    innermost(stack).then(|| format!("The kernel held it in {}.", stack.frames[0].function))
 }
 
 /// Where not every hold is seen, of those that kept a sleeper waiting.
@@ -216,7 +281,7 @@ fn contention(stats: &Stats) -> Vec<String> {
     }];
     if stats.holders.is_none() {
         evidence.push(
-            "This lock does not name its holder, so lockd cannot tell whether that was on a CPU."
+            "lockd has not seen this lock's holders, and cannot tell whether they were on a CPU."
                 .into(),
         );
     }
@@ -235,8 +300,13 @@ fn blame(stacks: &[Stack]) -> Option<String> {
         (frame.map(|frame| frame.function.as_str()), stack.seconds)
     });
     let (stack, share) = heaviest.filter(|&(_, share)| share >= 0.1)?;
-    let mut own = stack.frames.iter().filter(|frame| frame.own).map(describe);
-    let (place, caller) = (own.next()?, own.next());
+    let mut own = stack.frames.iter().filter(|frame| frame.own);
+    let first = own.next()?;
+    // Helpers that were inlined into a function with a name say less than that function.
+    let is_named = |frame: &&Frame| !frame.inlined && !frame.function.contains('{');
+    let enclosing = own.clone().find(|frame| !frame.inlined).filter(is_named);
+    let caller = enclosing.filter(|_| first.inlined).or(own.next());
+    let (place, caller) = (describe(first), caller.map(describe));
     Some(format!(
         "{:.0}% of the waiting came while the holder was in {place}{}.",
         100.0 * share,
@@ -264,19 +334,26 @@ fn describe(frame: &Frame) -> String {
 
 pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
     let first = deadlock.threads.first()?;
+    let is_one_process = deadlock.threads.iter().all(|link| link.pid == first.pid);
+    let lock = &first.waits_for.lock;
     let links = deadlock.threads.iter().map(|link| {
+        let process = if is_one_process {
+            String::new()
+        } else {
+            format!(" of process {}", link.pid)
+        };
         format!(
-            "Thread {} ({}) holds {} and waits for {}.",
+            "Thread {} ({}){process} holds {} and waits for {}.",
             link.thread.tid, link.thread.name, link.holds.lock, link.waits_for.lock
         )
     });
     let (title, cure) = match deadlock.threads.len() {
         1 => (
-            "Deadlock: a thread waits for a lock that it holds".to_owned(),
+            format!("Deadlock: a thread waits for {lock}, which it holds"),
             "Release the lock before the call that takes it again, or pass that call the guard.",
         ),
         threads => (
-            format!("Deadlock: {threads} threads wait for each other"),
+            format!("Deadlock: {threads} threads wait for each other, at {lock}"),
             "Take these locks in the same order everywhere, or release the first before taking the second.",
         ),
     };
@@ -284,6 +361,7 @@ pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
         problem: Problem::Deadlock,
         labels: first.waits_for.clone(),
         seconds_lost: seconds(deadlock.age_ns) * deadlock.threads.len() as f64,
+        service_cpu_ns: None,
         title,
         evidence: links
             .chain([format!(

@@ -9,20 +9,18 @@ use lockd_common::process::Image;
 use lockd_common::samples::Sample;
 use lockd_common::source::SourceId;
 
-use super::health;
 use super::problems::Problems;
 use super::settings::Settings;
 use super::watched::Watched;
+use super::{deadlocks, health};
 use crate::bpf::events::{Moment, Origin};
 use crate::bpf::{Bpf, Mode, checks};
-use crate::diagnosis::deadlocks::{self, SETTLED_NS};
-use crate::model::{Fill, SourceState, Task, Trace, Wait, clock};
-use crate::process::{threads, watchdog};
-use crate::sources::{ALL, Context, End, Reading, Scan, Source, Symbols};
-use crate::totals::{Blame, Totals};
+use crate::diagnosis::deadlocks::SETTLED_NS;
+use crate::model::{Fill, Location, SourceState, Trace, Wait, clock, text};
+use crate::process::{procfs, threads, watchdog};
+use crate::sources::{ALL, Context, End, RawStack, Reading, Scan, Source, Symbols};
+use crate::totals::{Blame, Charge, Totals};
 
-/// Of one process.
-const MAX_DEADLOCKS: usize = 16;
 /// How many stacks are read from one process in one reading.
 const MAX_STACKS_READ: usize = 32;
 
@@ -143,33 +141,75 @@ impl Driver {
         });
     }
 
+    /// Returns the blame for a release, which belongs to the image whose thread was woken.
     pub fn sampled(
         &mut self,
         watched: &mut Watched,
         moment: Moment,
         sample: Box<Sample>,
         stack: &[u8],
-    ) {
-        let mut unwind = |watched: &mut Watched| {
-            self.with(watched, |sources, cx| {
-                let trace = unwind(sources, cx, sample.registers, stack);
-                if let Some(class) = Blame::awaited(&sample)
-                    && let Some(source) = by_id(sources, class.source)
-                {
-                    source.waiter_seen(cx, class.key, &trace);
-                }
-                trace
-            })
-        };
-        let trace = (!matches!(moment, Moment::Resumed | Moment::Spun)).then(|| unwind(watched));
-        let blame = &mut watched.totals.blame;
+    ) -> Vec<Charge> {
+        let has_stack = !matches!(moment, Moment::Resumed | Moment::Spun | Moment::RanHolding);
+        let trace = has_stack.then(|| self.trace_of(watched, &sample, stack));
+        let (blame, is_own) = (
+            &mut watched.totals.blame,
+            sample.waiters == watched.target.image,
+        );
+        let mut charges = Vec::new();
         match (moment, trace) {
             (Moment::Running, Some(trace)) => blame.running(&sample, &trace),
             (Moment::Leaving, Some(trace)) => blame.leaving(sample, trace),
-            (Moment::Released, Some(trace)) => blame.released(&sample, trace),
+            (Moment::LeftHolding, Some(trace)) => {
+                blame.left_holding(&sample, &trace);
+                charges.push(Charge::of(&sample, trace));
+            }
+            (Moment::Released, Some(trace)) => charges.push(Charge::of(&sample, trace)),
+            (Moment::RanHolding, _) => charges = blame.ticks.inside(&sample),
             (Moment::Spun, _) => blame.spun(&sample),
             _ => blame.resumed(&sample),
         }
+        if !is_own {
+            for Charge { trace, .. } in &mut charges {
+                *trace = trace.iter().chain([&watched.name]).cloned().collect();
+            }
+        }
+        charges
+    }
+
+    fn trace_of(&mut self, watched: &mut Watched, sample: &Sample, bytes: &[u8]) -> Trace {
+        let stack = RawStack {
+            registers: sample.registers,
+            bytes,
+            kernel: sample
+                .kernel
+                .split(|&address| address == 0)
+                .next()
+                .unwrap_or_default(),
+        };
+        self.with(watched, |sources, cx| {
+            if sample.registers == [0; 4] {
+                // Its process is not watched, so its thread's name is all that is known.
+                let name = text::clean(bytemuck::bytes_of(&sample.thread.name));
+                return name_frames(sources, cx, stack, [Location::process(&name)].into());
+            }
+            let trace = unwind(sources, cx, stack);
+            if let Some(class) = Blame::awaited(sample)
+                && let Some(source) = by_id(sources, class.source)
+            {
+                source.waiter_seen(cx, class.key, &trace);
+            }
+            trace
+        })
+    }
+
+    /// `watched` has the threads that waited.
+    pub fn charge(&mut self, watched: &mut Watched, charge: Charge) {
+        self.with(watched, |sources, cx| {
+            if let Some(source) = by_id(sources, charge.class.source) {
+                source.waker_seen(cx, charge.class.key, &charge.trace);
+            }
+        });
+        watched.totals.blame.released(charge);
     }
 
     pub fn begin_round(&mut self) {
@@ -177,6 +217,12 @@ impl Driver {
     }
 
     pub fn read(&mut self, watched: &mut Watched, reading: Reading) {
+        (watched.totals.waits, watched.totals.holds) = Default::default();
+        if self.mode == Mode::Selected {
+            watched.look_for_unseen();
+        }
+        let cpu_ns = procfs::cpu_ns(watched.pid()).unwrap_or(0);
+        watched.account(&mut self.totals, cpu_ns);
         let skipped = self.with(watched, |sources, cx| {
             each(sources)
                 .map(|source| source.read(cx, reading))
@@ -187,11 +233,9 @@ impl Driver {
         if skipped == 0 {
             self.find_stacks_of_old_waits(watched);
             watched.totals.note_unfinished(&mut self.totals);
-            find_deadlocks(watched);
+            deadlocks::within(watched);
             self.file_samples(watched);
         }
-        watched.totals.waits = Vec::new();
-        watched.totals.holds = Vec::new();
     }
 
     /// Only some waiters send a stack as they fall asleep, and one that stays asleep sends no other.
@@ -213,9 +257,13 @@ impl Driver {
             let outer = outer_ids.get(&wait.tid);
             let in_any_call = |&outer| threads::sleeper(pid, outer, |_, _| Some(()));
             if let Some(sleeper) = outer.and_then(in_any_call) {
-                let trace = self.with(watched, |sources, cx| {
-                    unwind(sources, cx, sleeper.registers, &sleeper.stack)
-                });
+                let (registers, bytes, kernel) = (sleeper.registers, &sleeper.stack, &[]);
+                let stack = RawStack {
+                    registers,
+                    bytes,
+                    kernel,
+                };
+                let trace = self.with(watched, |sources, cx| unwind(sources, cx, stack));
                 (watched.totals.blame).waits_at(wait.tid, wait.class, clock::now(), &trace);
             }
         }
@@ -279,24 +327,11 @@ fn by_id(sources: &mut Sources, id: SourceId) -> Option<&mut Box<dyn Source>> {
     found.map(|(_, source)| source)
 }
 
-fn unwind(sources: &mut Sources, cx: &mut Context, registers: [u64; 4], stack: &[u8]) -> Trace {
-    let native = cx.unwind(registers, stack);
-    each(sources).fold(native, |trace, source| source.name_frames(cx, stack, trace))
+fn unwind(sources: &mut Sources, cx: &mut Context, stack: RawStack) -> Trace {
+    let native = cx.unwind(stack.registers, stack.bytes);
+    name_frames(sources, cx, stack, native)
 }
 
-fn find_deadlocks(watched: &mut Watched) {
-    let (pid, totals) = (watched.target.image.pid as u32, &watched.totals);
-    let cycles = deadlocks::cycles(&totals.waits, &totals.holds);
-    let tasks: Vec<Task> = if cycles.is_empty() {
-        Vec::new()
-    } else {
-        threads::all(pid)
-            .into_iter()
-            .map(|(_, task)| task)
-            .collect()
-    };
-    let cycles = cycles.iter().take(MAX_DEADLOCKS);
-    watched.deadlocks = cycles
-        .filter_map(|waits| totals.describe_cycle(pid, waits, &tasks))
-        .collect();
+fn name_frames(sources: &mut Sources, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
+    each(sources).fold(native, |trace, source| source.name_frames(cx, stack, trace))
 }

@@ -7,7 +7,7 @@ use lockd_common::process::LAUNCHER;
 use super::problems::Problems;
 use crate::bpf::Bpf;
 use crate::model::losses::{self, HOOK_SKIPPED, Reason};
-use crate::model::{Fill, Health, SourceState};
+use crate::model::{Fill, Health, clock};
 use crate::sources;
 use crate::totals::Totals;
 
@@ -32,17 +32,13 @@ pub fn of(
         *total = total.saturating_add(count);
     }
     let counts = dropped.iter().map(|(&label, &count)| (label, count));
-    let mut gaps: Vec<String> = bpf.sources.iter().filter_map(missing_source).collect();
-    gaps.extend(losses::in_words(
-        &sources::reasons(),
-        counts,
-        problems.count(),
-    ));
+    let mut gaps = losses::in_words(&sources::reasons(), counts, problems.count());
     gaps.extend(bpf.no_sampling.clone());
     let maps = &bpf.maps;
     let shared = [
         ("processes", maps.processes.fill()),
         ("threads", maps.threads.fill()),
+        ("sleeps", maps.sleeps.fill()),
     ];
     let watched = maps
         .processes
@@ -59,14 +55,27 @@ pub fn of(
     }
 }
 
-fn missing_source((name, state): (&&str, &SourceState)) -> Option<String> {
-    match state {
-        SourceState::Failed(cause) => Some(format!(
-            "The {name} source is off, so its locks are not seen: {cause}."
-        )),
-        SourceState::Off => Some(format!(
-            "The configuration turns the {name} source off, so its locks are not seen."
-        )),
-        SourceState::On | SourceState::Unused => None,
+/// Remembers when waiting last went unrecorded.
+#[derive(Default)]
+pub struct LostWaits {
+    count: u64,
+    /// When that count was first seen.
+    at: u64,
+}
+
+impl LostWaits {
+    /// Whether it has happened within `period_ns`, as far as the calls so far show.
+    pub fn lately(&mut self, health: &Health, period_ns: u64) -> bool {
+        let hiding = sources::reasons()
+            .into_iter()
+            .filter(|(reason, _)| reason.hides_waiting);
+        let counts = hiding.filter_map(|(reason, _)| health.dropped.get(reason.label));
+        let count = counts.fold(health.attach_errors, |sum, &count| {
+            sum.saturating_add(count)
+        });
+        if count != self.count {
+            (self.count, self.at) = (count, clock::now());
+        }
+        count > 0 && clock::now() - self.at < period_ns
     }
 }

@@ -2,6 +2,7 @@
 //! of its own.
 
 mod audit;
+mod deadlocks;
 mod driver;
 mod executables;
 mod handle;
@@ -24,15 +25,18 @@ use self::selection::Selection;
 use self::tracker::Tracker;
 use crate::bpf::Mode;
 use crate::diagnosis::{Evidence, Thresholds};
-use crate::model::{Health, Snapshot, clock};
+use crate::model::{Guards, Health, Lock, Snapshot, clock};
 use crate::sources::Reading;
-use crate::totals::Totals;
+use crate::totals::{PERIOD_NS, Totals};
 
 struct Engine {
     tracker: Tracker,
     selection: Selection,
     audit: Audit,
     thresholds: Thresholds,
+    /// The functions whose spinning is no waiting.
+    polling: Vec<String>,
+    lost_waits: health::LostWaits,
     reload_failed: bool,
     started: u64,
 }
@@ -64,6 +68,8 @@ impl Engine {
             selection,
             audit: Audit::default(),
             thresholds: settings.thresholds,
+            polling: settings.polling,
+            lost_waits: Default::default(),
             reload_failed: false,
             started: clock::now(),
         })
@@ -100,6 +106,7 @@ impl Engine {
         self.audit.run(&mut self.tracker);
         self.tracker.driver.totals.limits = settings.limits;
         self.thresholds = settings.thresholds;
+        self.polling = settings.polling;
         self.reload_failed = false;
         Ok(())
     }
@@ -108,7 +115,7 @@ impl Engine {
         self.tracker.read_all(Reading::Asked);
         let driver = &self.tracker.driver;
         let health = Health {
-            deadlocks: self.tracker.deadlocks().count() as u64,
+            deadlocks: self.tracker.deadlocks().len() as u64,
             reload_failed: self.reload_failed,
             ..health::of(
                 &driver.bpf,
@@ -117,9 +124,13 @@ impl Engine {
                 driver.fills(),
             )
         };
+        let mut locks = driver.totals.locks();
+        locks.retain(|Lock { labels, .. }| {
+            labels.kind.guards != Guards::Unknown || !self.polling.contains(&labels.lock)
+        });
         Snapshot {
             uptime_ns: clock::now() - self.started,
-            ..Snapshot::new(driver.totals.locks(), health)
+            ..Snapshot::new(locks, health)
         }
     }
 
@@ -127,16 +138,14 @@ impl Engine {
         let snapshot = self.snapshot();
         let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
         Evidence {
+            lost_waits: self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS),
             snapshot,
+            services: totals.services.recent(),
             thresholds: self.thresholds,
             recent: totals.recent(),
             profiles: totals.profiles(),
             stalls: totals.timeline.recent(clock::now()),
-            deadlocks: tracker
-                .deadlocks()
-                .chain(&tracker.past_deadlocks)
-                .cloned()
-                .collect(),
+            deadlocks: [tracker.deadlocks(), tracker.past_deadlocks.clone()].concat(),
         }
     }
 }

@@ -25,6 +25,8 @@ pub struct Settings {
     pub sources: Switches,
     pub limits: Limits,
     pub thresholds: Thresholds,
+    /// The functions that spin on purpose.
+    pub polling: Vec<String>,
 }
 
 impl Settings {

@@ -1,16 +1,18 @@
 //! Follows each image from its arrival to its end.
 
+use lockd_common::events::Departure;
 use lockd_common::process::{Image, LAUNCHER};
 
+use super::deadlocks;
 use super::driver::Driver;
 use super::watchlist::Watchlist;
+use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Event, Origin};
-use crate::diagnosis::deadlocks::SETTLED_NS;
+use crate::diagnosis::deadlocks::{Cycle, SETTLED_NS};
 use crate::model::clock;
 use crate::process::procfs;
 use crate::process::service::ServiceFrom;
 use crate::sources::{End, Reading, Scan};
-use crate::totals::Cycle;
 
 /// A flood of events must not keep the engine from answering.
 const EVENTS_PER_TURN: usize = 100_000;
@@ -66,17 +68,20 @@ impl Tracker {
                 sample,
                 stack,
             } => {
-                driver.sampled(
-                    images.get_mut(&sample.header.image)?,
-                    moment,
-                    sample,
-                    &stack,
-                );
+                let (image, waiters) = (sample.header.image, sample.waiters);
+                for charge in driver.sampled(images.get_mut(&image)?, moment, sample, &stack) {
+                    driver.charge(images.get_mut(&waiters)?, charge);
+                }
             }
             Event::OfSource(header, bytes) => {
                 driver.event(images.get_mut(&header.image)?, header, &bytes)
             }
-            Event::Ended(image) => self.end(image, End::Gone),
+            Event::Ended(Departure { header, cpu_ns }) => {
+                if let Some(watched) = images.get_mut(&header.image) {
+                    watched.account(&mut driver.totals, cpu_ns);
+                }
+                self.end(header.image, End::Gone);
+            }
             Event::CgroupChanged => self.cgroup_changed = true,
         }
         Some(())
@@ -151,6 +156,7 @@ impl Tracker {
         for watched in self.watchlist.images.values_mut() {
             self.driver.read(watched, reading);
         }
+        deadlocks::across(&mut self.watchlist.images);
         // The last counts of those that ended meanwhile.
         self.take_events();
     }
@@ -160,7 +166,8 @@ impl Tracker {
         if let Some(mut watched) = self.watchlist.images.remove(&image) {
             self.driver.detach(&mut watched, end);
             if self.single_run && watched.totals.abandoned_ns >= SETTLED_NS {
-                self.past_deadlocks.append(&mut watched.deadlocks);
+                let lasted = watched.deadlocks.into_iter();
+                lasted.for_each(|cycle| deadlocks::add(&mut self.past_deadlocks, cycle));
             }
         }
     }
@@ -187,8 +194,11 @@ impl Tracker {
         self.driver.succeed(old);
     }
 
-    pub fn deadlocks(&self) -> impl Iterator<Item = &Cycle> {
-        (self.watchlist.images.values()).flat_map(|watched| &watched.deadlocks)
+    pub fn deadlocks(&self) -> Vec<Cycle> {
+        let mut all = Vec::new();
+        let of_images = (self.watchlist.images.values()).flat_map(|watched| &watched.deadlocks);
+        of_images.for_each(|cycle| deadlocks::add(&mut all, cycle.clone()));
+        all
     }
 
     /// Makes up for events that were lost, and lets go of what is no longer needed.
@@ -225,6 +235,7 @@ impl Tracker {
             self.orphans_due = listed_at + ORPHANS_WAIT_NS;
             self.remove_orphans(listed_at);
         }
+        self.driver.bpf.maps.empty_stashes_if_crowded();
         self.driver.totals.age(clock::now());
         self.driver.symbols.binaries.tidy();
     }
@@ -232,11 +243,22 @@ impl Tracker {
     /// An image that began before `heard_until` and is not followed never will be.
     fn remove_orphans(&mut self, heard_until: u64) {
         let images = &self.watchlist.images;
-        self.driver.remove_orphans(|bpf, image| {
+        let is_orphan = |bpf: &Bpf, image: Image| {
             image.since < heard_until
                 && !images.contains_key(&image)
                 && bpf.maps.process(image).is_none()
-        });
+        };
+        self.driver.remove_orphans(is_orphan);
+        let bpf = &self.driver.bpf;
+        for key in bpf
+            .maps
+            .sleeps
+            .keys()
+            .into_iter()
+            .filter(|key| is_orphan(bpf, key.image))
+        {
+            bpf.forget_sleeps(key.image, key.lock);
+        }
         let maps = &mut self.driver.bpf.maps;
         let (threads, pids) = (maps.threads.keys(), maps.processes.keys());
         let orphans = threads.into_iter().filter(|key| !pids.contains(&key.pid));

@@ -1,6 +1,6 @@
 //! The images that are followed. It gives a new one its identity, or turns it away.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use lockd_common::process::{BY_NAME, Image, STICKY};
 
@@ -8,10 +8,11 @@ use super::driver::Driver;
 use super::executables::Executables;
 use super::watched::Watched;
 use crate::bpf::events::{Arrival, Origin};
+use crate::model::Unseen;
 use crate::model::losses::TOO_MANY_PROCESSES;
 use crate::process::service::ServiceFrom;
 use crate::process::symbols::AddressSpace;
-use crate::process::{elf, procfs};
+use crate::process::{elf, procfs, unseen};
 use crate::sources::Target;
 
 #[derive(Default)]
@@ -28,12 +29,12 @@ pub struct Watchlist {
 impl Watchlist {
     /// Follows an image that the kernel's map has, or had. Returns it unless it is turned away.
     pub fn admit(&mut self, driver: &mut Driver, arrival: Arrival) -> Option<&mut Watched> {
-        let image = arrival.image;
+        let (image, was_running) = (arrival.image, arrival.origin == Origin::Running);
         if !self.images.contains_key(&image) && !self.turned_away.contains(&image) {
             match self.judge(driver, arrival) {
                 Some(target) => {
                     tracing::debug!(pid = image.pid, "watching {}", target.service);
-                    self.images.insert(image, Watched::new(target));
+                    self.images.insert(image, Watched::new(target, was_running));
                 }
                 None => {
                     driver.turn_away(image);
@@ -50,6 +51,7 @@ impl Watchlist {
             Origin::Forked(Some(parent)) => self.images.get(&parent).map(|parent| &parent.target),
             _ => None,
         };
+        let mut unseen = parent.map_or_else(BTreeSet::new, |parent| parent.unseen.clone());
         let (service, mut space) = match parent {
             // A forked child may be gone before it can be looked at, but it starts as its parent is.
             Some(parent) => (parent.service.clone(), parent.space.clone()),
@@ -58,7 +60,10 @@ impl Watchlist {
             {
                 return None;
             }
-            None => (self.identify(driver, &arrival), AddressSpace::default()),
+            None => (
+                self.identify(driver, &arrival, &mut unseen),
+                AddressSpace::default(),
+            ),
         };
         // One that has ended already takes no room, and its counts are on their way.
         if self.has_used_its_share(driver, &service) && driver.bpf.maps.process(image).is_some() {
@@ -78,22 +83,24 @@ impl Watchlist {
             service,
             space,
             covered: Vec::new(),
+            unseen,
         })
     }
 
-    /// Returns its service.
+    /// Returns its service, and adds what its executable shows to `unseen`.
     fn identify(
         &self,
         driver: &mut Driver,
-        Arrival {
-            image, executable, ..
-        }: &Arrival,
+        arrival: &Arrival,
+        unseen: &mut BTreeSet<&Unseen>,
     ) -> String {
-        let pid = image.pid as u32;
-        if let Ok(file) = procfs::open_executable(pid)
-            && let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file)
-        {
-            (driver.problems).report(format!("cannot profile {executable}: {error}"));
+        let (pid, executable) = (arrival.image.pid as u32, &arrival.executable);
+        unseen.extend(unseen::named(executable));
+        if let Ok(file) = procfs::open_executable(pid) {
+            if let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file) {
+                (driver.problems).report(format!("cannot profile {executable}: {error}"));
+            }
+            unseen.extend(unseen::is_go(&file).then_some(&unseen::GO));
         }
         (self.service_from.of(pid)).unwrap_or_else(|| executable.clone())
     }

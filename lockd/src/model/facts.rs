@@ -35,10 +35,21 @@ pub enum Fact<'a> {
         class: LockClass,
         trace: Trace,
     },
+    /// What else is known of a class that may be no lock.
+    Unexplained(LockClass, Clues),
     /// So many things were not recorded.
     Dropped(&'static Reason, u64),
     /// Something could not be watched: a sentence for the log, with the cause.
     Problem(String),
+}
+
+#[derive(Clone, Default)]
+pub struct Clues {
+    /// Where a thread slept on it, and where one woke a sleeper.
+    pub sleeper: Option<Trace>,
+    pub waker: Option<Trace>,
+    /// It is used as a lock is, and not as threads wait for work.
+    pub resembles_lock: bool,
 }
 
 /// A wait that has not ended.

@@ -1,6 +1,7 @@
 //! The three ways in which a lock is told from others.
 
 use lockd_common::process::Image;
+use lockd_common::sleeps::SharedLock;
 use lockd_common::source::SourceId;
 
 use super::kind::{Kind, Role};
@@ -11,12 +12,19 @@ pub enum LockId {
     /// In the memory of one image.
     Private { image: Image, address: u64 },
     /// In a file, or in memory that processes share, which each may map at another address.
-    #[expect(dead_code, reason = "no source knows such a lock yet")]
-    Shared {
-        device: u64,
-        inode: u64,
-        offset: u64,
-    },
+    Shared(SharedLock),
+    /// A lock on a range of a file, by its number in the kernel's list. That holds for one reading.
+    Listed(u64),
+}
+
+impl LockId {
+    /// The lock that these counts of `image` are about, which that has at `address`.
+    pub fn of(image: Image, address: u64, shared: SharedLock) -> Self {
+        match shared.inode {
+            0 => Self::Private { image, address },
+            _ => Self::Shared(shared),
+        }
+    }
 }
 
 /// The locks of one image that a source counts together: one futex, say, or all that share a name.

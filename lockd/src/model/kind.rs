@@ -12,6 +12,7 @@ pub struct Kind {
     pub label: Cow<'static, str>,
     pub role: Role,
     pub api: Api,
+    pub guards: Guards,
     pub shows: Shows,
 }
 
@@ -27,6 +28,25 @@ pub enum Role {
     ReaderOrWriter,
     /// It may be no lock at all. It ranks last, and makes no finding and no alert.
     MaybeIdle,
+}
+
+/// What the lock protects, where that calls for a cure of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guards {
+    /// Whatever the program has chosen.
+    Data,
+    /// The heap of libc's `malloc`.
+    Heap,
+    /// A file, between programs that agree on it.
+    File,
+    /// The kernel's map of a process's memory.
+    MemoryMap,
+    /// The kernel's record of a file or a directory.
+    Inode,
+    /// Something else in the kernel.
+    Kernel,
+    /// That is not known: all that is seen is a loop that burns CPU time.
+    Unknown,
 }
 
 /// The interface through which the program takes the lock, where two sources can see it.
@@ -75,11 +95,19 @@ impl Kind {
             label: Cow::Borrowed(label),
             role,
             api: Api::Other,
+            guards: Guards::Data,
             shows: Shows {
                 holder: Holder::Unseen,
                 acquisitions: false,
             },
         }
+    }
+
+    /// A lock of which only the sleeps are seen, and the threads that end them.
+    pub fn slept_on(label: &'static str, guards: Guards) -> Self {
+        let mut kind = Self::opaque(label, Role::Exclusive);
+        (kind.guards, kind.shows.holder) = (guards, Holder::AtRelease);
+        kind
     }
 
     /// A lock that records itself, under a label of its program's choosing.
@@ -88,6 +116,7 @@ impl Kind {
             label: label.to_owned().into(),
             role: Role::named_by(label),
             api,
+            guards: Guards::Data,
             shows: Shows {
                 holder: Holder::Followed,
                 acquisitions: true,

@@ -10,16 +10,33 @@ pub struct Reason {
     pub label: &'static str,
     /// What it counts, and what follows for the figures. `None` if it changes none.
     words: Option<(&'static str, &'static str)>,
+    /// Whole waits are missing, so that a lock in trouble may not show.
+    pub hides_waiting: bool,
 }
 
 impl Reason {
     pub const fn harmful(label: &'static str, counted: &'static str, effect: &'static str) -> Self {
         let words = Some((counted, effect));
-        Self { label, words }
+        Self {
+            label,
+            words,
+            hides_waiting: false,
+        }
+    }
+
+    pub const fn hiding_waits(self) -> Self {
+        Self {
+            hides_waiting: true,
+            ..self
+        }
     }
 
     const fn harmless(label: &'static str) -> Self {
-        Self { label, words: None }
+        Self {
+            label,
+            words: None,
+            hides_waiting: false,
+        }
     }
 }
 
@@ -27,10 +44,11 @@ impl Reason {
 pub type Counted = (&'static Reason, Option<Loss>);
 
 /// The reasons that belong to no one source.
-pub static SHARED: [Counted; 9] = [
+pub static SHARED: [Counted; 10] = [
     (&RING_FULL, Some(Loss::RING_FULL)),
     (&TOO_MANY_PROCESSES, Some(Loss::PROCESSES)),
     (&TOO_MANY_THREADS, Some(Loss::THREADS)),
+    (&TOO_MANY_SLEEPS, Some(Loss::SLEEPS)),
     (&NESTED_TOO_DEEPLY, Some(Loss::NESTED)),
     (&STACK_NOT_SENT, Some(Loss::STACKS)),
     (&SWITCH_NOT_SEEN, Some(Loss::MISSED_SWITCH)),
@@ -43,17 +61,26 @@ static RING_FULL: Reason = Reason::harmful(
     "ring_full",
     "Messages from the kernel that found no room",
     "A short-lived process may be missing; raise limits.ring_bytes.",
-);
+)
+.hiding_waits();
 pub static TOO_MANY_PROCESSES: Reason = Reason::harmful(
     "too_many_processes",
     "Processes that found no room",
     "All their figures are missing; raise limits.processes.",
-);
+)
+.hiding_waits();
 static TOO_MANY_THREADS: Reason = Reason::harmful(
     "too_many_threads",
     "Switches of threads that found no room",
     "Their sleeps are missing, or pass for spin; raise limits.threads.",
-);
+)
+.hiding_waits();
+static TOO_MANY_SLEEPS: Reason = Reason::harmful(
+    "too_many_sleeps",
+    "Waits for file locks, kernel locks and spin loops that found no room",
+    "Their waiting is missing; raise limits.futexes.",
+)
+.hiding_waits();
 pub static NESTED_TOO_DEEPLY: Reason = Reason::harmful(
     "nested_too_deeply",
     "Holds nested too deeply to follow",

@@ -12,8 +12,8 @@ pub mod stats;
 pub mod text;
 pub mod units;
 
-pub use facts::{Fact, Hold, Wait};
+pub use facts::{Clues, Fact, Hold, Wait};
 pub use identity::{Labels, LockClass, LockId};
-pub use kind::{Api, Holder, Kind, Role, Shows};
+pub use kind::{Api, Guards, Holder, Kind, Role, Shows};
 pub use snapshot::*;
 pub use stack::{Code, Domain, Frame, Location, Stack, Trace, heaviest};

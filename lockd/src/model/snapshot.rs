@@ -13,8 +13,12 @@ use super::stats::Stats;
 pub struct Snapshot {
     /// Worst first.
     pub locks: Vec<Lock>,
-    /// Worst first. None means that there is nothing to fix.
+    /// Worst first.
     pub findings: Vec<Finding>,
+    /// With none of these and no findings, there is nothing to fix.
+    pub blind_spots: Vec<BlindSpot>,
+    /// The heaviest sleeps that are not known to be on locks.
+    pub other_waits: Vec<OtherWait>,
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
@@ -60,6 +64,37 @@ impl Lock {
     pub fn longest_wait_seconds(&self) -> f64 {
         seconds(self.longest_wait_ns)
     }
+}
+
+/// Something that may hide a lock.
+#[derive(Clone, Debug)]
+pub struct BlindSpot {
+    /// `None` if it concerns all.
+    pub service: Option<String>,
+    /// What lockd could not see, and what to do about it: a sentence or two each.
+    pub unseen: String,
+    pub advice: String,
+}
+
+/// A runtime or a library whose locks no source understands.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Unseen {
+    /// What is not seen, to follow "lockd does not see".
+    pub locks: &'static str,
+    pub advice: &'static str,
+    /// It schedules the program's threads or code, and spins for reasons of its own.
+    pub is_runtime: bool,
+}
+
+#[derive(Debug)]
+pub struct OtherWait {
+    pub labels: Labels,
+    pub sleeps: u64,
+    pub wait_ns: u64,
+    pub resembles_lock: bool,
+    /// Innermost first. Empty if no stack was taken.
+    pub sleeper: Vec<Frame>,
+    pub waker: Vec<Frame>,
 }
 
 /// How lockd itself is doing.
@@ -110,6 +145,7 @@ pub enum Problem {
     WriterStarved,
     LongHold,
     Contention,
+    SpinLoop,
 }
 
 /// Something to fix.
@@ -119,7 +155,9 @@ pub struct Finding {
     pub labels: Labels,
     /// The waiting, summed over threads, that is put down to it.
     pub seconds_lost: f64,
-    /// One line, which does not repeat the lock's name.
+    /// The service's CPU time over the same period, if that is known.
+    pub service_cpu_ns: Option<u64>,
+    /// One line, which names the lock.
     pub title: String,
     /// The measurements that show it, a sentence each.
     pub evidence: Vec<String>,
@@ -171,6 +209,7 @@ pub struct Spin {
 /// Threads that each wait for a lock that the next one holds.
 #[derive(Clone, Debug)]
 pub struct Deadlock {
+    /// That of the first thread.
     pub pid: u32,
     /// Since the last of them began to wait.
     pub age_ns: u64,
@@ -180,6 +219,7 @@ pub struct Deadlock {
 
 #[derive(Clone, Debug)]
 pub struct Deadlocked {
+    pub pid: u32,
     pub thread: Task,
     pub holds: Labels,
     pub waits_for: Labels,

@@ -10,7 +10,6 @@ pub enum Domain {
     /// In the machine code of an executable or a library.
     #[default]
     Native,
-    #[expect(dead_code, reason = "no source takes kernel stacks yet")]
     Kernel,
     /// In a function of an interpreter's or a compiler's own, which no file describes.
     #[expect(dead_code, reason = "no source knows a runtime yet")]
@@ -45,6 +44,17 @@ pub struct Location {
 pub type Trace = Arc<[Location]>;
 
 impl Location {
+    pub fn process(name: &str) -> Self {
+        let frame = Frame {
+            own: true,
+            ..Frame::placeholder(&format!("[process {name}]"))
+        };
+        Self {
+            code: Some(Arc::new(ProcessName { frame })),
+            address: 0,
+        }
+    }
+
     pub fn function(&self) -> Option<String> {
         self.code.as_ref()?.function(self.address)
     }
@@ -81,6 +91,29 @@ impl Eq for Location {}
 impl Hash for Location {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         self.identity().hash(hasher);
+    }
+}
+
+/// Stands outermost in a stack, for the process that it is in.
+struct ProcessName {
+    frame: Frame,
+}
+
+impl Code for ProcessName {
+    fn function(&self, _: u64) -> Option<String> {
+        Some(self.frame.function.clone())
+    }
+
+    fn call_site(&self, _: u64) -> String {
+        self.frame.function.clone()
+    }
+
+    fn is_runtime(&self, _: u64) -> bool {
+        true
+    }
+
+    fn frames(&self, _: u64) -> Vec<Frame> {
+        vec![self.frame.clone()]
     }
 }
 

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 use lockd_common::buckets::BUCKETS;
 use lockd_common::scheduling::{HoldCounts, HolderCounts};
+use lockd_common::sleeps::SleepCounts;
 
 use super::clock::seconds;
 
@@ -59,6 +60,22 @@ pub struct Stats {
 }
 
 impl Stats {
+    /// Of a lock whose holders are known as they wake a sleeper.
+    pub fn of_sleeps(counts: &SleepCounts) -> Self {
+        Self {
+            waiting: Waiting {
+                contentions: counts.ended,
+                waits: Histogram {
+                    sum_ns: counts.wait_ns,
+                    buckets: counts.waits,
+                },
+            },
+            holders: (counts.holds.count > 0).then_some(counts.releasers),
+            contended_holds: Some(counts.holds),
+            ..Self::default()
+        }
+    }
+
     /// The time that threads lost. Spin can be the greater, since it includes waits that have not
     /// ended.
     pub fn lost_ns(&self) -> u64 {

@@ -36,6 +36,7 @@ pub fn named(name: &str) -> Document {
         lock: lock.lock.clone(),
         kind: lock.kind.clone(),
         seconds_lost: 1.5,
+        service_cpu_seconds: None,
         title: "The holder is preempted".into(),
         evidence: vec![format!("{name} ran in its place."); 3],
         cure: "Run no more threads than there are cores. ".repeat(4),

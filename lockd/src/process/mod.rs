@@ -11,4 +11,5 @@ pub mod select;
 pub mod service;
 pub mod symbols;
 pub mod threads;
+pub mod unseen;
 pub mod watchdog;

@@ -95,3 +95,21 @@ pub fn children() -> HashMap<u32, Vec<u32>> {
     }
     children
 }
+
+/// The CPU time of all its threads, past and present.
+pub fn cpu_ns(pid: u32) -> Option<u64> {
+    // What `clock_getcpuclockid` gives: the id, and the scheduler's clock.
+    let clock = !(pid as i32) << 3 | 2;
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: it writes to `time` alone.
+    let result = unsafe { libc::clock_gettime(clock, &raw mut time) };
+    (result == 0).then(|| time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+}
+
+/// Thread ids mean the same in processes for which this is equal.
+pub fn pid_namespace(pid: u32) -> Option<PathBuf> {
+    fs::read_link(format!("/proc/{pid}/ns/pid")).ok()
+}

@@ -70,7 +70,7 @@ pub struct Sleeper<T> {
 pub fn sleeper<T: Send + 'static>(
     pid: u32,
     tid: u32,
-    explain: fn(&SystemCall, &Memory) -> Option<T>,
+    explain: impl FnOnce(&SystemCall, &Memory) -> Option<T> + Send + 'static,
 ) -> Option<Sleeper<T>> {
     let look = move |memory: &Memory| {
         let line = fs::read_to_string(format!("/proc/{pid}/task/{tid}/syscall")).ok()?;
@@ -82,4 +82,14 @@ pub fn sleeper<T: Send + 'static>(
         })
     };
     memory::with(pid, look).ok()?
+}
+
+/// Those of its first threads, which is far cheaper than [`all`].
+pub fn some_names(pid: u32) -> Vec<String> {
+    let tasks = fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten();
+    let name = |task: fs::DirEntry| fs::read_to_string(task.path().join("comm")).ok();
+    let names = tasks.flatten().take(4).filter_map(name);
+    names.map(|name| name.trim_end().into()).collect()
 }

@@ -1,13 +1,13 @@
 //! What a source is given to work on one image.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 
 use lockd_common::process::{Image, SELECTED};
 use lockd_common::source::SourceId;
 
 use crate::bpf::Bpf;
-use crate::model::{Api, Fact, Trace};
+use crate::model::{Api, Fact, Trace, Unseen};
 use crate::process::mappings::{self, Mapping};
 use crate::process::symbols::{AddressSpace, Binaries, Unwinding};
 
@@ -19,6 +19,8 @@ pub struct Target {
     pub space: AddressSpace,
     /// A source sees every lock that is taken through these, so later sources leave them out.
     pub covered: Vec<Api>,
+    /// What it has been found to run that no source understands.
+    pub unseen: BTreeSet<&'static Unseen>,
 }
 
 /// What naming shares between processes.

@@ -2,19 +2,29 @@
 //! of the same name in `lockd-common` and in `lockd-ebpf`.
 
 mod context;
+mod file_lock;
 pub mod futex;
 pub mod instrumented;
+mod kernel_lock;
+mod sleeps;
 mod source;
+mod spin_loop;
 
 use std::collections::BTreeSet;
 
 pub use context::{Context, Scan, Symbols, Target};
-pub use source::{Definition, End, Reading, Source};
+pub use source::{Definition, End, RawStack, Reading, Source};
 
 use crate::model::losses::{self, Counted};
 
 /// A source may leave to those before it what they see better.
-pub static ALL: &[&Definition] = &[&instrumented::DEFINITION, &futex::DEFINITION];
+pub static ALL: &[&Definition] = &[
+    &instrumented::DEFINITION,
+    &futex::DEFINITION,
+    &file_lock::DEFINITION,
+    &kernel_lock::DEFINITION,
+    &spin_loop::DEFINITION,
+];
 
 /// Which sources the configuration has turned off.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

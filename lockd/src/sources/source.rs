@@ -23,6 +23,16 @@ pub struct Definition {
     pub start: fn(&mut Object) -> Result<Box<dyn Source>>,
 }
 
+/// A stack as it was taken.
+#[derive(Clone, Copy)]
+pub struct RawStack<'a> {
+    pub registers: [u64; 4],
+    /// From the stack pointer up.
+    pub bytes: &'a [u8],
+    /// Return addresses in the kernel, innermost first, if a source asked for them.
+    pub kernel: &'a [u64],
+}
+
 /// Why the engine reads an image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reading {
@@ -68,13 +78,17 @@ pub trait Source {
     /// The image has mapped or unmapped code.
     fn remapped(&mut self, _: &mut Context) {}
 
-    /// A source that knows the process's runtime puts its frames in place of native ones here.
-    fn name_frames(&mut self, _: &mut Context, _stack: &[u8], native: Trace) -> Trace {
+    /// A source that knows the process's runtime puts its frames in place of native ones here, and
+    /// one that knows the kernel adds those.
+    fn name_frames(&mut self, _: &mut Context, _: RawStack, native: Trace) -> Trace {
         native
     }
 
     /// A thread was sampled at `trace` while it waited for the class with this key.
     fn waiter_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
+
+    /// A thread was sampled at `trace` as it woke a waiter of this image.
+    fn waker_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
 
     /// Every image is about to be read. A map is cheaper to list once than for each.
     fn begin_round(&mut self, _: &Bpf) {}
@@ -91,10 +105,12 @@ pub trait Source {
     fn turned_away(&mut self, _: Image) {}
 
     /// Removes the map entries of images that began and ended unheard.
-    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool);
+    fn remove_orphans(&mut self, _is_orphan: &dyn Fn(Image) -> bool) {}
 
     /// How many entries each map in [`Definition::capacities`] has.
-    fn entries(&self) -> Vec<(&'static str, u64)>;
+    fn entries(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
+    }
 
     /// What has gone wrong on a thread of its own since the last call, a sentence each.
     fn problems(&mut self) -> Vec<String> {

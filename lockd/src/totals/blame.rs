@@ -5,6 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use lockd_common::samples::{INVOLVED, Involved, Named, Sample};
 use lockd_common::scheduling::Cause;
 
+use super::holds::{Charge, Ticks};
 use super::profile::{Profile, Stacks};
 use crate::model::{Absence, LockClass, Spin, Task, Trace, Wait, text};
 
@@ -20,7 +21,8 @@ pub struct Blame {
     /// Where each thread was last seen to wait.
     waits: HashMap<u32, SeenWait>,
     pub(super) profiles: HashMap<LockClass, Profile>,
-    /// Where holders let go, by the waiting that this ended.
+    pub ticks: Ticks,
+    /// Where the threads that woke sleepers had been, by the waiting that they ended.
     pub(super) releasers: HashMap<LockClass, Stacks>,
     /// The worst since the last reading, worst first.
     stalls: Vec<PendingStall>,
@@ -46,6 +48,8 @@ pub(super) struct PendingStall {
     pub class: LockClass,
     address: u64,
     pub at: u64,
+    /// The thread has let go since, so it is certain to have been the holder.
+    pub has_released: bool,
     pub absence: Absence,
     pub trace: Trace,
 }
@@ -54,7 +58,7 @@ fn involved(sample: &Sample) -> &[Involved] {
     &sample.locks[..(sample.count as usize).min(INVOLVED)]
 }
 
-fn class_of(lock: &Involved) -> LockClass {
+pub(super) fn class_of(lock: &Involved) -> LockClass {
     LockClass {
         source: lock.source,
         key: lock.lock,
@@ -79,6 +83,7 @@ impl Blame {
 
     pub fn running(&mut self, sample: &Sample, trace: &Trace) {
         self.note_wait(sample, trace);
+        self.ticks.add(sample, trace);
         let time = sample.duration.saturating_mul(sample.weight);
         for lock in involved(sample) {
             let threads = if lock.held == 0 { 1 } else { lock.waiting };
@@ -110,10 +115,22 @@ impl Blame {
         self.leaving(sample, trace);
     }
 
-    pub fn released(&mut self, sample: &Sample, trace: Trace) {
-        let lock = &sample.locks[0];
-        let stacks = self.releasers.entry(class_of(lock)).or_default();
-        stacks.add(trace, lock.waiting, true);
+    pub fn released(
+        &mut self,
+        Charge {
+            class,
+            trace,
+            waiting_ns,
+        }: Charge,
+    ) {
+        if waiting_ns != 0 {
+            (self.releasers.entry(class).or_default()).add(trace, waiting_ns, true);
+        }
+    }
+
+    /// A thread that has since let go was off its CPU at `trace`.
+    pub fn left_holding(&mut self, sample: &Sample, trace: &Trace) {
+        self.add_stall(&sample.locks[0], sample, sample.duration, trace, true);
     }
 
     pub fn resumed(&mut self, back: &Sample) {
@@ -129,12 +146,19 @@ impl Blame {
             };
             self.charge(lock, &trace, waited.saturating_mul(left.weight));
             if lock.held != 0 && waited != 0 {
-                self.add_stall(lock, &left, back.duration, &trace);
+                self.add_stall(lock, &left, back.duration, &trace, false);
             }
         }
     }
 
-    fn add_stall(&mut self, lock: &Involved, left: &Sample, length_ns: u64, trace: &Trace) {
+    fn add_stall(
+        &mut self,
+        lock: &Involved,
+        left: &Sample,
+        length_ns: u64,
+        trace: &Trace,
+        has_released: bool,
+    ) {
         let mut runnable = [Cause::Preempted, Cause::Throttled].into_iter();
         let absence = Absence {
             length_ns,
@@ -150,6 +174,7 @@ impl Blame {
             class: class_of(lock),
             address: lock.address,
             at: left.at,
+            has_released,
             absence,
             trace: trace.clone(),
         };

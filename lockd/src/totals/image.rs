@@ -6,12 +6,7 @@ use super::Totals;
 use super::blame::Blame;
 use super::series::{Contribution, Standstill};
 use super::timeline::SampledStall;
-use crate::model::{
-    Deadlock, Deadlocked, Fact, Hold, Holder, Labels, LockClass, Task, Trace, Wait, clock,
-};
-
-/// A deadlock, with the stacks of its threads.
-pub type Cycle = (Deadlock, Vec<Option<Trace>>);
+use crate::model::{Fact, Hold, Holder, Labels, LockClass, Wait, clock};
 
 struct Class {
     contribution: Contribution,
@@ -91,6 +86,9 @@ impl ImageTotals {
             Fact::FoundAsleep { tid, class, trace } => {
                 self.blame.asleep_since(self.since, tid, class, trace)
             }
+            Fact::Unexplained(class, clues) => {
+                totals.note_clues(&self.classes.get(&class)?.contribution.labels, clues)
+            }
             Fact::Dropped(reason, count) => totals.count_dropped(reason, count),
             Fact::Problem(problem) => return Some(problem),
         }
@@ -98,7 +96,7 @@ impl ImageTotals {
     }
 
     /// The series of a class, if it has one and is a lock.
-    fn series(&self, class: LockClass) -> Option<&Labels> {
+    pub fn series(&self, class: LockClass) -> Option<&Labels> {
         Some(&self.classes.get(&class)?.contribution.labels).filter(|labels| labels.kind.is_lock())
     }
 
@@ -133,32 +131,6 @@ impl ImageTotals {
         }
     }
 
-    /// Each of `waits` is for a lock that the next one's thread holds. `tasks` are the process's.
-    pub fn describe_cycle(&self, pid: u32, waits: &[Wait], tasks: &[Task]) -> Option<Cycle> {
-        let before = waits.iter().cycle().skip(waits.len().checked_sub(1)?);
-        let link = |(wait, before): (&Wait, &Wait)| {
-            let known = tasks.iter().find(|task| task.tid == wait.tid).cloned();
-            Some(Deadlocked {
-                thread: known.unwrap_or_else(|| Task {
-                    name: "unknown".into(),
-                    tid: wait.tid,
-                }),
-                holds: self.series(before.class)?.clone(),
-                waits_for: self.series(wait.class)?.clone(),
-                frames: Vec::new(),
-            })
-        };
-        let deadlock = Deadlock {
-            pid,
-            age_ns: waits.iter().map(|wait| wait.age_ns).min()?,
-            threads: waits.iter().zip(before).map(link).collect::<Option<_>>()?,
-        };
-        Some((
-            deadlock,
-            waits.iter().map(|wait| self.blame.stack_of(wait)).collect(),
-        ))
-    }
-
     /// Moves the stacks and stalls to their series. Those of idle waits end here. Without
     /// `samples_running`, a holder that stays on its CPU is never sampled inside its hold.
     pub fn file_samples(&mut self, totals: &mut Totals, samples_running: bool) {
@@ -167,7 +139,7 @@ impl ImageTotals {
             self.blame.profiles.entry(class).or_default();
         }
         for (class, mut profile) in std::mem::take(&mut self.blame.profiles) {
-            // Where no stack from inside the hold can be had, the unlock stands in for it.
+            // Without an owner word, or without timer samples, the releases tell more.
             let releasers = releasers.remove(&class);
             if !self.follows_holder(class) || (!samples_running && releasers.is_some()) {
                 profile.holders = releasers.unwrap_or_default();
@@ -179,7 +151,7 @@ impl ImageTotals {
         for stall in self.blame.take_stalls() {
             if let Some(labels) = self
                 .series(stall.class)
-                .filter(|_| self.follows_holder(stall.class))
+                .filter(|_| self.follows_holder(stall.class) != stall.has_released)
             {
                 totals.timeline.add(SampledStall {
                     labels: labels.clone(),

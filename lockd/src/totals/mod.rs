@@ -1,18 +1,23 @@
 //! The totals by series. They outlive the processes that fed them, and never fall.
 
 mod blame;
+mod holds;
 mod image;
 mod profile;
 mod series;
+mod services;
 mod timeline;
 
 use std::collections::{BTreeMap, HashMap};
 
 pub use blame::Blame;
-pub use image::{Cycle, ImageTotals};
+pub use holds::Charge;
+pub use image::ImageTotals;
 pub use profile::{Profile, Stacks};
 pub use series::{Contribution, Recent, Standstill};
 use series::{Present, Series};
+pub use services::Service;
+use services::Services;
 pub use timeline::SampledStall;
 use timeline::Timeline;
 
@@ -20,7 +25,7 @@ use crate::model::clock::SECOND;
 use crate::model::limits::Limits;
 use crate::model::losses::{Reason, TOO_MANY_SERIES};
 use crate::model::stats::Stats;
-use crate::model::{Kind, Labels, Lock};
+use crate::model::{Clues, Kind, Labels, Lock};
 
 /// The label value for what did not fit.
 const OTHER: &str = "other";
@@ -41,6 +46,7 @@ pub struct Totals {
     by_service: HashMap<String, Used>,
     stacks: usize,
     pub timeline: Timeline,
+    pub services: Services,
     dropped: BTreeMap<&'static str, u64>,
     /// When the current period began. `None` if there is just one, without end.
     period_since: Option<u64>,
@@ -147,6 +153,18 @@ impl Totals {
         }
     }
 
+    /// Of several classes in one series, one that resembles a lock has the say.
+    pub fn note_clues(&mut self, labels: &Labels, clues: Clues) {
+        if let Some(series) = self.series.get_mut(labels) {
+            let known = &mut series.clues;
+            if (clues.resembles_lock, clues.waker.is_some())
+                >= (known.resembles_lock, known.waker.is_some())
+            {
+                *known = clues;
+            }
+        }
+    }
+
     pub fn note_unprobed(&mut self, labels: &Labels) {
         if let Some(series) = self.series.get_mut(labels) {
             series.present.unprobed = true;
@@ -161,6 +179,7 @@ impl Totals {
             .filter(|since| now - **since >= PERIOD_NS)
         {
             *since = now;
+            self.services.start_period();
             self.series
                 .values_mut()
                 .for_each(|series| series.periods[1] = std::mem::take(&mut series.periods[0]));
@@ -215,6 +234,7 @@ impl Totals {
                 stats: series.as_known(stats),
                 active_ns: current.active_ns + before.active_ns,
                 standstill,
+                clues: series.clues.clone(),
             }
         });
         recent.collect()

@@ -2,7 +2,7 @@
 
 use super::profile::Profile;
 use crate::model::stats::{Stalls, Stats};
-use crate::model::{Labels, Trace};
+use crate::model::{Clues, Labels, Trace};
 
 /// One process's contribution to one series.
 #[derive(Debug)]
@@ -52,6 +52,8 @@ pub struct Recent {
     pub active_ns: u64,
     /// The longest.
     pub standstill: Standstill,
+    /// If it may be no lock.
+    pub clues: Clues,
 }
 
 #[derive(Default)]
@@ -79,6 +81,7 @@ pub(super) struct Series {
     pub(super) periods: [Period; 2],
     pub(super) present: Present,
     pub(super) profile: Profile,
+    pub(super) clues: Clues,
     pub(super) fed_at: u64,
     /// When a process that has fed it was last known to live.
     pub(super) alive_at: u64,

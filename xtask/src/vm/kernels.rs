@@ -11,7 +11,7 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 21] = [
+const SUITES: [&str; 23] = [
     "commands::",
     "counts::",
     "diagnosis::",
@@ -22,6 +22,7 @@ const SUITES: [&str; 21] = [
     "libcs::",
     "long_holds::",
     "losses::",
+    "native::",
     "old_kernels::",
     "preload::",
     "recovery::",
@@ -33,6 +34,7 @@ const SUITES: [&str; 21] = [
     "stacks::",
     "stalls::",
     "stuck::",
+    "verdict::",
 ];
 
 pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {

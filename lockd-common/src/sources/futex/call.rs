@@ -4,6 +4,14 @@
 //! glibc's and musl's 64-bit ports.
 
 use super::key::{Futex, Shape};
+use super::parked;
+
+/// The number of `futex_waitv`. The newer calls have the same numbers on every architecture.
+pub const WAITV_CALL: i32 = 449;
+/// The number of `futex_wake`.
+pub const WAKE_CALL: i32 = 454;
+/// The number of `futex_wait`.
+pub const WAIT_CALL: i32 = 455;
 
 const WAIT: u32 = 0;
 const WAKE: u32 = 1;
@@ -42,11 +50,28 @@ pub struct Call {
 }
 
 impl Call {
+    /// One of the newer calls, as the `futex` call that does the same. They have no other flag.
+    #[inline(always)]
+    pub const fn of_newer(address: u64, value: u64, flags: u64, timed: bool, stack: u64) -> Self {
+        Self {
+            address,
+            operation: WAIT_BITSET | flags as u32 & PRIVATE,
+            value: value as u32,
+            timed,
+            stack,
+        }
+    }
+
     /// The futex that it sleeps on. `None` for a call that is no wait, and for a wait that is
     /// certain to be idle. `read` gives the eight bytes at an address of the caller's.
     #[inline(always)]
     pub fn futex(&self, read: impl Fn(u64) -> Option<u64>) -> Option<Futex> {
         let near = |offset: i64| read(self.address.wrapping_add_signed(offset));
+        if (self.operation, self.value) == (WAIT | PRIVATE, 1)
+            && let Some(lock) = parked::lock_of(self.address, &read)
+        {
+            return Some(lock);
+        }
         let shape = match self.operation & (PRIVATE - 1) {
             LOCK_PI | LOCK_PI2 if self.address % 8 == 4 && near(-4).is_some_and(is_musl_pi) => {
                 Shape::MuslOwned
@@ -65,6 +90,8 @@ impl Call {
         Some(match self.value {
             2 if self.is_musl_idle(&near) => return None,
             2 => Shape::Two,
+            // Before musl 1.2.4, and since.
+            u32::MAX | WAITERS if self.is_semaphore(&near, PRIVATE) => Shape::Semaphore,
             value if value <= WAITERS => Shape::Other,
             value => match self.musl_lock(&near) {
                 Some(shape) => shape,
@@ -84,12 +111,21 @@ impl Call {
         let is_glibc = self.operation & CLOCK_REALTIME != 0;
         Some(match self.value {
             4..MAX_TID if may_be_join => return None,
-            1..4 if may_be_join && is_glibc && !self.is_shared_glibc_rwlock(near) => return None,
+            1..4 if may_be_join && is_glibc && !self.is_shared_glibc_rwlock(&near) => return None,
+            0 if self.address.is_multiple_of(8) && self.is_semaphore(&near, 0) => Shape::Semaphore,
             2 => Shape::Two,
             3 => Shape::Three,
             value if value > WAITERS && value < WAITERS + MAX_TID => Shape::Owned,
             _ => Shape::Other,
         })
+    }
+
+    /// In both libcs a count of the sleepers follows the value, and then a flag, which is
+    /// `if_private` unless processes share it.
+    #[inline(always)]
+    fn is_semaphore(&self, near: &impl Fn(i64) -> Option<u64>, if_private: u32) -> bool {
+        let flag = if_private ^ !self.operation & PRIVATE;
+        near(4).is_some_and(|words| (1..1 << 16).contains(&(words as u32)) && high(words) == flag)
     }
 
     /// Padding follows the two futexes, and then come the writer's id and the flag for sharing.
@@ -145,8 +181,9 @@ impl Call {
         }
     }
 
+    /// Whether the caller has promised that no other process uses the futex.
     #[inline(always)]
-    fn is_private(&self) -> bool {
+    pub fn is_private(&self) -> bool {
         self.operation & PRIVATE != 0
     }
 }

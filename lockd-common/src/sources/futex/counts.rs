@@ -1,59 +1,62 @@
 //! What is counted for each futex.
 
-use crate::buckets::BUCKETS;
-use crate::scheduling::{HoldCounts, HolderCounts, Waiters};
+use crate::scheduling::HolderCounts;
+use crate::sleeps::SleepCounts;
 
 /// What happened at one [`Futex`](super::Futex).
+///
+/// A *peer* is a thread that has itself slept on the futex. The waiters for a lock are woken by
+/// peers, and threads that wait for work by a producer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct FutexCounts {
-    /// Sleeps that have begun.
-    pub begun: u64,
-    /// Sleeps that have ended.
-    pub sleeps: u64,
-    /// Their length, until the thread had a CPU again.
-    pub wait_ns: u64,
-    /// The same, by length.
-    pub waits: [u64; BUCKETS],
+    /// What every lock has.
+    pub sleeps: SleepCounts,
     /// What happened, while others slept, to the thread that the owner word named.
     pub holders: HolderCounts,
-    /// The same for the thread that woke them, which needs no owner word.
-    pub releasers: HolderCounts,
-    /// The holds that ended by waking a sleeper.
-    pub holds: HoldCounts,
-    /// The current one.
-    pub hold: Hold,
-    /// The longest that a thread had slept, with no release, when its process ended.
-    pub abandoned_ns: u64,
-    /// Who sleeps now.
-    pub waiters: Waiters,
     /// Sleeps without a timeout that began after another had ended. A condition variable's value
     /// moves on with each wake-up; a mutex's comes back.
     pub repeats: u64,
     /// Sleeps at which the owner word named a thread of the process.
     pub owners_seen: u64,
+    /// Nonzero once the daemon knows it to be a lock without an owner word.
+    pub is_ownerless: u64,
+    /// Nonzero once it is known whether processes share its memory.
+    pub is_located: u64,
+    /// The value that the last sleeper expected.
+    pub value: u64,
+    /// How often that has differed from the one before.
+    pub value_changes: u64,
+    /// For a futex whose shape is no lock's: the sleepers that another thread has woken.
+    pub wakes: u64,
+    /// Those that a peer has.
+    pub peer_wakes: u64,
+    /// For how long those had slept.
+    pub peer_wait_ns: u64,
+    /// Those of them that it woke as no unlock does: all at once, or with a semaphore above 1.
+    pub surplus_wakes: u64,
 }
 
 impl FutexCounts {
     /// Whether the owner word named a thread of the process at half of the sleeps or more.
     pub const fn usually_names_owner(&self) -> bool {
-        self.owners_seen > 0 && self.owners_seen >= self.begun / 2
+        self.owners_seen > 0 && self.owners_seen >= self.sleeps.begun / 2
     }
-}
 
-/// A contended hold. From the moment that a thread sleeps on a lock, the next release must wake it.
-/// So until then the lock has one holder, and that is the thread that does the waking.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
-pub struct Hold {
-    /// The sleepers that have not been woken yet.
-    pub asleep: u64,
-    /// Since when the lock is known to be held, or zero.
-    pub since: u64,
-    /// The total of its [`Waiters`] then.
-    pub waited_before_ns: u64,
-    /// When the lock was last released, or zero.
-    pub released_at: u64,
+    /// Whether peers hand it on, one at a time. A slow holder may never have slept itself, and the
+    /// queue behind it still drains through peers.
+    #[inline(always)]
+    pub const fn is_handed_on(&self) -> bool {
+        (self.peer_wakes >= 3)
+            & (self.peer_wakes.wrapping_mul(5) >= self.wakes.wrapping_mul(2))
+            & (self.surplus_wakes.wrapping_mul(10) <= self.peer_wakes)
+    }
+
+    /// Whether its sleepers all expect one value, as "locked". Zero rather means "no work".
+    #[inline(always)]
+    pub const fn has_a_locked_value(&self) -> bool {
+        (self.value != 0) & (self.value_changes <= 1)
+    }
 }
 
 crate::plain_data!(FutexCounts);

@@ -21,6 +21,31 @@ pub enum Shape {
     MuslRwlock,
     /// One of musl's own locks, such as `malloc`'s. The word counts the threads that want it.
     MuslInternal,
+    /// A POSIX semaphore, of either libc. It may be a lock, or hand out work.
+    Semaphore,
+    /// parking_lot's mutex. Its threads sleep on futexes of their own, and the address is the lock's.
+    ParkedMutex,
+    /// Its reader-writer lock, wanted for reading.
+    ParkedRead,
+    /// The same, for writing.
+    ParkedWrite,
+}
+
+impl Shape {
+    /// Whether it is one of parking_lot's.
+    #[inline(always)]
+    pub const fn is_parked(self) -> bool {
+        matches!(
+            self,
+            Self::ParkedMutex | Self::ParkedRead | Self::ParkedWrite
+        )
+    }
+
+    /// Whether it says by itself that the futex is likely to be a lock.
+    #[inline(always)]
+    pub const fn suggests_lock(self) -> bool {
+        !matches!(self, Self::Other | Self::Semaphore)
+    }
 }
 
 /// A futex's address and [`Shape`]. Zero stands for none.
@@ -44,7 +69,7 @@ impl Futex {
 
     /// Its shape.
     pub const fn shape(self) -> Shape {
-        match self.0 >> Self::SHAPE_SHIFT & 7 {
+        match self.0 >> Self::SHAPE_SHIFT & 15 {
             1 => Shape::Two,
             2 => Shape::Three,
             3 => Shape::Owned,
@@ -52,6 +77,10 @@ impl Futex {
             5 => Shape::MuslOwned,
             6 => Shape::MuslRwlock,
             7 => Shape::MuslInternal,
+            8 => Shape::Semaphore,
+            9 => Shape::ParkedMutex,
+            10 => Shape::ParkedRead,
+            11 => Shape::ParkedWrite,
             _ => Shape::Other,
         }
     }

@@ -3,9 +3,10 @@
 mod call;
 mod counts;
 mod key;
+mod parked;
 
-pub use call::{Call, is_release};
-pub use counts::{FutexCounts, Hold};
+pub use call::{Call, WAIT_CALL, WAITV_CALL, WAKE_CALL, is_release};
+pub use counts::FutexCounts;
 pub use key::{Futex, Shape, owner_in};
 
 use crate::losses::Loss;
@@ -13,8 +14,6 @@ use crate::source::SourceId;
 
 /// This source's number.
 pub const ID: SourceId = SourceId(2);
-/// How many of a futex's first sleeps have their stack taken, to tell what it is and to name it.
-pub const NAMING_SAMPLES: u64 = 4;
 /// Of how many futexes that threads have slept on lately the owner is followed, in one process.
 pub const CONTENDED: usize = 16;
 /// How many of those one thread can be seen to hold.
@@ -25,9 +24,11 @@ pub const TOO_MANY_FUTEXES: Loss = Loss::of(ID, 0);
 /// A futex with sleepers was pushed out of [`ProcessState::contended`].
 pub const OWNER_NOT_FOLLOWED: Loss = Loss::of(ID, 1);
 
-/// A [request](crate::control). Given a thread id and a [`Futex`]: the thread has slept on it since
-/// the image was first watched. Returns zero if the kernel knows the thread already.
+/// A [request](crate::control). Given a thread id, a [`Futex`] and the address in the call: the
+/// thread has slept on it since the image was first watched. Returns zero if the kernel knows the thread already.
 pub const ASSUME_SLEEPING: u64 = 1;
+/// Given anything and a [`Futex`]: it is a lock without an owner word.
+pub const MARK_OWNERLESS: u64 = 2;
 
 /// What this source knows of a process that has slept on a futex.
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,8 +54,15 @@ pub struct Contended {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct ThreadState {
-    /// Nonzero while it is among the [`Hold::asleep`] of the futex that it waits for.
-    pub asleep: u64,
+    /// The address that it last slept on.
+    pub word: u64,
+    /// The latest such addresses, each rounded down to 8 bytes, which joins the two futexes of
+    /// glibc's condition variable.
+    pub slept_on: [u64; 4],
+    /// Since when it has done next to nothing but yield, or zero.
+    pub yielding_since: u64,
+    /// For how long it had, as it parked.
+    pub yielded_ns: u64,
     /// The contended futexes that it holds, then zeros.
     pub owned: [Owned; OWNED],
 }

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use lockd_common::process::{Image, LockKey, Process};
-use lockd_common::sources::futex::{Futex, FutexCounts, ProcessState, Shape, TOO_MANY_FUTEXES};
+use lockd_common::sources::futex::{Futex, FutexCounts, ProcessState, TOO_MANY_FUTEXES};
 
 use crate::kernel::bpf;
 use crate::kernel::maps::{borrow, insert_blank, lose};
@@ -17,9 +17,6 @@ static FUTEXES: HashMap<LockKey, FutexCounts> = HashMap::with_max_entries(1, BPF
 /// How many of an image's futexes the daemon has removed. Only the daemon writes here.
 #[map]
 static EVICTED: HashMap<Image, u64> = HashMap::with_max_entries(1, 0);
-/// The futexes that the daemon knows to be locks without an owner word. Only it writes here.
-#[map]
-static OWNERLESS: HashMap<LockKey, u8> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 /// How many futexes one process may have. Half is kept for those that look like locks, so that
 /// condition variables cannot crowd them out.
 #[unsafe(no_mangle)]
@@ -44,11 +41,6 @@ pub fn counts<'a>(process: &Process, futex: u64) -> Option<&'a mut FutexCounts> 
 }
 
 #[inline(always)]
-pub fn is_ownerless(process: &Process, futex: Futex) -> bool {
-    OWNERLESS.get_ptr(key(process, futex.0)).is_some()
-}
-
-#[inline(always)]
 pub fn counts_made_if_need_be<'a>(
     process: &mut Process,
     futex: Futex,
@@ -69,7 +61,7 @@ fn create<'a>(process: &mut Process, futex: Futex) -> Option<&'a mut FutexCounts
     process.has_locks = 1;
     let evicted = borrow(EVICTED.get_ptr_mut(&process.image)).map_or(0, |evicted| *evicted);
     let mut share = u64::from(FUTEX_SHARE.load());
-    if futex.shape() == Shape::Other {
+    if !futex.shape().suggests_lock() {
         share /= 2;
     }
     if state.futexes.saturating_sub(evicted) < share

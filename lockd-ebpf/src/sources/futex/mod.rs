@@ -4,12 +4,12 @@
 //! | Hook in | Data out |
 //! |---|---|
 //! | The shared switch and tick | Sleeps by futex, and what happens to an owner while others sleep |
-//! | `sched_waking` | The length of each contended hold, and who let go |
+//! | The shared wake-up | Which wake-ups are releases, and whether they come from peers |
 
 mod maps;
 mod owner;
-mod release;
 mod sleep;
+mod wake;
 
 use lockd_common::process::Process;
 use lockd_common::samples::Sample;
@@ -39,8 +39,18 @@ impl Source for Futexes {
     }
 
     #[inline(always)]
+    fn wake(process: &mut Process, sleeper: &mut Thread) {
+        wake::wake(process, sleeper);
+    }
+
+    #[inline(always)]
     fn describe_holds(process: &Process, thread: &Thread, sample: &mut Sample) {
         owner::describe(process, thread, sample);
+    }
+
+    #[inline(always)]
+    fn switch_out(_: &mut Process, thread: &mut Thread) {
+        sleep::note_yield(thread);
     }
 
     #[inline(always)]

@@ -48,7 +48,7 @@ pub fn follow(process: &Process, futex: Futex, now: u64) {
     .futex;
     if replaced != futex.0
         && maps::counts(process, replaced)
-            .is_some_and(|totals| totals.waiters.away != 0 && totals.owners_seen != 0)
+            .is_some_and(|totals| totals.sleeps.queue.waiters.away != 0 && totals.owners_seen != 0)
     {
         lose(OWNER_NOT_FOLLOWED);
     }
@@ -95,7 +95,10 @@ pub fn find_if_absent(
 
 #[inline(always)]
 fn begin_absence(owned: &mut Owned, totals: &mut FutexCounts, cause: u32, now: u64) {
-    (owned.since, owned.waited_ns) = (now, counts::total_waiting(&totals.waiters, now));
+    (owned.since, owned.waited_ns) = (
+        now,
+        counts::total_waiting(&totals.sleeps.queue.waiters, now),
+    );
     counts::count_switch(&mut totals.holders, cause);
 }
 
@@ -109,8 +112,8 @@ pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
         // Entries are taken from the front.
         let Contended { futex, at } = *state.contended.get(index).filter(|entry| entry.at != 0)?;
         if futex != 0 && now.saturating_sub(at) > CONTENDED_FOR_NS {
-            let slept_on =
-                maps::counts(process, futex).is_some_and(|totals| totals.waiters.away != 0);
+            let slept_on = maps::counts(process, futex)
+                .is_some_and(|totals| totals.sleeps.queue.waiters.away != 0);
             *state.contended.get_mut(index)? = if slept_on {
                 Contended { futex, at: now }
             } else {
@@ -134,8 +137,8 @@ pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
         let owned = thread.sources.futex.owned.get_mut(bpf::opaque(free))?;
         (owned.futex, owned.since) = (futex, 0);
         thread.holding |= ID.bit();
-        if let Some(totals) =
-            maps::counts(process, futex).filter(|totals| leaving && totals.waiters.away != 0)
+        if let Some(totals) = maps::counts(process, futex)
+            .filter(|totals| leaving && totals.sleeps.queue.waiters.away != 0)
         {
             bpf::add(&mut totals.owners_seen, 1);
             begin_absence(owned, totals, cause, now);
@@ -158,7 +161,8 @@ pub fn switch_in(process: &Process, thread: &mut Thread) {
         let before = core::mem::take(&mut owned.waited_ns);
         if let Some(totals) = maps::counts(process, owned.futex).filter(|_| owned.since != 0) {
             let absence = now.saturating_sub(owned.since);
-            owned.waited_ns = counts::waiting_since(&totals.waiters, before, now, absence);
+            owned.waited_ns =
+                counts::waiting_since(&totals.sleeps.queue.waiters, before, now, absence);
             counts::count_absence(&mut totals.holders, cause, absence, owned.waited_ns);
         }
         Some(())
@@ -177,7 +181,7 @@ pub fn describe(process: &Process, thread: &Thread, sample: &mut Sample) {
         let waiting = if sample.header.kind == RESUMED {
             owned.waited_ns
         } else {
-            maps::counts(process, owned.futex).map_or(0, |totals| totals.waiters.away)
+            maps::counts(process, owned.futex).map_or(0, |totals| totals.sleeps.queue.waiters.away)
         };
         let held = Involved {
             source: ID,

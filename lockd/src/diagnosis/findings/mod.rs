@@ -8,8 +8,8 @@ use super::Thresholds;
 use super::long_holds::{self, LongHolds};
 use super::wording::{self, Case};
 use crate::model::clock::seconds;
-use crate::model::{Finding, Lock, Problem, Role, Snapshot};
-use crate::totals::Recent;
+use crate::model::{Finding, Guards, Lock, Problem, Role, Snapshot};
+use crate::totals::{Recent, Service};
 
 const CAUSES: [(Cause, Problem); 3] = [
     (Cause::Preempted, Problem::HolderPreempted),
@@ -18,12 +18,18 @@ const CAUSES: [(Cause, Problem); 3] = [
 ];
 
 /// Deadlocks first, then by time lost.
-pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> Vec<Finding> {
+pub fn find(
+    snapshot: &Snapshot,
+    recent: &[Recent],
+    services: &BTreeMap<String, Service>,
+    thresholds: &Thresholds,
+) -> Vec<Finding> {
     let totals: HashMap<_, &Lock> = snapshot
         .locks
         .iter()
         .map(|lock| (&lock.labels, lock))
         .collect();
+    let cpu_of = |service: &str| Some(services.get(service)?.cpu_ns).filter(|&ns| ns > 0);
     // The two sides of a reader-writer lock go together: one's holders keep the other's waiting.
     let mut locks: BTreeMap<_, Vec<Case>> = BTreeMap::new();
     for recent in recent.iter().filter(|recent| recent.labels.kind.is_lock()) {
@@ -35,6 +41,7 @@ pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> 
             recent,
             total,
             stalls: &snapshot.stalls,
+            cpu_ns: cpu_of(&labels.service),
         };
         locks.entry(family).or_default().push(case);
     }
@@ -56,6 +63,10 @@ pub fn find(snapshot: &Snapshot, recent: &[Recent], thresholds: &Thresholds) -> 
         .deadlocks
         .iter()
         .filter_map(wording::deadlock)
+        .map(|finding| Finding {
+            service_cpu_ns: cpu_of(&finding.labels.service),
+            ..finding
+        })
         .chain(findings)
         .collect()
 }
@@ -74,6 +85,14 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         .iter()
         .map(|side| seconds(side.recent.active_ns))
         .fold(0.0, f64::max);
+    let least =
+        (thresholds.min_threads_waiting * active).max(thresholds.min_time_lost.as_secs_f64());
+    if let [side] = sides
+        && side.total.labels.kind.guards == Guards::Unknown
+    {
+        let least = least.max(thresholds.min_share * seconds(side.cpu_ns.unwrap_or(0)));
+        return Vec::from_iter((lost >= least).then(|| wording::spin_loop(side)));
+    }
     if let Some(side) = stuck(sides, thresholds) {
         let waited = seconds(side.recent.standstill.waited_ns);
         return vec![wording::finding(
@@ -108,8 +127,19 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     }) else {
         return Vec::new();
     };
-    let stalled = rest * handoff_share(worst);
+    let mut stalled = rest * handoff_share(worst);
     let long = long_holds::waiting_caused(sides.iter().map(|side| side.recent), rest - stalled);
+    let late = |side: &Case| {
+        side.recent
+            .stats
+            .contended_holds
+            .map_or(0.0, |holds| seconds(holds.late_waiting_ns))
+    };
+    stalled += sides
+        .iter()
+        .map(late)
+        .sum::<f64>()
+        .min(rest - stalled - long);
     let time_held = |side: &&Case| LongHolds::of(side.recent).seconds;
     let holding = sides
         .iter()
@@ -120,9 +150,7 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         (Problem::Contention, worst, rest - stalled - long),
     ]);
 
-    let least = (thresholds.min_threads_waiting * active)
-        .max(thresholds.min_time_lost.as_secs_f64())
-        .max(thresholds.min_share * lost);
+    let least = least.max(thresholds.min_share * lost);
     parts
         .into_iter()
         .filter(|part| part.2 >= least)

@@ -43,6 +43,7 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
         stats,
         active_ns: 10 * SECOND,
         standstill: Default::default(),
+        clues: Default::default(),
     }
 }
 
@@ -102,10 +103,11 @@ fn waiting_is_put_down_to_its_causes() {
                 .collect(),
             ..Snapshot::default()
         };
-        let problems: Vec<Problem> = find(&snapshot, &recent, &Thresholds::default())
-            .iter()
-            .map(|finding| finding.problem)
-            .collect();
+        let problems: Vec<Problem> =
+            find(&snapshot, &recent, &BTreeMap::new(), &Thresholds::default())
+                .iter()
+                .map(|finding| finding.problem)
+                .collect();
         assert_eq!(problems, expected, "{:?}", recent[0].stats);
     }
 }

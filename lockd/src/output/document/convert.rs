@@ -26,14 +26,45 @@ fn by_name<From: Into<To>, To>(items: BTreeMap<&str, From>) -> BTreeMap<String, 
 
 impl From<model::Snapshot> for Document {
     fn from(snapshot: model::Snapshot) -> Self {
-        Self {
+        let document = Self {
             version: VERSION,
+            verdict: Verdict::default(),
+            blind_spots: all(snapshot.blind_spots),
+            other_waits: all(snapshot.other_waits),
             locks: all(snapshot.locks),
             findings: all(snapshot.findings),
             stalls: all(snapshot.stalls),
             deadlocks: all(snapshot.deadlocks),
             uptime_seconds: seconds(snapshot.uptime_ns),
             health: snapshot.health.into(),
+        };
+        Self {
+            verdict: document.verdict(),
+            ..document
+        }
+    }
+}
+
+impl From<model::BlindSpot> for BlindSpot {
+    fn from(spot: model::BlindSpot) -> Self {
+        Self {
+            service: spot.service,
+            unseen: spot.unseen,
+            advice: spot.advice,
+        }
+    }
+}
+
+impl From<model::OtherWait> for OtherWait {
+    fn from(wait: model::OtherWait) -> Self {
+        Self {
+            service: wait.labels.service,
+            name: wait.labels.lock,
+            sleeps: wait.sleeps,
+            seconds: seconds(wait.wait_ns),
+            resembles_lock: wait.resembles_lock,
+            sleeper: all(wait.sleeper),
+            waker: all(wait.waker),
         }
     }
 }
@@ -171,6 +202,7 @@ impl From<model::Finding> for Finding {
             model::Problem::WriterStarved => Problem::WriterStarved,
             model::Problem::LongHold => Problem::LongHold,
             model::Problem::Contention => Problem::Contention,
+            model::Problem::SpinLoop => Problem::SpinLoop,
         };
         Self {
             problem,
@@ -178,6 +210,7 @@ impl From<model::Finding> for Finding {
             lock: finding.labels.lock,
             kind: finding.labels.kind.label.into(),
             seconds_lost: finding.seconds_lost,
+            service_cpu_seconds: finding.service_cpu_ns.map(seconds),
             title: finding.title,
             evidence: finding.evidence,
             cure: finding.cure,
@@ -220,6 +253,7 @@ impl From<model::Deadlock> for Deadlock {
         let first = deadlock.threads.first();
         let service = first.map(|link| link.waits_for.service.clone());
         let link = |link: model::Deadlocked| Deadlocked {
+            pid: link.pid,
             thread: link.thread.into(),
             holds: link.holds.lock,
             waits_for: link.waits_for.lock,

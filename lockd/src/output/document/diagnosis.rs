@@ -2,6 +2,41 @@
 
 use serde::{Deserialize, Serialize};
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Findings,
+    /// There is no finding, and lockd could see.
+    Clear,
+    /// There is no finding, but there are blind spots.
+    #[default]
+    #[serde(other)]
+    Incomplete,
+}
+
+/// Something that may hide a lock.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BlindSpot {
+    /// `None` if it concerns all.
+    pub service: Option<String>,
+    pub unseen: String,
+    pub advice: String,
+}
+
+/// Sleeps that are not known to be on a lock.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OtherWait {
+    pub service: String,
+    pub name: String,
+    pub sleeps: u64,
+    pub seconds: f64,
+    /// It is used as a lock is, and not as threads wait for work.
+    pub resembles_lock: bool,
+    /// Innermost first. Empty if no stack was taken.
+    pub sleeper: Vec<Frame>,
+    pub waker: Vec<Frame>,
+}
+
 /// What is wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -15,6 +50,7 @@ pub enum Problem {
     WriterStarved,
     LongHold,
     Contention,
+    SpinLoop,
     /// One that a newer daemon knows.
     #[serde(other)]
     Other,
@@ -29,7 +65,10 @@ pub struct Finding {
     pub kind: String,
     /// The waiting, summed over threads, that is put down to it.
     pub seconds_lost: f64,
-    /// One line, which does not repeat the lock's name.
+    /// The service's CPU time over the same period, if that is known.
+    #[serde(default)]
+    pub service_cpu_seconds: Option<f64>,
+    /// One line, which names the lock.
     pub title: String,
     /// The measurements that show it, a sentence each.
     pub evidence: Vec<String>,
@@ -126,6 +165,8 @@ pub struct Deadlock {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Deadlocked {
+    #[serde(default)]
+    pub pid: u32,
     pub thread: Task,
     /// The names of the two locks.
     pub holds: String,

@@ -20,8 +20,16 @@ pub struct Document {
     pub version: u32,
     /// Worst first.
     pub locks: Vec<Lock>,
-    /// Worst first. None means that there is nothing to fix.
+    /// For other programs. The outputs ask [`Document::verdict`], since older daemons have none.
+    #[serde(default)]
+    pub verdict: Verdict,
+    /// Worst first.
     pub findings: Vec<Finding>,
+    #[serde(default)]
+    pub blind_spots: Vec<BlindSpot>,
+    /// The heaviest sleeps that are not known to be on locks.
+    #[serde(default)]
+    pub other_waits: Vec<OtherWait>,
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
@@ -117,6 +125,11 @@ impl Lock {
         self.kind == Kind::UNCLASSIFIED.label
     }
 
+    /// `None` if it may be idle threads that slept.
+    pub fn known_seconds_lost(&self) -> Option<f64> {
+        (!self.is_unclassified()).then(|| self.seconds_lost())
+    }
+
     /// The time that threads lost to it. Spin can be the greater, since it includes waits that
     /// have not ended.
     pub fn seconds_lost(&self) -> f64 {
@@ -124,8 +137,16 @@ impl Lock {
     }
 }
 
-#[cfg(test)]
 impl Document {
+    pub fn verdict(&self) -> Verdict {
+        match (&self.findings[..], &self.blind_spots[..]) {
+            ([], []) => Verdict::Clear,
+            ([], _) => Verdict::Incomplete,
+            _ => Verdict::Findings,
+        }
+    }
+
+    #[cfg(test)]
     pub fn new(locks: Vec<Lock>, health: Health) -> Self {
         Self {
             version: VERSION,

@@ -77,7 +77,7 @@ function lockRow(lock, total) {
     el("td",
       lock.kind !== UNCLASSIFIED &&
         titled(el("span.share", styled(el("span"), { width: share })), `${share} of all time lost`),
-      el("span", duration(secondsLost(lock))),
+      el("span", duration(lock.kind === UNCLASSIFIED ? null : secondsLost(lock))),
     ),
     ...FIGURES.map(([, format]) => el("td", format(lock))),
   );

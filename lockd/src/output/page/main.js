@@ -17,6 +17,7 @@ const view = {
 let current = parseSnapshot(byId("snapshot").textContent ?? "");
 const live = current === null;
 let pointerIsDown = false;
+let isFirstDraw = true;
 
 /** @type {Choose} */
 function choose(change) {
@@ -26,6 +27,8 @@ function choose(change) {
 
 function draw() {
   if (current === null) return;
+  if (isFirstDraw && current.findings.length > 0) view.side = sideOf(current.findings[0]);
+  isFirstDraw = false;
   const state = !live ? "Saved report" : view.paused ? "Paused" : "Live";
   const processes = current.health.processes_watched;
   redraw("status",

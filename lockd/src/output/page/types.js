@@ -6,6 +6,8 @@
  * @typedef {{function: string, file: ?string, line: ?number, module: string, inlined: boolean, own: boolean}} Frame
  * @typedef {{seconds: number, frames: Frame[]}} Stack
  * @typedef {{sum_seconds: number, buckets: number[]}} Histogram
+ * @typedef {{unseen: string, advice: string}} BlindSpot
+ * @typedef {{service: string, name: string, seconds: number, sleeper: Frame[], waker: Frame[]}} OtherWait
  * @typedef {{waiter: Task, offset_seconds: number, seconds: number}} Spin
  */
 
@@ -21,7 +23,8 @@
 
 /**
  * @typedef {Labels & {
- *   problem: string, seconds_lost: number, title: string, evidence: string[], cure: string,
+ *   problem: string, seconds_lost: number, service_cpu_seconds?: ?number,
+ *   title: string, evidence: string[], cure: string,
  * }} Finding
  */
 
@@ -41,6 +44,7 @@
  * @typedef {{
  *   version: number, uptime_seconds: number,
  *   locks: LockFigures[], findings: Finding[], stalls: Stall[], deadlocks: Deadlock[],
+ *   blind_spots?: BlindSpot[], other_waits?: OtherWait[],
  *   health: {
  *     processes_watched: number, gaps: string[],
  *   },

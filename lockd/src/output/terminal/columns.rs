@@ -44,7 +44,7 @@ pub const COLUMNS: [Column; 12] = {
     [
         column(["", "ACQUIRED"], Events, |l| events(l.acquisitions)),
         column(["", "WAITED"], Events, |l| Some(l.contentions as f64)),
-        column(["TIME", "LOST"], Seconds, |l| Some(l.seconds_lost())),
+        column(["TIME", "LOST"], Seconds, Lock::known_seconds_lost),
         column(["WASTED", "SPIN"], Seconds, |l| l.wasted_spin_seconds),
         column(["MEAN", "HOLD"], Level, |l| l.hold_seconds_mean),
         column(["HOLDER", "OFF CPU"], Seconds, |l| l.holder_offcpu_seconds),

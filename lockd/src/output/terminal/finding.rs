@@ -14,29 +14,27 @@ pub fn is_about(finding: &Finding, lock: &Lock) -> bool {
 
 /// One line. `rank` counts from one.
 pub fn brief(rank: usize, finding: &Finding, columns: usize) -> Line<'static> {
-    let lock = plain::fit(&finding.lock, columns / 4).cyan();
-    let kind = Span::raw(format!(" ({}): ", plain::fit(&finding.kind, columns / 6)));
+    let kind = Span::raw(format!(" ({})", plain::fit(&finding.kind, columns / 4))).dim();
     let lost = lost(finding);
     let number = number(rank, finding);
-    let room = columns.saturating_sub(number.width() + lock.width() + kind.width() + lost.width());
+    let room = columns.saturating_sub(number.width() + kind.width() + lost.width());
     let title = plain::fit(&finding.title, room);
-    Line::from(vec![number, lock, kind, title.into(), lost])
+    Line::from(vec![number, title.into(), kind, lost])
 }
 
 pub fn full(rank: usize, finding: &Finding, columns: usize) -> Lines {
     let bold = Style::new().bold();
-    let mut lines = paragraph(number(rank, finding), &finding.title, bold, columns);
-    let fit = |name, part: usize| plain::fit(name, columns.saturating_sub(25) / part);
+    let title = plain::fit(&finding.title, 3 * columns / 2);
+    let mut lines = paragraph(number(rank, finding), &title, bold, columns);
+    let cpu = (finding.service_cpu_seconds)
+        .map(|cpu| format!(" beside {} of CPU time", units::duration(cpu)));
+    let cpu = Span::raw(cpu.unwrap_or_default());
+    let fit = |name, part: usize| plain::fit(name, columns.saturating_sub(25 + cpu.width()) / part);
     lines.push(Line::from(vec![
         "   ".into(),
-        fit(&finding.lock, 2).cyan(),
-        format!(
-            " ({}) in {}",
-            fit(&finding.kind, 4),
-            fit(&finding.service, 4)
-        )
-        .into(),
+        format!("{} in {}", fit(&finding.kind, 2), fit(&finding.service, 2)).into(),
         lost(finding),
+        cpu,
     ]));
     for evidence in &finding.evidence {
         lines.extend(paragraph("   - ".dim(), evidence, Style::new(), columns));

@@ -3,6 +3,7 @@
 pub mod columns;
 pub mod finding;
 mod key_frames;
+mod other_waits;
 pub mod report;
 pub mod stack;
 pub mod summary;

@@ -5,7 +5,7 @@ use ratatui::text::Line;
 
 use super::columns::{self, Column};
 use super::table::{HEADING_LINES, Table};
-use super::{Lines, Screen, finding, paragraph, stack, summary};
+use super::{Lines, Screen, finding, other_waits, paragraph, stack, summary};
 use crate::model::units::counted;
 use crate::output::document::Document;
 
@@ -18,9 +18,14 @@ const MOST_ROWS: usize = 15;
 
 pub fn render(snapshot: &Document, screen: Screen) -> String {
     let columns = screen.columns;
-    let gaps = summary::gaps(snapshot, columns);
+    let blind_spots = summary::blind_spots(snapshot, columns);
+    let gaps = [
+        other_waits::lines(snapshot, columns),
+        summary::gaps(snapshot, columns),
+    ]
+    .concat();
     // The headline, and around the rows a blank line, the heading and the count of the rest.
-    let room = HEIGHT.saturating_sub(gaps.len() + HEADING_LINES + 3);
+    let room = HEIGHT.saturating_sub(blind_spots.len() + gaps.len() + HEADING_LINES + 3);
     let findings = (2..=FINDINGS)
         .rev()
         .map(|in_full| findings(snapshot, in_full, columns))
@@ -28,7 +33,16 @@ pub fn render(snapshot: &Document, screen: Screen) -> String {
         .unwrap_or_else(|| findings(snapshot, 1, columns));
     let rows = room.saturating_sub(findings.len());
     let locks = locks(snapshot, rows.clamp(FEWEST_ROWS, MOST_ROWS), columns);
-    screen.print(&[vec![summary::headline(snapshot)], findings, locks, gaps].concat())
+    screen.print(
+        &[
+            vec![summary::headline(snapshot)],
+            blind_spots,
+            findings,
+            locks,
+            gaps,
+        ]
+        .concat(),
+    )
 }
 
 /// The first `in_full` have their evidence and cure, and the worst has its stacks.
@@ -58,21 +72,23 @@ fn findings(snapshot: &Document, in_full: usize, columns: usize) -> Lines {
 }
 
 fn locks(snapshot: &Document, most: usize, columns: usize) -> Lines {
-    if snapshot.locks.is_empty() {
-        return paragraph("".into(), summary::NO_LOCKS, Style::new(), columns);
-    }
-    let rows: Vec<_> = (snapshot.locks.iter().take(most))
+    let known = || snapshot.locks.iter().filter(|lock| !lock.is_unclassified());
+    let rows: Vec<_> = (known().take(most))
         .map(|lock| (lock, columns::totals(lock)))
         .collect();
+    if rows.is_empty() {
+        return paragraph("".into(), summary::NO_LOCKS, Style::new(), columns);
+    }
     let table = Table {
         columns,
         format: Column::total,
         figure_width: 0,
         sorted_by: None,
+        drops_empty: true,
     };
     let mut lines = vec![Line::default()];
     lines.extend(table.lines(&rows));
-    lines.extend(rest(snapshot.locks.len(), most, "lock"));
+    lines.extend(rest(known().count(), most, "lock"));
     lines
 }
 
@@ -95,16 +111,16 @@ mod tests {
     use crate::output::example;
 
     #[test]
-    fn the_worst_finding_leads_and_what_is_unknown_is_not_zero() {
+    fn the_worst_finding_leads_and_columns_without_data_are_dropped() {
         let report = render(&example::named("cart"), Screen::PLAIN);
         let mut rest = report.as_str();
         for expected in [
             "lockd: 1 finding in 1 lock, watched for 10.0 s\n",
-            "1. The holder is preempted\n   cart (ticket) in cart, 1.50 s lost\n",
+            "1. The holder is preempted\n   ticket in cart, 1.50 s lost\n",
             "- cart ran in its place.\n   Cure: Run no more threads",
             "Holder that caused 75% of the waiting\n     cart  cart.rs:7\n",
             "Waiter that did 100% of the waiting\n     push  push.rs:7\n",
-            "\ncart     cart  ticket      5000      40  2.00 s       -     -        -",
+            "\ncart     cart  ticket      5000      40  2.00 s\n",
         ] {
             let found = rest.split_once(expected);
             rest = found.unwrap_or_else(|| panic!("{expected}\n{report}")).1;

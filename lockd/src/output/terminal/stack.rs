@@ -87,15 +87,21 @@ fn frames(frames: &[Frame], depth: usize, columns: usize) -> Lines {
         };
         Line::from(vec![INDENT.into(), function, place])
     };
-    key_frames::key_frames(frames)
-        .into_iter()
-        .take(depth)
-        .map(line)
-        .collect()
+    let mut shown = key_frames::key_frames(frames);
+    // The stack starts at the program's own frame, which says what it had called.
+    let called = (shown.len() > 1 && !shown[0].own && shown[1].own).then(|| shown.remove(0));
+    let mut lines: Lines = shown.into_iter().take(depth).map(line).collect();
+    if let Some((first, called)) = lines.first_mut().zip(called) {
+        let note = format!(", in {}", plain::line(&called.function));
+        if first.width() + note.len() <= columns && !called.function.starts_with('[') {
+            first.push_span(note.dim());
+        }
+    }
+    lines
 }
 
 /// The file's name and the line, or else the module.
-fn place(frame: &Frame) -> String {
+pub fn place(frame: &Frame) -> String {
     let file = frame.file.as_deref();
     match (file.and_then(|path| path.rsplit('/').next()), frame.line) {
         (Some(file), Some(line)) => format!("{file}:{line}"),

@@ -5,26 +5,40 @@ use ratatui::text::Line;
 
 use super::{Lines, paragraph};
 use crate::model::units::{counted, period};
-use crate::output::document::Document;
+use crate::output::document::{BlindSpot, Document, Verdict};
+use crate::output::plain;
 
 /// The rest are in the JSON report.
 const MOST_GAPS: usize = 6;
 
-pub const NO_LOCKS: &str =
-    "It saw no locks: nothing used lockd-sync, ran under --preload or slept on a futex.";
+const MOST_BLIND_SPOTS: usize = 4;
+
+pub const NO_LOCKS: &str = "No thread waited for a lock that lockd knows.";
 
 pub fn headline(snapshot: &Document) -> Line<'static> {
-    let verdict = match snapshot.findings.len() {
-        0 => "nothing to fix".green(),
-        findings => counted(findings, "finding", "findings").yellow(),
+    let verdict = match snapshot.verdict() {
+        Verdict::Clear => "nothing to fix".green(),
+        Verdict::Incomplete => "incomplete: no finding".yellow(),
+        Verdict::Findings => counted(snapshot.findings.len(), "finding", "findings").yellow(),
     };
-    let locks = counted(snapshot.locks.len(), "lock", "locks");
+    let locks = snapshot.locks.iter().filter(|lock| !lock.is_unclassified());
+    let locks = counted(locks.count(), "lock", "locks");
     let watched = period(snapshot.uptime_seconds);
     Line::from(vec![
         "lockd: ".bold(),
         verdict.bold(),
         format!(" in {locks}, watched for {watched}").into(),
     ])
+}
+
+/// What lockd could not see, and what to do about it.
+pub fn blind_spots(snapshot: &Document, columns: usize) -> Lines {
+    let describe = |spot: &BlindSpot| {
+        let text = plain::fit(&format!("{} {}", spot.unseen, spot.advice), 3 * columns);
+        paragraph("Unseen: ".yellow(), &text, Style::new(), columns)
+    };
+    let spots = snapshot.blind_spots.iter().take(MOST_BLIND_SPOTS);
+    spots.flat_map(describe).collect()
 }
 
 /// What the figures leave out. Empty if they are whole.

@@ -5,7 +5,7 @@ use ratatui::text::{Line, Span};
 use textwrap::core::display_width;
 
 use super::Lines;
-use super::columns::{COLUMNS, Column, Values};
+use super::columns::{COLUMNS, Column, LOST, Values};
 use crate::output::document::Lock;
 use crate::output::plain;
 
@@ -25,6 +25,8 @@ pub struct Table {
     pub figure_width: usize,
     /// The figure whose heading is marked. It is shown however narrow the table is.
     pub sorted_by: Option<usize>,
+    /// Whether to leave out a figure that is unknown or zero in every row, but for the main ones.
+    pub drops_empty: bool,
 }
 
 impl Table {
@@ -43,7 +45,12 @@ impl Table {
             names.into_iter().chain(figures).collect()
         });
         let cells: Vec<Vec<String>> = (0..HEADING_LINES).map(heading).chain(body).collect();
-        let layout = self.layout(&cells);
+        let has_data = |figure: usize| {
+            let is_data = |value: f64| value != 0.0 || figure <= LOST;
+            (rows.iter()).any(|(_, values)| values[figure].is_some_and(is_data))
+        };
+        let figures = (0..COLUMNS.len()).filter(|&figure| !self.drops_empty || has_data(figure));
+        let layout = self.layout(&cells, figures);
         let line = |(row, cells): (usize, &Vec<String>)| -> Line {
             (layout.iter())
                 .flat_map(|&(index, width)| self.cell(&cells[index], row, index, width))
@@ -58,9 +65,14 @@ impl Table {
     }
 
     /// The index and the width of each column that is shown.
-    fn layout(&self, cells: &[Vec<String>]) -> Vec<(usize, usize)> {
+    fn layout(
+        &self,
+        cells: &[Vec<String>],
+        figures: impl Iterator<Item = usize>,
+    ) -> Vec<(usize, usize)> {
         let widest = |index: usize| cells.iter().map(|row| display_width(&row[index])).max();
-        let mut layout: Vec<_> = (0..NAMES.len() + COLUMNS.len())
+        let mut layout: Vec<_> = (0..NAMES.len())
+            .chain(figures.map(|figure| figure + NAMES.len()))
             .map(|index| (index, widest(index).unwrap_or(0).min(self.columns)))
             .collect();
         while layout.iter().map(|(_, width)| width + GAP).sum::<usize>() > self.columns + GAP {

@@ -75,6 +75,11 @@ fn header(state: &State, columns: usize) -> Lines {
     };
     let findings = (1..=FINDINGS).zip(&state.snapshot.findings);
     let mut lines = vec![summary::headline(&state.snapshot), status.into()];
+    lines.extend(
+        summary::blind_spots(&state.snapshot, columns)
+            .into_iter()
+            .take(2),
+    );
     lines.extend(summary::gaps(&state.snapshot, columns).into_iter().take(1));
     lines.extend(findings.map(|(rank, found)| finding::brief(rank, found, columns)));
     lines
@@ -110,6 +115,7 @@ fn table(state: &State, area: Rect) -> Lines {
         },
         figure_width: if state.totals { "1.00 ms" } else { "1.00 ms/s" }.len(),
         sorted_by: Some(state.sorted_by),
+        drops_empty: false,
     };
     let mut lines = table.lines(&rows);
     for (row, line) in lines.iter_mut().enumerate() {

@@ -143,6 +143,11 @@ impl AddressSpace {
         })
     }
 
+    /// The file names of its executable and its libraries, as last read.
+    pub fn module_names(&self) -> impl Iterator<Item = &str> {
+        self.modules.iter().map(|module| &*module.binary.name)
+    }
+
     /// Says that the process may have mapped or unmapped code.
     pub fn expire(&mut self) {
         self.fresh = false;

@@ -4,7 +4,7 @@ use lockd_common::scheduling::HolderCounts;
 use lockd_common::sources::futex::{FutexCounts, Shape};
 
 use super::kinds::FutexKind::{self, *};
-use crate::model::stats::{Histogram, Stats, Waiting};
+use crate::model::stats::Stats;
 use crate::model::{Kind, Role};
 
 /// What a sleeper's stack says. A later variant outweighs an earlier one.
@@ -14,14 +14,16 @@ pub enum Hint {
     None,
     /// A thread's own futex, on which it sleeps for any reason.
     Parker,
-    Idle,
-    /// Idle, unless it is retaking the mutex.
+    /// A condition variable, from which a program may have built a lock.
+    Condition,
+    /// The same, unless it is retaking the mutex.
     PthreadCondition,
+    Idle,
     Lock(FutexKind),
 }
 
 /// The first function from the top of a stack that has one of these in its name decides.
-const HINTS: [(&[&str], Hint); 10] = [
+const HINTS: [(&[&str], Hint); 12] = [
     (
         &["pthread_mutex_", "mtx_lock", "mtx_timedlock"],
         Hint::Lock(PthreadMutex),
@@ -53,12 +55,14 @@ const HINTS: [(&[&str], Hint); 10] = [
         &["pthread_cond_", "cnd_wait", "cnd_timedwait"],
         Hint::PthreadCondition,
     ),
+    (&["parking_lot::condvar", "parking_lot::once"], Hint::Idle),
     (&["parking_lot"], Hint::Parker),
     (
+        &["Condvar", "condvar::", "condition_variable"],
+        Hint::Condition,
+    ),
+    (
         &[
-            "Condvar",
-            "condvar::",
-            "condition_variable",
             "thread::park",
             "Thread::park",
             "Thread>::park",
@@ -76,6 +80,16 @@ const HINTS: [(&[&str], Hint); 10] = [
     ),
 ];
 
+const ALLOCATOR: [&str; 7] = [
+    "malloc",
+    "calloc",
+    "realloc",
+    "memalign",
+    "cfree",
+    "_int_free",
+    "libc_free",
+];
+
 impl Hint {
     /// `functions` are the runtime's frames at the top of the stack, innermost first.
     pub fn of<'a>(functions: impl IntoIterator<Item = &'a str>) -> Self {
@@ -85,7 +99,22 @@ impl Hint {
                 .find(|(parts, _)| parts.iter().any(|part| function.contains(part)))
                 .map(|&(_, hint)| hint)
         };
-        functions.into_iter().find_map(hint).unwrap_or_default()
+        let functions: Vec<&str> = functions.into_iter().collect();
+        let has = |parts: &[&str]| {
+            (functions.iter()).any(|function| parts.iter().any(|part| function.contains(part)))
+        };
+        let hints = functions.iter().copied().filter_map(hint);
+        // What a thread is parked for is further out.
+        match hints
+            .min_by_key(|&hint| hint == Self::Parker)
+            .unwrap_or_default()
+        {
+            Self::Lock(LibcLock) | Self::None if has(&ALLOCATOR) || functions.contains(&"free") => {
+                Self::Lock(MallocLock)
+            }
+            Self::Condition | Self::PthreadCondition if has(&["Barrier", "barrier"]) => Self::Idle,
+            hint => hint,
+        }
     }
 }
 
@@ -102,13 +131,22 @@ pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdic
     let kind = match (hint, shape) {
         (_, Shape::MuslMutex | Shape::MuslOwned) => PthreadMutex,
         (_, Shape::MuslRwlock) => PthreadRwlock,
+        (Hint::Idle, _) if shape.is_parked() => return None,
+        (_, Shape::ParkedMutex) => ParkingLotMutex,
+        (_, Shape::ParkedRead) => ParkingLotRwlockRead,
+        (_, Shape::ParkedWrite) => ParkingLotRwlockWrite,
         (Hint::Lock(kind), _) => kind,
         (Hint::None | Hint::PthreadCondition, Shape::Two | Shape::Owned)
             if counts.usually_names_owner() =>
         {
             PthreadMutex
         }
-        (Hint::Idle | Hint::PthreadCondition, _) => return None,
+        (Hint::Condition | Hint::PthreadCondition, _) if is_woken_by_peers(counts) => Unclassified,
+        (Hint::Idle | Hint::Condition | Hint::PthreadCondition, _) => return None,
+        (Hint::None, Shape::Semaphore) if counts.is_handed_on() => Semaphore,
+        (Hint::None, Shape::Other) if counts.is_handed_on() && counts.has_a_locked_value() => {
+            FutexMutex
+        }
         (Hint::None, Shape::Two | Shape::Owned) if is_reused => FutexMutex,
         (Hint::None, Shape::MuslInternal) if is_reused => LibcLock,
         _ => Unclassified,
@@ -121,48 +159,63 @@ pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdic
     Some(Verdict { kind, names_owner })
 }
 
+/// Whether most of its waiting is ended by threads that wait for it at other times.
+pub fn is_woken_by_peers(counts: &FutexCounts) -> bool {
+    counts.peer_wakes >= 8 && counts.peer_wait_ns >= counts.sleeps.wait_ns / 2
+}
+
 impl Verdict {
-    pub fn described(self) -> Kind {
-        self.kind.described(self.names_owner)
+    /// The kernel programs do not follow the owner of a lock that processes share.
+    fn follows_owner(self, counts: &FutexCounts) -> bool {
+        self.names_owner && counts.sleeps.shared.inode == 0
+    }
+
+    /// Whether its holders are seen only as they let go.
+    pub fn is_ownerless(self, counts: &FutexCounts) -> bool {
+        self.kind != Unclassified && !self.follows_owner(counts)
+    }
+
+    pub fn described(self, counts: &FutexCounts) -> Kind {
+        self.kind.described(self.follows_owner(counts))
     }
 
     pub fn stats(self, counts: &FutexCounts) -> Stats {
+        let by_release = Stats::of_sleeps(&counts.sleeps);
+        let holders = if self.follows_owner(counts) {
+            (counts.owners_seen > 0).then_some(HolderCounts {
+                waiting_on_quota_ns: counts.sleeps.releasers.waiting_on_quota_ns,
+                ..counts.holders
+            })
+        } else {
+            // Of several readers, only the last wakes anyone. Only a writer keeps readers waiting.
+            let role = self.described(counts).role;
+            by_release
+                .holders
+                .filter(|_| matches!(role, Role::Exclusive | Role::Reader))
+        };
         Stats {
-            waiting: Waiting {
-                contentions: counts.sleeps,
-                waits: Histogram {
-                    sum_ns: counts.wait_ns,
-                    buckets: counts.waits,
-                },
-            },
-            holders: self.holders(counts),
-            contended_holds: (self.kind != Unclassified).then_some(counts.holds),
-            ..Stats::default()
+            holders,
+            contended_holds: by_release
+                .contended_holds
+                .filter(|_| self.kind != Unclassified),
+            ..by_release
         }
-    }
-
-    fn holders(self, counts: &FutexCounts) -> Option<HolderCounts> {
-        if self.names_owner {
-            // The owner may be in another process.
-            return (counts.owners_seen > 0).then_some(counts.holders);
-        }
-        // Of several readers, only the last wakes anyone.
-        let has_one_holder = self.described().role == Role::Exclusive;
-        (has_one_holder && counts.holds.count > 0).then_some(HolderCounts {
-            waiting_on_quota_ns: counts.holders.waiting_on_quota_ns,
-            ..counts.releasers
-        })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use lockd_common::sleeps::SleepCounts;
+
     use super::*;
 
     #[test]
     fn locks_idle_waits_and_the_rest_are_told_apart() {
         let counts = |repeats, owners_seen| FutexCounts {
-            begun: 10,
+            sleeps: SleepCounts {
+                begun: 10,
+                ..SleepCounts::default()
+            },
             repeats,
             owners_seen,
             ..FutexCounts::default()

@@ -1,6 +1,6 @@
 //! The kinds of lock that a futex can be.
 
-use crate::model::{Api, Holder, Kind, Role, Shows};
+use crate::model::{Api, Guards, Holder, Kind, Role, Shows};
 
 /// Where stacks disagree about one futex, the later variant wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -9,7 +9,11 @@ pub enum FutexKind {
     Unclassified,
     /// It behaves as a mutex does, and nothing says whose.
     FutexMutex,
+    /// One that is used as a lock.
+    Semaphore,
     LibcLock,
+    /// The one of libc's that guards its heap.
+    MallocLock,
     PthreadMutex,
     /// musl's, whose readers and writers sleep on one word.
     PthreadRwlock,
@@ -18,6 +22,9 @@ pub enum FutexKind {
     StdMutex,
     StdRwlockRead,
     StdRwlockWrite,
+    ParkingLotMutex,
+    ParkingLotRwlockRead,
+    ParkingLotRwlockWrite,
 }
 
 impl FutexKind {
@@ -25,7 +32,8 @@ impl FutexKind {
         match self {
             Self::Unclassified => ("unclassified", Role::MaybeIdle, Api::Other),
             Self::FutexMutex => ("futex_mutex", Role::Exclusive, Api::Other),
-            Self::LibcLock => ("libc_lock", Role::Exclusive, Api::Other),
+            Self::Semaphore => ("semaphore", Role::Exclusive, Api::Other),
+            Self::LibcLock | Self::MallocLock => ("libc_lock", Role::Exclusive, Api::Other),
             Self::PthreadMutex => ("pthread_mutex", Role::Exclusive, Api::Pthread),
             Self::PthreadRwlock => ("pthread_rwlock", Role::ReaderOrWriter, Api::Pthread),
             Self::PthreadRwlockRead => ("pthread_rwlock_read", Role::Reader, Api::Pthread),
@@ -33,6 +41,9 @@ impl FutexKind {
             Self::StdMutex => ("std_mutex", Role::Exclusive, Api::Other),
             Self::StdRwlockRead => ("std_rwlock_read", Role::Reader, Api::Other),
             Self::StdRwlockWrite => ("std_rwlock_write", Role::Writer, Api::Other),
+            Self::ParkingLotMutex => ("parking_lot_mutex", Role::Exclusive, Api::Other),
+            Self::ParkingLotRwlockRead => ("parking_lot_rwlock_read", Role::Reader, Api::Other),
+            Self::ParkingLotRwlockWrite => ("parking_lot_rwlock_write", Role::Writer, Api::Other),
         }
     }
 
@@ -58,6 +69,11 @@ impl FutexKind {
             label: self.label().into(),
             role: self.traits().1,
             api: self.api(),
+            guards: if self == Self::MallocLock {
+                Guards::Heap
+            } else {
+                Guards::Data
+            },
             shows: Shows {
                 holder,
                 acquisitions: false,

@@ -16,8 +16,9 @@ use lockd_common::sources::futex::{self as kernel, Futex, ID};
 
 #[cfg(test)]
 pub use self::process::futex_call;
-use self::process::{Futexes, Listed, Maps, Sleeper};
+use self::process::{Futexes, Maps};
 use super::context::{Context, Scan};
+use super::sleeps::{self, Listed};
 use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::{Bpf, Object, Programs, Reach, Table};
@@ -38,7 +39,6 @@ pub static DEFINITION: Definition = Definition {
             vec![
                 ("FUTEX_USERS", limits.futexes),
                 ("FUTEXES", limits.futexes),
-                ("OWNERLESS", limits.futexes),
                 ("EVICTED", limits.processes),
             ]
         },
@@ -56,7 +56,8 @@ static TOO_MANY_FUTEXES: Reason = Reason::harmful(
     "too_many_futexes",
     "Sleeps on futexes that found no room",
     "Their waiting is missing; raise limits.futexes.",
-);
+)
+.hiding_waits();
 static HOLDER_NOT_FOLLOWED: Reason = Reason::harmful(
     "holder_not_followed",
     "Times that a lock's holder could not be followed",
@@ -67,9 +68,9 @@ fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let maps = Maps {
         users: Table::take(object, "FUTEX_USERS")?,
         futexes: Table::take(object, "FUTEXES")?,
-        ownerless: Table::take(object, "OWNERLESS")?,
         evicted: Table::take(object, "EVICTED")?,
         control: object.control(CONTROL)?,
+        names: Default::default(),
     };
     let (images, listed) = Default::default();
     Ok(Box::new(FutexSource {
@@ -106,32 +107,12 @@ impl Source for FutexSource {
         futexes.learn_from(cx.image(), maps, Futex(key), trace);
     }
 
+    fn waker_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
+        self.futexes_of(cx).0.woken_from(Futex(key), trace);
+    }
+
     fn begin_round(&mut self, bpf: &Bpf) {
-        self.listed.clear();
-        for key in self.maps.futexes.keys() {
-            self.listed
-                .entry(key.image)
-                .or_default()
-                .futexes
-                .push(Futex(key.lock));
-        }
-        if self.listed.is_empty() {
-            return;
-        }
-        for (key, thread) in bpf.maps.threads.entries() {
-            let image = Image {
-                since: thread.image_since,
-                pid: key.pid.into(),
-            };
-            let is_asleep = thread.off_since != 0 && thread.awaited.source == ID;
-            if let Some(listed) = self.listed.get_mut(&image).filter(|_| is_asleep) {
-                listed.sleepers.push(Sleeper {
-                    tid: key.tid,
-                    futex: Futex(thread.awaited.lock),
-                    since: thread.off_since,
-                });
-            }
-        }
+        self.listed = sleeps::list(bpf, ID, self.maps.futexes.keys());
     }
 
     fn read(&mut self, cx: &mut Context, _: Reading) -> bool {

@@ -3,43 +3,27 @@
 use std::collections::HashMap;
 
 use lockd_common::process::{Image, LockKey};
+use lockd_common::sleeps::NAMING_SAMPLES;
 use lockd_common::sources::futex::{
-    ASSUME_SLEEPING, Call, Futex, FutexCounts, NAMING_SAMPLES, ProcessState, Shape, owner_in,
+    ASSUME_SLEEPING, Call, Futex, FutexCounts, MARK_OWNERLESS, ProcessState, WAIT_CALL, WAITV_CALL,
+    owner_in,
 };
 
-use super::tracked::{Tracked, class_of};
+use super::tracked::{SharedNames, Tracked, class_of};
 use crate::bpf::{Control, Table};
-use crate::model::{Fact, Hold, LockId, Trace, Wait, clock};
+use crate::model::{Fact, Hold, Trace, Wait};
 use crate::process::memory::{self, Memory};
 use crate::process::threads::{self, SystemCall};
 use crate::sources::context::Context;
+use crate::sources::sleeps::{Listed, Sleeper};
 
+/// What all images share.
 pub struct Maps {
     pub users: Table<Image, ProcessState>,
     pub futexes: Table<LockKey, FutexCounts>,
-    pub ownerless: Table<LockKey, u8>,
     pub evicted: Table<Image, u64>,
     pub control: Control,
-}
-
-impl Maps {
-    fn remove(&mut self, key: LockKey) {
-        self.futexes.remove(key);
-        self.ownerless.remove(key);
-    }
-}
-
-/// What the kernel's maps have of one image.
-#[derive(Default)]
-pub struct Listed {
-    pub futexes: Vec<Futex>,
-    pub sleepers: Vec<Sleeper>,
-}
-
-pub struct Sleeper {
-    pub tid: u32,
-    pub futex: Futex,
-    pub since: u64,
+    pub names: SharedNames,
 }
 
 #[derive(Default)]
@@ -51,9 +35,20 @@ pub struct Futexes {
 
 impl Futexes {
     pub fn learn_from(&mut self, image: Image, maps: &mut Maps, futex: Futex, trace: &Trace) {
-        if self.tracked.entry(futex).or_default().learn_from(trace) {
-            // So that the kernel takes its holders' stacks as they unlock.
-            maps.ownerless.set(key(image, futex), 1);
+        let tracked = self.tracked.entry(futex).or_default();
+        if tracked.learn_from(trace)
+            && let Some(counts) = maps.futexes.get(key(image, futex))
+            && (tracked.verdict(futex, &counts))
+                .is_some_and(|verdict| verdict.is_ownerless(&counts))
+        {
+            // So that the kernel need not wait until its behaviour shows that.
+            maps.control.request(MARK_OWNERLESS, image, &[0, futex.0]);
+        }
+    }
+
+    pub fn woken_from(&mut self, futex: Futex, trace: &Trace) {
+        if let Some(tracked) = self.tracked.get_mut(&futex) {
+            tracked.clues.waker.get_or_insert_with(|| trace.clone());
         }
     }
 
@@ -64,15 +59,15 @@ impl Futexes {
             let Some(sleeper) = threads::sleeper(cx.pid(), outer, futex_of) else {
                 continue;
             };
-            let futex = sleeper.waits_for;
-            let values = [task.tid.into(), futex.0];
+            let (futex, word) = sleeper.waits_for;
+            let values = [task.tid.into(), futex.0, word];
             // The kernel refuses one whose wait an earlier source has explained.
             if maps.control.request(ASSUME_SLEEPING, cx.image(), &values) == 0 {
                 continue;
             }
             let seen = sleepers.entry(futex).or_default();
             *seen += 1;
-            if futex.shape() != Shape::Other || *seen <= NAMING_SAMPLES {
+            if futex.shape().suggests_lock() || *seen <= NAMING_SAMPLES {
                 let trace = cx.unwind(sleeper.registers, &sleeper.stack);
                 self.learn_from(cx.image(), maps, futex, &trace);
                 cx.say(Fact::FoundAsleep {
@@ -85,16 +80,16 @@ impl Futexes {
     }
 
     pub fn read(&mut self, cx: &mut Context, maps: &mut Maps, listed: &Listed) {
-        for &futex in &listed.futexes {
+        for futex in listed.locks.iter().copied().map(Futex) {
             let key = key(cx.image(), futex);
             let Some(counts) = maps.futexes.get(key) else {
                 continue;
             };
             let tracked = self.tracked.entry(futex).or_default();
-            tracked.count(cx, futex, &counts);
+            tracked.count(cx, &mut maps.names, futex, &counts);
             // Right after the reading, so that next to nothing can happen unread.
-            if tracked.is_quiet() {
-                maps.remove(key);
+            if tracked.activity.is_quiet() {
+                maps.futexes.remove(key);
                 self.tracked.remove(&futex);
                 self.evicted += 1;
                 maps.evicted.set(key.image, self.evicted);
@@ -106,36 +101,29 @@ impl Futexes {
 
     /// The threads that sleep on a futex that is a lock, and the owners of those.
     fn say_who_waits(&self, cx: &mut Context, sleepers: &[Sleeper]) {
-        let (image, now) = (cx.image(), clock::now());
-        let mut owned = Vec::new();
-        for &Sleeper { tid, futex, since } in sleepers {
-            let tracked = self.tracked.get(&futex);
-            let Some((tracked, verdict)) = tracked.zip(tracked.and_then(Tracked::as_lock)) else {
-                continue;
-            };
-            cx.say(Fact::Waiting(Wait {
-                tid,
-                class: class_of(futex),
-                lock: lock_of(image, futex),
-                since,
-                age_ns: now.saturating_sub(since),
-                still_ns: now.saturating_sub(since.max(tracked.released_at)),
-            }));
-            owned.extend(verdict.names_owner.then_some(futex));
+        let mut owned = HashMap::new();
+        for &sleeper in sleepers {
+            let futex = Futex(sleeper.lock);
+            if let Some(tracked) = self.tracked.get(&futex)
+                && let Some(verdict) = tracked.as_lock()
+                && let Some(wait) = tracked.activity.wait(class_of(futex), sleeper)
+            {
+                cx.say(Fact::Waiting(wait));
+                owned.extend(verdict.names_owner.then_some((futex, wait)));
+            }
         }
         if owned.is_empty() {
             return;
         }
-        owned.sort_unstable_by_key(|futex| futex.0);
-        owned.dedup();
         let holds = memory::with(cx.pid(), move |memory| {
-            let hold = |futex: Futex| {
+            let hold = |(futex, Wait { class, lock, .. }): (Futex, Wait)| {
                 let word = memory.read(futex.owner_word()?).ok()?;
+                let (tid, age_ns) = (owner_in(u32::from_ne_bytes(word)), 0);
                 Some(Hold {
-                    tid: owner_in(u32::from_ne_bytes(word)),
-                    class: class_of(futex),
-                    lock: lock_of(image, futex),
-                    age_ns: 0,
+                    tid,
+                    class,
+                    lock,
+                    age_ns,
                 })
             };
             owned.into_iter().filter_map(hold).collect::<Vec<_>>()
@@ -159,22 +147,11 @@ impl Futexes {
         };
         for futex in all {
             if let Some(counts) = maps.futexes.get(key(image, futex)) {
-                self.tracked
-                    .entry(futex)
-                    .or_default()
-                    .count(cx, futex, &counts);
-                if counts.abandoned_ns != 0 {
-                    cx.say(Fact::Abandoned(Wait {
-                        tid: 0,
-                        class: class_of(futex),
-                        lock: lock_of(image, futex),
-                        since: 0,
-                        age_ns: counts.abandoned_ns,
-                        still_ns: counts.abandoned_ns,
-                    }));
-                }
+                let tracked = self.tracked.entry(futex).or_default();
+                tracked.count(cx, &mut maps.names, futex, &counts);
+                (tracked.activity).say_if_abandoned(cx, class_of(futex), &counts.sleeps);
             }
-            maps.remove(key(image, futex));
+            maps.futexes.remove(key(image, futex));
         }
         maps.users.remove(image);
         maps.evicted.remove(image);
@@ -193,17 +170,21 @@ pub fn futex_call(call: &SystemCall) -> Option<Call> {
     })
 }
 
-/// `None` too for a wait that is certain to be idle.
-fn futex_of(call: &SystemCall, memory: &Memory) -> Option<Futex> {
-    futex_call(call)?.futex(|address| memory.word(address))
+/// With the address in the call. `None` too for a wait that is certain to be idle.
+fn futex_of(call: &SystemCall, memory: &Memory) -> Option<(Futex, u64)> {
+    let ([first, second, _, fourth, fifth, _], stack) = (call.arguments, call.stack_pointer);
+    let call = match call.number as i32 {
+        WAIT_CALL => Call::of_newer(first, second, fourth, fifth != 0, stack),
+        WAITV_CALL => {
+            let field = |index: u64| memory.word(first.wrapping_add(8 * index));
+            Call::of_newer(field(1)?, field(0)?, field(2)?, fourth != 0, stack)
+        }
+        _ => futex_call(call)?,
+    };
+    Some((call.futex(|address| memory.word(address))?, call.address))
 }
 
 fn key(image: Image, futex: Futex) -> LockKey {
     let lock = futex.0;
     LockKey { image, lock }
-}
-
-fn lock_of(image: Image, futex: Futex) -> LockId {
-    let address = futex.lock();
-    LockId::Private { image, address }
 }

@@ -1,17 +1,22 @@
 //! One futex: what it is, what it is called, and when it was last in use.
 
+use std::collections::HashMap;
+
+use lockd_common::sleeps::SharedLock;
 use lockd_common::sources::futex::{Futex, FutexCounts, ID, Shape};
 
 use super::classify::{self, Hint, Verdict};
 use super::kinds::FutexKind;
-use crate::model::clock::{self, SECOND};
 use crate::model::stats::Stats;
-use crate::model::{Api, Fact, LockClass, Trace};
+use crate::model::{Clues, Fact, LockClass, Trace};
 use crate::process::symbols::AddressSpace;
 use crate::sources::context::Context;
+use crate::sources::sleeps::{self, Activity};
 
-/// A futex that has been quiet for this long is forgotten: its address may soon be another's.
-const QUIET_NS: u64 = 5 * SECOND;
+/// A function with one of these in its name, this near the top of a sleeper's stack, takes a lock.
+const LOCKING: [&str; 6] = ["Mutex", "mutex", "RwLock", "rwlock", "_lock", "::lock"];
+const LOCKING_DEPTH: usize = 4;
+const MOST_SHARED_NAMES: usize = 4096;
 
 pub fn class_of(futex: Futex) -> LockClass {
     LockClass {
@@ -20,23 +25,38 @@ pub fn class_of(futex: Futex) -> LockClass {
     }
 }
 
+/// The name that each lock in shared memory got first, so that all processes give it the same.
+#[derive(Default)]
+pub struct SharedNames(HashMap<SharedLock, String>);
+
+impl SharedNames {
+    fn agree_on(&mut self, lock: SharedLock, name: String) -> String {
+        if lock.inode == 0 {
+            return name;
+        }
+        if self.0.len() >= MOST_SHARED_NAMES {
+            self.0.clear();
+        }
+        self.0.entry(lock).or_insert(name).clone()
+    }
+}
+
 #[derive(Default)]
 pub struct Tracked {
     hint: Hint,
     /// Of the calls seen to sleep on it, the first by name, which varies least from run to run.
     site: Option<String>,
+    /// Kept until it is known to be a lock.
+    pub clues: Clues,
     verdict: Option<Verdict>,
     /// The verdict under which it has been named.
     named: Option<Verdict>,
-    begun: u64,
-    active_at: u64,
-    /// When it was last seen to be released, or zero.
-    pub released_at: u64,
+    pub activity: Activity,
 }
 
 impl Tracked {
-    /// Learns from the stack of a thread that sleeps on it. Returns whether that has shown it to be
-    /// a lock without an owner word.
+    /// Learns from the stack of a thread that sleeps on it. Returns whether that has told more of
+    /// what it is.
     pub fn learn_from(&mut self, trace: &Trace) -> bool {
         if self.named.is_some() && self.hint != Hint::None {
             return false;
@@ -54,34 +74,40 @@ impl Tracked {
             caller
         };
         let hint = Hint::of(runtime.iter().map(String::as_str));
-        let is_ownerless =
-            hint > self.hint && matches!(hint, Hint::Lock(kind) if kind.api() != Api::Pthread);
         let site = caller
             .or(trace.last())
             .and_then(|location| location.call_site());
-        if hint > self.hint
+        let is_news = hint > self.hint;
+        if is_news
             || self.site.is_none()
             || (hint == self.hint && site.is_some() && site < self.site)
         {
             self.hint = hint.max(self.hint);
             self.site = site;
+            self.clues.sleeper = Some(trace.clone());
         }
-        is_ownerless
+        is_news
+    }
+
+    /// As far as the stacks so far, and these counts, tell.
+    pub fn verdict(&self, futex: Futex, counts: &FutexCounts) -> Option<Verdict> {
+        let settled = self
+            .verdict
+            .filter(|verdict| verdict.kind != FutexKind::Unclassified);
+        settled.or_else(|| classify::classify(futex.shape(), self.hint, counts))
     }
 
     /// Takes in a reading, and passes it on unless the futex is idle or another source's.
-    pub fn count(&mut self, cx: &mut Context, futex: Futex, counts: &FutexCounts) {
-        if std::mem::replace(&mut self.begun, counts.begun) != counts.begun
-            || counts.waiters.away != 0
-        {
-            self.active_at = clock::now();
-        }
-        self.released_at = counts.hold.released_at;
-        let is_settled = |verdict: Verdict| verdict.kind != FutexKind::Unclassified;
-        if !self.verdict.is_some_and(is_settled) {
-            self.verdict = classify::classify(futex.shape(), self.hint, counts);
-        }
-        let covered = &cx.target.covered;
+    pub fn count(
+        &mut self,
+        cx: &mut Context,
+        names: &mut SharedNames,
+        futex: Futex,
+        counts: &FutexCounts,
+    ) {
+        self.activity.note(cx, futex.lock(), &counts.sleeps);
+        self.verdict = self.verdict(futex, counts);
+        let (covered, class) = (&cx.target.covered, class_of(futex));
         let Some(verdict) = self
             .verdict
             .filter(|verdict| !covered.contains(&verdict.kind.api()))
@@ -90,18 +116,31 @@ impl Tracked {
         };
         if self.named != Some(verdict) {
             self.named = Some(verdict);
+            let name = self.name(futex, verdict, counts, &cx.target.space);
             cx.say(Fact::Named {
-                class: class_of(futex),
-                name: self.name(futex, verdict, &cx.target.space),
-                kind: verdict.described(),
+                class,
+                name: names.agree_on(counts.sleeps.shared, name),
+                kind: verdict.described(counts),
                 baseline: &Stats::default(),
             });
         }
-        cx.say(Fact::Counted(class_of(futex), &verdict.stats(counts)));
+        cx.say(Fact::Counted(class, &verdict.stats(counts)));
+        if verdict.kind == FutexKind::Unclassified {
+            self.clues.resembles_lock =
+                classify::is_woken_by_peers(counts) || self.sleeps_in_a_lock();
+            cx.say(Fact::Unexplained(class, self.clues.clone()));
+        } else {
+            self.clues = Clues::default();
+        }
     }
 
-    pub fn is_quiet(&self) -> bool {
-        clock::now() - self.active_at > QUIET_NS
+    fn sleeps_in_a_lock(&self) -> bool {
+        let frames = self.clues.sleeper.iter().flat_map(|trace| trace.iter());
+        let mut functions = frames
+            .filter_map(|location| location.function())
+            .take(LOCKING_DEPTH);
+        self.hint <= Hint::Parker
+            && functions.any(|function| LOCKING.iter().any(|part| function.contains(part)))
     }
 
     /// The verdict, if it is known to be a lock.
@@ -110,16 +149,41 @@ impl Tracked {
             .filter(|verdict| verdict.kind != FutexKind::Unclassified)
     }
 
-    fn name(&self, futex: Futex, verdict: Verdict, space: &AddressSpace) -> String {
-        if self.hint == Hint::Parker {
-            return "thread parker".into();
+    fn name(
+        &self,
+        futex: Futex,
+        verdict: Verdict,
+        counts: &FutexCounts,
+        space: &AddressSpace,
+    ) -> String {
+        if verdict.kind == FutexKind::MallocLock {
+            return "malloc".into();
         }
         let lock = match futex.shape() {
             Shape::Two if verdict.kind.is_glibc_rwlock() => futex.rwlock(),
             Shape::Three if !verdict.kind.is_glibc_rwlock() => futex.address(),
             _ => futex.lock(),
         };
-        let name = space.global(lock).or_else(|| self.site.clone());
+        // Shared memory without a name has one of the kernel's, and glibc maps a new semaphore's
+        // file under a temporary one.
+        let is_chosen = |name: &String| {
+            !["dev/zero", "SYSV", "sem."]
+                .iter()
+                .any(|start| name.starts_with(start))
+        };
+        let in_file = sleeps::file_name(&counts.sleeps)
+            .filter(is_chosen)
+            .map(|file| {
+                let offset = counts
+                    .sleeps
+                    .shared
+                    .offset
+                    .wrapping_sub(futex.address().wrapping_sub(lock));
+                format!("{file}+{offset:#x}")
+            });
+        let name = in_file
+            .or_else(|| space.global(lock))
+            .or_else(|| self.site.clone());
         name.unwrap_or_else(|| "unknown".into())
     }
 }

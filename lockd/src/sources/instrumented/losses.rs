@@ -27,7 +27,8 @@ static TOO_MANY_ARENAS: Reason = Reason::harmful(
     "too_many_arenas",
     "Files with lockd-sync beyond a process's first 4",
     "Their locks are missing.",
-);
+)
+.hiding_waits();
 static UNREADABLE_RECORD: Reason = Reason::harmful(
     "unreadable_record",
     "Switches at which a thread's record could not be read",

@@ -23,7 +23,7 @@ use super::context::{Context, Scan};
 use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::uprobes::{self, Uprobes};
-use crate::bpf::{Object, Programs, Reach, Table};
+use crate::bpf::{Object, Programs, Reach, Table, lru_entries};
 
 const UPROBE: &str = "wait_site";
 const CONTROL: &str = "arena_control";
@@ -40,7 +40,7 @@ pub static DEFINITION: Definition = Definition {
             vec![
                 ("ARENA_OWNERS", limits.processes),
                 ("LOCKS", limits.locks),
-                ("STALLS", stall_entries()),
+                ("STALLS", lru_entries(8192)),
             ]
         },
         globals: |limits| vec![("LOCK_SHARE", (limits.locks * 3).div_ceil(8))],
@@ -49,12 +49,6 @@ pub static DEFINITION: Definition = Definition {
     capacities: |limits| vec![("locks", limits.locks)],
     start,
 };
-
-/// Before Linux 6.16, each CPU sets 128 entries of an LRU map aside, and evicts entries in use to
-/// do so. So there is room for that on top.
-fn stall_entries() -> u32 {
-    8192 + 256 * aya::util::nr_cpus().unwrap_or(1024) as u32
-}
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let shared = Shared {

@@ -17,6 +17,7 @@ mod losses;
 mod memcached;
 #[cfg(target_arch = "x86_64")]
 mod musl_stacks;
+mod native;
 mod old_kernels;
 mod outputs;
 mod preload;
@@ -34,6 +35,7 @@ mod stalls;
 mod steal;
 mod stuck;
 mod systemd;
+mod verdict;
 
 use lockd_e2e::{Figures, assert_seconds_near, less_steal};
 

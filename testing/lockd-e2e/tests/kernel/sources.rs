@@ -83,7 +83,7 @@ fn a_refused_program_turns_off_its_source_alone() {
     needs_root!();
     // A program of each source's own, and a function of its that the shared switch program calls.
     for (function, refused, left) in [
-        ("sched_waking", "futex", "instrumented"),
+        ("futex_control", "futex", "instrumented"),
         ("5futex5sleep5begin", "futex", "instrumented"),
         ("wait_site", "instrumented", "futex"),
         ("12instrumented6holder10switch_out", "instrumented", "futex"),
@@ -112,7 +112,7 @@ fn a_refused_program_turns_off_its_source_alone() {
             let sample = format!("lockd_source_up{{source=\"{source}\"}} {up}\n");
             assert!(metrics.contains(&sample), "{metrics}");
         }
-        let gaps = daemon.report().0["health"]["gaps"].to_string();
+        let gaps = daemon.report().0["blind_spots"].to_string();
         assert!(
             gaps.contains(&format!("The {refused} source is off")),
             "{gaps}"
@@ -145,7 +145,9 @@ fn each_source_has_a_switch() {
         let health = watched.daemon.report().health().0;
         assert_eq!(health["sources"][off], "off");
         assert_eq!(health["sources"][left], "on");
-        assert!(health["gaps"].to_string().contains(off), "{health}");
+        let report = watched.daemon.report().0;
+        assert_eq!(report["verdict"], "incomplete");
+        assert!(report["blind_spots"].to_string().contains(off), "{report}");
         watched.assert_only_sees(left);
     }
 }

@@ -6,6 +6,7 @@
 mod clocks;
 mod counting;
 mod holding;
+mod native;
 mod obedient;
 mod problems;
 mod sandbox;
@@ -52,6 +53,9 @@ fn main() {
         ["stuck-reader"] => stuck::reader_behind_a_forgotten_writer(),
         ["relock"] => stuck::std_mutex_taken_twice(),
         ["long-holds", lock] => problems::long_holds(lock),
+        ["rare", lock, how] => native::rare_slow_holder(lock, how == "sleeps"),
+        ["crowded-std", holds] => native::crowded_std_mutex(holds == "short"),
+        ["healthy"] => native::healthy(),
         ["crowded-stall"] => staged::crowded_out(),
         ["sandboxed", lock] => sandbox::run(lock),
         ["long-queue"] => stuck::long_queue(),

@@ -15,7 +15,7 @@ const MICROSECOND: Duration = Duration::from_micros(1);
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 /// Calls `round` over and over on each of `threads` threads, with the thread's number.
-fn repeat(threads: usize, round: impl Fn(usize) + Sync) {
+pub fn repeat(threads: usize, round: impl Fn(usize) + Sync) {
     let start = Instant::now();
     thread::scope(|scope| {
         for number in 0..threads {
@@ -101,7 +101,7 @@ pub fn stage(problem: &str, cured: bool) -> Value {
 }
 
 /// Keeps the rest of the machine from preempting the holders, which would be another finding.
-fn urgently(work: impl FnOnce()) {
+pub fn urgently(work: impl FnOnce()) {
     rustix::process::setpriority_process(None, -20).unwrap();
     work();
 }

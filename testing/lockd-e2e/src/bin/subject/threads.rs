@@ -20,8 +20,10 @@ pub fn crowded<T>(cpus: usize, work: impl FnOnce() -> T) -> T {
     thread::scope(|scope| {
         for _ in 0..cpus {
             scope.spawn(|| {
+                // They compute. A loop that only waits would be a finding of its own.
+                let mut rounds = 0u64;
                 while !done.load(Relaxed) {
-                    std::hint::spin_loop()
+                    rounds = std::hint::black_box(rounds + 1);
                 }
             });
         }

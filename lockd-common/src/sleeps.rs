@@ -1,0 +1,87 @@
+//! What is counted of a lock whose waiters sleep, whichever source knows it.
+
+use crate::buckets::BUCKETS;
+use crate::scheduling::{HoldCounts, HolderCounts, Waiters};
+use crate::source::SourceId;
+
+/// How many of a lock's first sleeps have their stack taken, to tell what it is and to name it.
+pub const NAMING_SAMPLES: u64 = 4;
+
+/// What the threads of one image have done at one lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct SleepCounts {
+    /// Sleeps that have begun.
+    pub begun: u64,
+    /// Sleeps that have ended.
+    pub ended: u64,
+    /// Their length, until the thread had a CPU again.
+    pub wait_ns: u64,
+    /// The same, by length.
+    pub waits: [u64; BUCKETS],
+    /// What happened, while they slept, to the threads that woke them.
+    pub releasers: HolderCounts,
+    /// The holds that ended by waking one of them.
+    pub holds: HoldCounts,
+    /// The longest that a thread had slept, with no release, when its process ended.
+    pub abandoned_ns: u64,
+    /// Who sleeps now. A shared lock has a second queue, for all processes, and its hold is there.
+    pub queue: Queue,
+    /// Which lock it is to other processes.
+    pub shared: SharedLock,
+    /// The name of its file, up to a zero byte.
+    pub file_name: [u64; 8],
+}
+
+/// A lock that several processes can wait for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct SharedLock {
+    /// The file system that it is in.
+    pub device: u64,
+    /// The file. Zero for a lock that is not shared.
+    pub inode: u64,
+    /// Where it is in the file.
+    pub offset: u64,
+}
+
+/// The sleepers of one lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Queue {
+    /// Those that are off their CPUs, woken or not.
+    pub waiters: Waiters,
+    /// The hold that they wait for.
+    pub hold: Hold,
+}
+
+/// A contended hold. From the moment that a thread sleeps on a lock, the next release must wake it.
+/// So until then the lock has one holder, and that is the thread that does the waking.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Hold {
+    /// The sleepers that have not been woken yet.
+    pub asleep: u64,
+    /// Since when the lock is known to be held, or zero.
+    pub since: u64,
+    /// The total of its [`Waiters`] then.
+    pub waited_before_ns: u64,
+    /// When the lock was last released, or zero.
+    pub released_at: u64,
+}
+
+const SOURCE_SHIFT: u32 = 56;
+
+/// The key of a source's lock in the map that sources share. The top byte of `lock` is dropped.
+#[inline(always)]
+pub const fn key(source: SourceId, lock: u64) -> u64 {
+    (source.0 as u64) << SOURCE_SHIFT | lock & ((1 << SOURCE_SHIFT) - 1)
+}
+
+/// The source that made a [`key`].
+#[inline(always)]
+pub const fn source_of(key: u64) -> SourceId {
+    SourceId((key >> SOURCE_SHIFT) as u32)
+}
+
+crate::plain_data!(SleepCounts, SharedLock, Queue);

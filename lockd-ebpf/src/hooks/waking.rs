@@ -1,0 +1,26 @@
+//! Hook in: `sched_waking`, which runs in the thread that does the waking. Data out: how long each
+//! contended hold was, what happened to its holder, and where that was.
+
+use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::programs::BtfTracePointContext;
+
+use crate::kernel::task::Task;
+use crate::sources::{Source, each_source};
+use crate::state::{processes, threads};
+
+#[btf_tracepoint(function = "sched_waking")]
+fn sched_waking(context: BtfTracePointContext) {
+    waking(Task(context.arg(0)));
+}
+
+#[inline(always)]
+fn waking(woken: Task) -> Option<()> {
+    let process = processes::of_task(woken)?;
+    let sleeper = threads::known(process, woken.tid()).filter(|thread| thread.asleep != 0)?;
+    let source = sleeper.awaited.source;
+    each_source!(process.sources, |S| if source == S::ID {
+        S::wake(process, sleeper);
+        return Some(());
+    });
+    None
+}

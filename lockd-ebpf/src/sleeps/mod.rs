@@ -1,0 +1,182 @@
+//! The two ends of a sleep on a lock, for every source whose waiters sleep.
+//!
+//! Most locks do not say who holds them, but the thread that wakes a sleeper has just let go. See
+//! [`Hold`](lockd_common::sleeps::Hold).
+
+mod blame;
+pub mod following;
+mod hold;
+mod release;
+pub mod stash;
+pub mod table;
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::LruHashMap;
+pub use hold::Release;
+use lockd_common::buckets::bucket_of;
+use lockd_common::process::Process;
+use lockd_common::scheduling::{Cause, LATE_WAKE_NS};
+use lockd_common::sleeps::{Queue, SharedLock, SleepCounts};
+use lockd_common::thread::Thread;
+
+use crate::kernel::task::Task;
+use crate::kernel::{bpf, maps};
+use crate::state::counts;
+
+/// The daemon sets its size.
+#[map]
+static SHARED_QUEUES: LruHashMap<SharedLock, Queue> = LruHashMap::with_max_entries(1, 0);
+
+/// The lock's queue in all processes. One that has been evicted falls back on this image's.
+#[inline(always)]
+fn queue(totals: &mut SleepCounts) -> &mut Queue {
+    shared_queue(totals).unwrap_or(&mut totals.queue)
+}
+
+#[inline(always)]
+fn shared_queue<'a>(totals: &SleepCounts) -> Option<&'a mut Queue> {
+    (totals.shared.inode != 0).then_some(())?;
+    maps::borrow(SHARED_QUEUES.get_ptr_mut(&totals.shared))
+}
+
+/// The thread falls asleep, at `thread.off_since`. Returns how many sleeps began before this one.
+#[inline(never)]
+pub fn begin(totals: &mut SleepCounts, thread: &mut Thread) -> u64 {
+    let now = thread.off_since;
+    counts::waiter_leaves(&mut totals.queue.waiters, now);
+    if totals.shared.inode != 0 {
+        join_shared_queue(totals, now);
+    }
+    let queue = queue(totals);
+    bpf::add(&mut queue.hold.asleep, 1);
+    thread.asleep = 1;
+    begin_hold(queue, now);
+    bpf::add(&mut totals.begun, 1)
+}
+
+#[inline(never)]
+fn join_shared_queue(totals: &SleepCounts, now: u64) -> Option<()> {
+    let queue = shared_queue(totals).or_else(|| {
+        let _ = SHARED_QUEUES.insert(&totals.shared, maps::blank::<Queue>()?, BPF_NOEXIST.into());
+        shared_queue(totals)
+    })?;
+    counts::waiter_leaves(&mut queue.waiters, now);
+    Some(())
+}
+
+/// The same for a thread that was asleep when its image was first watched.
+#[inline(always)]
+pub fn assume_begun(process: &Process, totals: &mut SleepCounts, thread: &mut Thread) {
+    thread.cause = Cause::Blocked as u32;
+    thread.sampled = 1;
+    thread.off_since = process.image.since;
+    begin(totals, thread);
+}
+
+/// The current task wakes `sleeper`, a thread of `process`. Without a `release`, that is for a
+/// timeout or a signal.
+#[inline(always)]
+pub fn wake(
+    process: &mut Process,
+    totals: &mut SleepCounts,
+    sleeper: &mut Thread,
+    release: Option<&Release>,
+) {
+    let queue = queue(totals);
+    if !stop_sleeping(queue, sleeper) {
+        return;
+    }
+    sleeper.woken_at = bpf::now();
+    match release {
+        Some(release) => _ = release::release(process, totals, release),
+        // With no sleeper left, a release can go unseen.
+        None if queue.hold.asleep == 0 => queue.hold.since = 0,
+        None => {}
+    }
+}
+
+/// Returns whether it had not been woken before.
+#[inline(always)]
+fn stop_sleeping(queue: &mut Queue, thread: &mut Thread) -> bool {
+    let was_asleep = bpf::swap(&mut thread.asleep, 0) != 0;
+    // It is zero if the entry was evicted and made again.
+    if was_asleep && queue.hold.asleep != 0 {
+        bpf::add(&mut queue.hold.asleep, u64::MAX);
+    }
+    was_asleep
+}
+
+#[inline(always)]
+fn begin_hold(queue: &mut Queue, now: u64) {
+    if queue.hold.since == 0 {
+        queue.hold.waited_before_ns = counts::total_waiting(&queue.waiters, now);
+        queue.hold.since = now;
+    }
+}
+
+/// The sleeper has a CPU again, after `away` nanoseconds.
+#[inline(never)]
+pub fn end(totals: &mut SleepCounts, thread: &mut Thread, task: Task, away: u64) {
+    count_if_late(totals, thread);
+    leave_queues(totals, thread, task);
+    bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns);
+    count(totals, away);
+}
+
+/// Threads that take the lock meanwhile do not know of the other sleepers, and wake none.
+#[inline(never)]
+fn count_if_late(totals: &mut SleepCounts, thread: &Thread) {
+    let late = thread.on_since.saturating_sub(thread.woken_at);
+    if late >= LATE_WAKE_NS && thread.woken_at > thread.off_since {
+        let hold = &queue(totals).hold;
+        let is_unheld = hold.since == 0 && hold.released_at <= thread.woken_at + LATE_WAKE_NS;
+        let stranded = hold.asleep * u64::from(is_unheld);
+        bpf::add(&mut totals.holds.late_wakes, 1);
+        bpf::add(&mut totals.holds.late_waiting_ns, late * (1 + stranded));
+    }
+}
+
+/// It takes the lock or finds it taken, and either way the next release wakes one of those that
+/// still sleep.
+#[inline(never)]
+fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
+    let now = thread.on_since;
+    counts::waiter_returns(&mut totals.queue.waiters, now);
+    let queue = match shared_queue(totals) {
+        Some(shared) => {
+            counts::waiter_returns(&mut shared.waiters, now);
+            shared
+        }
+        None => &mut totals.queue,
+    };
+    let unseen = stop_sleeping(queue, thread);
+    if task.is_doomed() {
+        let still = now.saturating_sub(thread.off_since.max(queue.hold.released_at));
+        totals.abandoned_ns = totals.abandoned_ns.max(still);
+        return;
+    }
+    // It was woken as it fell asleep, so that release was missed.
+    if unseen {
+        (queue.hold.since, queue.hold.released_at) = (0, now);
+    }
+    if queue.hold.asleep != 0 {
+        begin_hold(queue, now);
+    }
+}
+
+/// Adds one wait.
+#[inline(always)]
+pub fn count(totals: &mut SleepCounts, length_ns: u64) {
+    bpf::add(&mut totals.ended, 1);
+    bpf::add(&mut totals.wait_ns, length_ns);
+    if let Some(bucket) = totals.waits.get_mut(bpf::opaque(bucket(length_ns))) {
+        bpf::add(bucket, 1);
+    }
+}
+
+/// A call, so that the verifier's paths through the search join again.
+#[inline(never)]
+fn bucket(ns: u64) -> usize {
+    bucket_of(ns)
+}

@@ -1,0 +1,97 @@
+//! Counts a contended hold as it ends: its length, and what happened to its holder.
+
+use lockd_common::process::Process;
+use lockd_common::scheduling::LONG_HOLD_NS;
+use lockd_common::sleeps::SleepCounts;
+use lockd_common::thread::{ABSENCES, Thread};
+
+use super::blame;
+use super::hold::{Ended, Release, WHOLE, part, share};
+use crate::kernel::bpf;
+use crate::kernel::task::Task;
+use crate::state::{counts, processes, threads};
+
+/// The current thread wakes a thread of `process`, whose `totals` these are.
+#[inline(never)]
+pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &Release) -> Option<()> {
+    let (queue, now) = (super::queue(totals), bpf::now());
+    queue.hold.released_at = now;
+    let before = queue.hold.waited_before_ns;
+    let from = Some(bpf::swap(&mut queue.hold.since, 0)).filter(|&from| from != 0 && from < now)?;
+    let mut hold = Ended {
+        release,
+        waiters: process.image,
+        from,
+        until: now,
+        waiting_ns: counts::waiting_since(&queue.waiters, before, now, now - from),
+        away: 0,
+    };
+    let task = Task::current();
+    let Some(own) = processes::watched(task.pid()).filter(|_| !task.is_exiting()) else {
+        count_hold(totals, &hold);
+        return blame::stranger(process, &hold);
+    };
+    let holder = threads::current(own, task.tid())?;
+    // The switch to it was not seen, so its last absence would pass for part of the hold.
+    if holder.off_since != 0 {
+        return None;
+    }
+    start_after_own_wait(&mut hold, holder);
+    hold.away = charge_absences(totals, &hold, holder);
+    count_hold(totals, &hold);
+    blame::holder(own, holder, &hold)
+}
+
+/// A thread does not hold a lock while it sleeps on it.
+#[inline(never)]
+fn start_after_own_wait(hold: &mut Ended, holder: &Thread) {
+    let mut from = hold.from;
+    for absence in &holder.absences {
+        let is_own_wait = u64::from(absence.awaited == hold.release.address);
+        from = from.max(absence.until * is_own_wait);
+    }
+    let from = from.min(hold.until - 1);
+    hold.waiting_ns = part(
+        hold.waiting_ns,
+        share(hold.until - from, hold.until - hold.from),
+    );
+    hold.from = from;
+}
+
+/// Counts the holder's absences that fell in the hold, and returns their share of it.
+#[inline(never)]
+fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Thread) -> u64 {
+    let (known_from, mut away) = (hold.known_from(holder), 0);
+    bpf::repeat(ABSENCES, |index| {
+        let absence = holder.absences.get(index)?;
+        let share = hold.share_of(absence, known_from);
+        if share != 0 {
+            let cause = absence.cause as u32;
+            counts::count_switch(&mut totals.releasers, cause);
+            counts::count_absence(
+                &mut totals.releasers,
+                cause,
+                part(hold.until - hold.from, share),
+                part(hold.waiting_ns, share),
+            );
+            away += share;
+        }
+        Some(())
+    });
+    bpf::opaque(away as usize) as u64
+}
+
+#[inline(never)]
+fn count_hold(totals: &mut SleepCounts, hold: &Ended) {
+    let (holds, length) = (&mut totals.holds, hold.until - hold.from);
+    let running = WHOLE.saturating_sub(hold.away);
+    bpf::add(&mut holds.count, 1);
+    bpf::add(&mut holds.running_ns, part(length, running));
+    if length >= LONG_HOLD_NS {
+        bpf::add(&mut holds.long_count, 1);
+        bpf::add(&mut holds.long_ns, length);
+        bpf::add(&mut holds.long_waiting_ns, hold.waiting_ns);
+        let while_running = part(hold.waiting_ns, running);
+        bpf::add(&mut holds.long_waiting_running_ns, while_running);
+    }
+}

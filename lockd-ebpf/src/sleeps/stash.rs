@@ -1,0 +1,86 @@
+//! Puts the top of a thread's stack aside as it leaves its CPU, in case it turns out to hold a lock.
+//!
+//! The frames further out are still in place when the thread unlocks, so they are copied then.
+
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use lockd_common::process::Process;
+use lockd_common::thread::{ABSENCES, STASH_BYTES, Stash, StashKey, Thread, ThreadKey};
+
+use crate::kernel::task::Task;
+use crate::kernel::{bpf, maps};
+use crate::sample::{self, Buffer};
+
+/// Near the end of a stack, the second is tried.
+const BYTES: [usize; 2] = [STASH_BYTES, 768];
+
+/// The daemon sets its size, and empties it when it is nearly full.
+#[map]
+static STASHES: HashMap<StashKey, Stash> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+#[inline(always)]
+fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
+    let (pid, slot) = (process.image.pid as u32, slot as u64);
+    let thread = ThreadKey { pid, tid };
+    StashKey { thread, slot }
+}
+
+/// The current thread is leaving its CPU to `next`.
+#[inline(never)]
+pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Option<()> {
+    let key = key(process, tid, thread.absence_count as usize % ABSENCES);
+    let stash = maps::borrow(STASHES.get_ptr_mut(&key)).or_else(|| {
+        const { assert!(size_of::<Stash>() <= size_of::<Buffer>()) };
+        // SAFETY: the buffer is larger, and both are made of integers.
+        let any = unsafe { &*(&raw const *sample::buffer()?).cast::<Stash>() };
+        STASHES.insert(&key, any, BPF_NOEXIST.into()).ok()?;
+        thread.has_stashed = 1;
+        maps::borrow(STASHES.get_ptr_mut(&key))
+    })?;
+    (stash.from, stash.registers) = (thread.off_since, sample::registers());
+    next.describe(&mut stash.next);
+    let top = stash.registers[1];
+    // SAFETY: they are integers.
+    unsafe {
+        stash.is_short = (!bpf::copy_from_user(&mut stash.words, top)).into();
+        if stash.is_short != 0 {
+            bpf::copy_from_user(&mut stash.words[..BYTES[1] / 8], top);
+        }
+    }
+    Some(())
+}
+
+/// That of the current thread's absence in `slot`, which began at `from`.
+#[inline(always)]
+pub fn find<'a>(process: &Process, slot: usize, from: u64) -> Option<&'a Stash> {
+    let key = key(process, Task::current().tid(), slot);
+    let stash = maps::borrow(STASHES.get_ptr_mut(&key))?;
+    (stash.from == from).then_some(stash)
+}
+
+/// Sends the sample in `buffer` with the stack as it was then.
+#[inline(never)]
+pub fn send(process: &mut Process, buffer: &mut Buffer, stash: &Stash) -> Option<()> {
+    sample::has_room().then_some(())?;
+    (buffer.sample.registers, buffer.sample.next) = (stash.registers, stash.next);
+    let copied = sample::copy_stack(buffer)?;
+    let length = if stash.is_short == 0 {
+        BYTES[0]
+    } else {
+        BYTES[1]
+    } as u32;
+    let (into, from) = (buffer.stack.as_mut_ptr(), stash.words.as_ptr());
+    // SAFETY: both are at least this long.
+    unsafe { bpf_probe_read_kernel(into.cast(), length, from.cast()) };
+    sample::send_copied(process, buffer, copied)
+}
+
+/// The thread is exiting.
+#[inline(never)]
+pub fn forget(process: &Process, tid: u32) {
+    for slot in 0..ABSENCES {
+        let _ = STASHES.remove(key(process, tid, slot));
+    }
+}

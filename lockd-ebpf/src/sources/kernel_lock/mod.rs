@@ -1,0 +1,123 @@
+//! Sleeps on the kernel's own locks.
+//!
+//! | Hook in | Data out |
+//! |---|---|
+//! | `contention_begin`, `contention_end` | Which lock's slow path a thread is in |
+//! | The shared switch and wake-up | Its sleeps there, and who ends them |
+//!
+//! A wait that a signal can end is left out: that is how readers of a terminal or a socket idle.
+
+mod symbols;
+
+use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::programs::BtfTracePointContext;
+use lockd_common::process::Process;
+use lockd_common::sleeps::{SharedLock, key};
+use lockd_common::source::SourceId;
+use lockd_common::sources::kernel_lock::{ID, INODE, MMAP_LOCK, MUTEX, SEMAPHORE, SORT};
+use lockd_common::thread::Thread;
+
+use super::source::Source;
+use crate::kernel::bpf::{self, field};
+use crate::kernel::file;
+use crate::kernel::settings::setting;
+use crate::kernel::task::Task;
+use crate::sleeps::{Release, table};
+use crate::state::{processes, threads};
+
+/// Two of the tracepoint's flags. A mutex has both while it spins before a sleep.
+const IS_SPINNING: u32 = 1;
+const IS_MUTEX: u32 = 32;
+
+pub struct KernelLocks;
+
+impl Source for KernelLocks {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn explain_block(process: &mut Process, thread: &mut Thread) -> bool {
+        thread.sources.kernel_lock.lock != 0 && begin(process, thread).unwrap_or(false)
+    }
+
+    #[inline(always)]
+    fn wake(process: &mut Process, sleeper: &mut Thread) {
+        table::wake(process, sleeper, Some(Release::IN_KERNEL));
+    }
+
+    #[inline(always)]
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
+        if thread.awaited.source == ID {
+            table::end(process, thread, task, away);
+        }
+    }
+}
+
+/// Spin locks come here too, from any context, and leave at once.
+#[btf_tracepoint(function = "contention_begin")]
+fn contention_begin(context: BtfTracePointContext) {
+    let (task, flags) = (Task::current(), context.arg::<u32>(1));
+    if flags & IS_SPINNING == 0
+        && let Some(process) = processes::of_task(task)
+        && process.sources & u64::from(ID.bit()) != 0
+        && !task.is_exiting()
+        && let Some(thread) = threads::current(process, task.tid())
+    {
+        thread.sources.kernel_lock.lock = context.arg(0);
+        thread.sources.kernel_lock.is_mutex = (flags & IS_MUTEX).into();
+    }
+}
+
+#[btf_tracepoint(function = "contention_end")]
+fn contention_end(context: BtfTracePointContext) {
+    let task = Task::current();
+    if let Some(process) = processes::of_task(task)
+        && let Some(thread) = threads::known(process, task.tid())
+        && thread.sources.kernel_lock.lock == context.arg::<u64>(0)
+    {
+        thread.sources.kernel_lock.lock = 0;
+    }
+}
+
+#[inline(never)]
+fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
+    let address = thread.sources.kernel_lock.lock & !SORT;
+    let sort = sort_of(address, thread);
+    let totals = table::await_lock(process, thread, key(ID, address | sort))?;
+    if sort != MMAP_LOCK && totals.shared.inode == 0 {
+        // No file system has this number.
+        let (device, inode, offset) = (u64::MAX, address, 0);
+        totals.shared = SharedLock {
+            device,
+            inode,
+            offset,
+        };
+        if sort == INODE {
+            let alias: u64 = field(inode_around(address), setting!(offsets.inode_aliases));
+            let entry = alias.wrapping_sub(setting!(offsets.dentry_alias).into());
+            file::copy_name(entry, &mut totals.file_name);
+        }
+    }
+    thread.waits_in_kernel = 1;
+    Some(table::begin(totals, thread))
+}
+
+#[inline(always)]
+fn inode_around(address: u64) -> u64 {
+    address.wrapping_sub(setting!(offsets.inode_rwsem).into())
+}
+
+#[inline(never)]
+fn sort_of(address: u64, thread: &Thread) -> u64 {
+    let (memory, inode) = (Task::current().memory(), inode_around(address));
+    let sort = if thread.sources.kernel_lock.is_mutex != 0 {
+        MUTEX
+    } else if address.wrapping_sub(memory) == setting!(offsets.mm_mmap_lock).into() {
+        MMAP_LOCK
+    } else if field::<u64>(inode, setting!(offsets.inode_host)) == inode {
+        // An inode's own page cache points back at it.
+        INODE
+    } else {
+        SEMAPHORE
+    };
+    bpf::opaque(sort as usize) as u64
+}

@@ -1,0 +1,69 @@
+//! Threads that a timer interrupt finds waiting on their CPU: in `sched_yield`, at a `pause`
+//! instruction, or with all their registers as the interrupt before found them.
+
+use lockd_common::process::Process;
+use lockd_common::sleeps::{NAMING_SAMPLES, key};
+use lockd_common::source::SourceId;
+use lockd_common::sources::spin_loop::{ID, ThreadState};
+use lockd_common::thread::Thread;
+
+use super::source::Source;
+use crate::kernel::bpf;
+use crate::kernel::settings::setting;
+use crate::kernel::task::Registers;
+use crate::sleeps::{self, table};
+
+/// x86-64's. It takes so long that an interrupt nearly always comes just after it.
+const PAUSE: u64 = 0x90f3;
+/// Its `mov eax, 24` and `syscall`. An interrupt that falls due in the call is often taken after it.
+const YIELD: u64 = 0x05_0f00_0000_18b8;
+/// Places this close are in one loop.
+const LOOP_BYTES: u64 = 32;
+const GENERAL_REGISTERS: u32 = 15;
+
+pub struct SpinLoops;
+
+impl Source for SpinLoops {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn explain_running(process: &mut Process, thread: &mut Thread, interval: u64) -> bool {
+        thread.holding == 0 && is_spinning(thread) && count(process, thread, interval)
+    }
+}
+
+#[inline(never)]
+fn is_spinning(thread: &mut Thread) -> bool {
+    let registers = Registers::current();
+    let now = ThreadState {
+        instruction: registers.instruction_pointer(),
+        registers: hash(registers),
+    };
+    let before = core::mem::replace(&mut thread.sources.spin_loop, now);
+    if registers.call() >= 0 {
+        return registers.call() == setting!(calls.sched_yield);
+    }
+    let stands_still = now.registers == before.registers
+        && now.instruction.abs_diff(before.instruction) < LOOP_BYTES;
+    let before: u64 = bpf::user(now.instruction.wrapping_sub(8)).unwrap_or(0);
+    stands_still || before >> 48 == PAUSE || before >> 8 == YIELD
+}
+
+#[inline(always)]
+fn hash(registers: Registers) -> u64 {
+    (0..GENERAL_REGISTERS).fold(0, |hash: u64, index| {
+        hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ registers.general(index)
+    })
+}
+
+/// Returns whether the daemon needs the stack.
+#[inline(never)]
+fn count(process: &mut Process, thread: &mut Thread, interval: u64) -> bool {
+    // The depth of the stack tells the callers of one library function apart.
+    let depth = Registers::current().stack_pointer() & 0xff0;
+    let place = thread.sources.spin_loop.instruction / LOOP_BYTES;
+    table::await_lock(process, thread, key(ID, place ^ depth << 44)).is_some_and(|totals| {
+        sleeps::count(totals, interval);
+        bpf::add(&mut totals.begun, 1) < NAMING_SAMPLES
+    })
+}

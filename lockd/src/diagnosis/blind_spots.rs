@@ -1,0 +1,119 @@
+//! What may hide a lock, so that "no findings" is not taken for "nothing to fix".
+
+use std::collections::BTreeMap;
+
+use super::Thresholds;
+use crate::model::clock::seconds;
+use crate::model::units::duration;
+use crate::model::{BlindSpot, Frame, Health, OtherWait, SourceState, Trace};
+use crate::totals::{Recent, Service};
+
+const OTHER_WAITS: usize = 10;
+/// Of each sort.
+const MOST: usize = 50;
+
+/// Those that resemble locks come first.
+pub fn other_waits(recent: &[Recent], thresholds: &Thresholds) -> Vec<OtherWait> {
+    let resembles_lock = |recent: &Recent| {
+        let least = thresholds.min_threads_waiting * seconds(recent.active_ns);
+        recent.clues.resembles_lock && recent.stats.seconds_lost() >= least
+    };
+    let mut heavy: Vec<&Recent> = (recent.iter())
+        .filter(|recent| !recent.labels.kind.is_lock())
+        .filter(|recent| recent.stats.seconds_lost() >= thresholds.min_time_lost.as_secs_f64())
+        .collect();
+    heavy.sort_by_key(|recent| std::cmp::Reverse((resembles_lock(recent), recent.stats.lost_ns())));
+    let frames = |trace: &Option<Trace>| trace.as_ref().map(Frame::all_of).unwrap_or_default();
+    let describe = |recent: &Recent| OtherWait {
+        labels: recent.labels.clone(),
+        sleeps: recent.stats.waiting.contentions,
+        wait_ns: recent.stats.lost_ns(),
+        resembles_lock: resembles_lock(recent),
+        sleeper: frames(&recent.clues.sleeper),
+        waker: frames(&recent.clues.waker),
+    };
+    heavy.into_iter().take(OTHER_WAITS).map(describe).collect()
+}
+
+/// `lost_waits` says that waiting has gone unrecorded lately.
+pub fn find(
+    health: &Health,
+    services: &BTreeMap<String, Service>,
+    other_waits: &[OtherWait],
+    lost_waits: bool,
+) -> Vec<BlindSpot> {
+    let mut spots: Vec<_> = of_runtimes(services).take(MOST).collect();
+    spots.extend(
+        other_waits
+            .iter()
+            .filter(|wait| wait.resembles_lock)
+            .map(of_wait),
+    );
+    spots.extend(health.sources.iter().filter_map(of_source));
+    if health
+        .sources
+        .values()
+        .any(|state| *state == SourceState::Unused)
+    {
+        spots.push(general(
+            "With no target, lockd sees only the locks of lockd-sync and of the preload library.",
+            "Name a service with --pid, --exe or --cgroup, or under [targets].",
+        ));
+    } else if services.is_empty() {
+        spots.push(general(
+            "No process has been watched lately.",
+            "Check the targets, and the log.",
+        ));
+    }
+    if lost_waits {
+        spots.push(general(
+            "Some processes or waits were not recorded.",
+            "The notes say which, and what to change.",
+        ));
+    }
+    spots
+}
+
+fn general(unseen: impl Into<String>, advice: &str) -> BlindSpot {
+    BlindSpot {
+        service: None,
+        unseen: unseen.into(),
+        advice: advice.into(),
+    }
+}
+
+fn of_runtimes(services: &BTreeMap<String, Service>) -> impl Iterator<Item = BlindSpot> {
+    services.iter().flat_map(|(name, service)| {
+        service.unseen.iter().map(move |unseen| BlindSpot {
+            service: Some(name.clone()),
+            unseen: format!("In {name}, lockd does not see {}.", unseen.locks),
+            advice: unseen.advice.into(),
+        })
+    })
+}
+
+fn of_wait(wait: &OtherWait) -> BlindSpot {
+    let (service, name) = (&wait.labels.service, &wait.labels.lock);
+    BlindSpot {
+        service: Some(service.clone()),
+        unseen: format!(
+            "In {service}, threads slept for {} at {name}, which is used as a lock is but is none that lockd knows.",
+            duration(seconds(wait.wait_ns))
+        ),
+        advice: "Read who slept and who woke them, under the other waits.".into(),
+    }
+}
+
+fn of_source((name, state): (&&str, &SourceState)) -> Option<BlindSpot> {
+    match state {
+        SourceState::Failed(cause) => Some(general(
+            format!("The {name} source is off, so its locks are not seen: {cause}."),
+            "Run `lockd doctor`.",
+        )),
+        SourceState::Off => Some(general(
+            format!("The configuration turns the {name} source off, so its locks are not seen."),
+            "Turn it on under [sources], and restart lockd.",
+        )),
+        SourceState::On | SourceState::Unused => None,
+    }
+}

@@ -1,0 +1,157 @@
+//! Recognises the runtimes and libraries whose locks no source understands.
+
+use object::elf::FileHeader64;
+use object::read::elf::FileHeader;
+use object::{NativeEndian, ReadCache};
+
+use super::file::File;
+use crate::model::Unseen;
+
+/// Go's own sections are among the first.
+const SECTIONS_SEARCHED: usize = 64;
+
+const fn runtime(locks: &'static str, advice: &'static str) -> Unseen {
+    Unseen {
+        locks,
+        advice,
+        is_runtime: true,
+    }
+}
+
+const fn library(locks: &'static str, advice: &'static str) -> Unseen {
+    Unseen {
+        locks,
+        advice,
+        is_runtime: false,
+    }
+}
+
+pub static GO: Unseen = runtime(
+    "the locks of Go",
+    "Use Go's mutex profile: runtime.SetMutexProfileFraction, then /debug/pprof/mutex.",
+);
+
+/// Each with the names of its executables, libraries or threads. Digits may follow a name.
+static BY_NAME: [(&[&str], Unseen); 11] = [
+    (
+        &["java", "libjvm"],
+        runtime(
+            "the locks of Java",
+            "Use Flight Recorder, or async-profiler's lock mode. `jstack` finds deadlocks.",
+        ),
+    ),
+    (
+        &["python", "libpython", "pypy", "libpypy"],
+        runtime(
+            "Python's GIL, nor which Python code holds a lock",
+            "Use `py-spy record --gil`.",
+        ),
+    ),
+    (
+        &["dotnet", "libcoreclr", "mono", "libmonosgen"],
+        runtime(
+            "the locks of .NET",
+            "Use `dotnet-trace` with the contention events.",
+        ),
+    ),
+    (
+        &["ruby", "libruby"],
+        runtime(
+            "the locks of Ruby, nor its GVL",
+            "Use a profiler that traces the GVL, such as Vernier.",
+        ),
+    ),
+    (
+        &["beam"],
+        runtime("the locks of Erlang", "Use its lock counter, `lcnt`."),
+    ),
+    (
+        &["postgres", "postmaster"],
+        library(
+            "PostgreSQL's locks",
+            "Sample wait_event in pg_stat_activity.",
+        ),
+    ),
+    (
+        &["mariadbd", "mysqld"],
+        library(
+            "the row and metadata locks of MariaDB and MySQL",
+            "Read Innodb_row_lock_time and the performance schema.",
+        ),
+    ),
+    (
+        &["sqlite", "libsqlite"],
+        library(
+            "SQLite's waits for a busy database",
+            "Time them in a busy handler.",
+        ),
+    ),
+    (
+        &["librocksdb"],
+        library(
+            "RocksDB's write queue",
+            "Read write_thread_wait_nanos in its perf context.",
+        ),
+    ),
+    (
+        &["tokio-runtime-w", "tokio-rt-worker"],
+        library("tokio's async locks", "Use tokio-console."),
+    ),
+    (
+        &["libabsl_synchronization"],
+        library("Abseil's Mutex", "Use absl::RegisterMutexProfiler."),
+    ),
+];
+
+/// What an executable, a library or a thread of this name shows the process to have.
+pub fn named(name: &str) -> Option<&'static Unseen> {
+    let is_it = |start: &&str| {
+        let rest = name.strip_prefix(start);
+        rest.is_some_and(|rest| {
+            let rest = rest.trim_start_matches('-');
+            rest.chars()
+                .next()
+                .is_none_or(|next| next == '.' || next.is_ascii_digit())
+        })
+    };
+    let known = BY_NAME.iter().find(|(names, _)| names.iter().any(is_it));
+    known.map(|(_, unseen)| unseen)
+}
+
+/// Stripping leaves this section.
+pub fn is_go(executable: &File) -> bool {
+    let (data, endian) = (&ReadCache::new(executable.reader()), NativeEndian);
+    let has_section = || {
+        let header = FileHeader64::<NativeEndian>::parse(data).ok()?;
+        (header.shnum(endian, data).ok()? <= 4 * SECTIONS_SEARCHED).then_some(())?;
+        let sections = header.sections(endian, data).ok()?;
+        let mut first = sections.iter().take(SECTIONS_SEARCHED);
+        first.find(|section| sections.section_name(endian, section) == Ok(b".go.buildinfo"))
+    };
+    has_section().is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_version_may_follow_a_name_and_a_word_may_not() {
+        for name in [
+            "python3.11",
+            "libjvm.so",
+            "libruby-3.1.so.3.1",
+            "beam.smp",
+            "sqlite3",
+        ] {
+            assert!(super::named(name).is_some(), "{name}");
+        }
+        for name in [
+            "monolith",
+            "javascript-host",
+            "beamer",
+            "postgres_exporter",
+            "mono-repo",
+        ] {
+            assert_eq!(super::named(name), None, "{name}");
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Sleeps in `flock` and `fcntl`, by the name of the file.
+
+mod list;
+
+use std::fs;
+
+use lockd_common::sleeps::SleepCounts;
+use lockd_common::sources::file_lock::{self as kernel, ID, WAITING_COMMANDS};
+
+use self::list::List;
+use super::context::Context;
+use super::sleeps::{self, Locks, SleepSource};
+use super::source::Definition;
+use crate::bpf::{Programs, Reach};
+use crate::model::clock::SECOND;
+use crate::model::{Fact, Guards, Hold, Kind, LockClass, LockId, Wait};
+use crate::process::threads::{self, SystemCall};
+use crate::process::{mappings, procfs};
+
+/// Sets the key of a descriptor apart from that of a file.
+const BY_DESCRIPTOR: u64 = 1 << 54;
+
+pub static DEFINITION: Definition = Definition {
+    programs: Programs {
+        source: ID,
+        name: "file_lock",
+        reach: Reach::Selected,
+        requires: |_| Ok(()),
+        tracepoints: &["sched_waking"],
+        others: &[],
+        maps: |_| Vec::new(),
+        globals: |_| Vec::new(),
+    },
+    losses: &[],
+    capacities: |_| Vec::new(),
+    start: |_| Ok(SleepSource::start(ID, FileLocks::default())),
+};
+
+#[derive(Default)]
+struct FileLocks {
+    /// As of this round, if it has been needed.
+    list: Option<List>,
+}
+
+impl Locks for FileLocks {
+    fn identify(
+        &self,
+        _: &Context,
+        key: u64,
+        counts: &SleepCounts,
+        name: Option<&str>,
+    ) -> Option<(String, Kind)> {
+        let name = sleeps::file_name(counts).or(name.map(Into::into));
+        let label = if kernel::is_fcntl(key) {
+            "fcntl_lock"
+        } else {
+            "flock"
+        };
+        Some((
+            name.unwrap_or_else(|| "unknown".into()),
+            Kind::slept_on(label, Guards::File),
+        ))
+    }
+
+    fn adopt(&mut self, cx: &mut Context) -> Vec<(u64, String)> {
+        let (pid, mut adopted) = (cx.pid(), Vec::new());
+        if !List::read().is_blocked(pid) {
+            return adopted;
+        }
+        for (outer, task) in threads::all(pid) {
+            let Some(sleeper) = threads::sleeper(pid, outer, move |call, _| awaited(pid, call))
+            else {
+                continue;
+            };
+            let (key, name) = sleeper.waits_for;
+            if cx.bpf.assume_asleep(cx.image(), task.tid, key) {
+                let trace = cx.unwind(sleeper.registers, &sleeper.stack);
+                let (tid, class) = (task.tid, LockClass { source: ID, key });
+                cx.say(Fact::FoundAsleep { tid, class, trace });
+                adopted.push((key, name));
+            }
+        }
+        adopted
+    }
+
+    fn begin_round(&mut self) {
+        self.list = None;
+    }
+
+    fn say_waiting(&mut self, cx: &mut Context, mut wait: Wait) {
+        if wait.age_ns >= SECOND
+            && let Some((number, holder)) = self
+                .list
+                .get_or_insert_with(List::read)
+                .blocker_of(cx.pid())
+            && let Some(tid) = only_thread(holder, cx.pid())
+        {
+            wait.lock = LockId::Listed(number);
+            let (class, lock, age_ns) = (wait.class, wait.lock, 0);
+            cx.say(Fact::Holding(Hold {
+                tid,
+                class,
+                lock,
+                age_ns,
+            }));
+        }
+        cx.say(Fact::Waiting(wait));
+    }
+}
+
+/// A file lock belongs to a process. Only if that has one thread is it certain that the lock stays
+/// held while the thread waits. The id is the one that `waiter` would know it by.
+fn only_thread(pid: u32, waiter: u32) -> Option<u32> {
+    let is_known = threads::some_names(pid).len() == 1
+        && procfs::pid_namespace(pid) == procfs::pid_namespace(waiter);
+    procfs::own_pid(pid)
+        .filter(|_| is_known)
+        .map(|tid| tid as u32)
+}
+
+/// The key and the name of the file lock that a call waits for.
+fn awaited(pid: u32, call: &SystemCall) -> Option<(u64, String)> {
+    let [descriptor, command, ..] = call.arguments.map(|argument| argument as u32);
+    let is_fcntl = call.number == libc::SYS_fcntl && WAITING_COMMANDS.contains(&command);
+    (is_fcntl || call.number == libc::SYS_flock).then_some(())?;
+    let path = fs::read_link(format!("/proc/{pid}/fd/{descriptor}")).ok()?;
+    let key = kernel::key(BY_DESCRIPTOR | u64::from(descriptor), is_fcntl);
+    Some((key, mappings::file_name(&path)))
+}

@@ -1,0 +1,293 @@
+//! What the sources of sleeping waits have in common, and all of a source that counts in the kernel's
+//! shared map of sleeps.
+
+use std::collections::HashMap;
+
+use lockd_common::losses::Loss;
+use lockd_common::process::{Image, LockKey};
+use lockd_common::sleeps::{SleepCounts, source_of};
+use lockd_common::source::SourceId;
+
+use super::context::{Context, Scan};
+use super::source::{End, RawStack, Reading, Source};
+use crate::bpf::Bpf;
+use crate::bpf::events::Origin;
+use crate::model::clock::{self, SECOND};
+use crate::model::stats::Stats;
+use crate::model::{Fact, Kind, LockClass, LockId, Trace, Wait, text};
+
+/// A lock that has been quiet for this long is forgotten: its address may soon be another's.
+const QUIET_NS: u64 = 5 * SECOND;
+
+/// A thread that sleeps now.
+#[derive(Clone, Copy)]
+pub struct Sleeper {
+    pub tid: u32,
+    /// The source's key for what it waits for.
+    pub lock: u64,
+    pub since: u64,
+}
+
+/// What the kernel's maps had of one image at the start of a round.
+#[derive(Default)]
+pub struct Listed {
+    pub locks: Vec<u64>,
+    pub sleepers: Vec<Sleeper>,
+}
+
+/// `keys` are those of the source's map.
+pub fn list(
+    bpf: &Bpf,
+    source: SourceId,
+    keys: impl IntoIterator<Item = LockKey>,
+) -> HashMap<Image, Listed> {
+    let mut listed: HashMap<Image, Listed> = HashMap::new();
+    for key in keys {
+        listed.entry(key.image).or_default().locks.push(key.lock);
+    }
+    if listed.is_empty() {
+        return listed;
+    }
+    for (key, thread) in bpf.maps.threads.entries() {
+        let image = Image {
+            since: thread.image_since,
+            pid: key.pid.into(),
+        };
+        let is_asleep = thread.off_since != 0 && thread.awaited.source == source;
+        if let Some(listed) = listed.get_mut(&image).filter(|_| is_asleep) {
+            listed.sleepers.push(Sleeper {
+                tid: key.tid,
+                lock: thread.awaited.lock,
+                since: thread.off_since,
+            });
+        }
+    }
+    listed
+}
+
+/// What the last reading showed of a lock.
+#[derive(Default)]
+pub struct Activity {
+    begun: u64,
+    active_at: u64,
+    released_at: u64,
+    /// `None` before the first reading.
+    lock: Option<LockId>,
+}
+
+impl Activity {
+    /// `address` is where the image has the lock.
+    pub fn note(&mut self, cx: &Context, address: u64, counts: &SleepCounts) {
+        if std::mem::replace(&mut self.begun, counts.begun) != counts.begun
+            || counts.queue.waiters.away != 0
+        {
+            self.active_at = clock::now();
+        }
+        self.released_at = cx.bpf.maps.released_at(counts);
+        self.lock = Some(LockId::of(cx.image(), address, counts.shared));
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        clock::now() - self.active_at > QUIET_NS
+    }
+
+    pub fn wait(&self, class: LockClass, Sleeper { tid, since, .. }: Sleeper) -> Option<Wait> {
+        let now = clock::now();
+        Some(Wait {
+            tid,
+            class,
+            lock: self.lock?,
+            since,
+            age_ns: now.saturating_sub(since),
+            still_ns: now.saturating_sub(since.max(self.released_at)),
+        })
+    }
+
+    /// The image has ended.
+    pub fn say_if_abandoned(&self, cx: &mut Context, class: LockClass, counts: &SleepCounts) {
+        if let Some(lock) = self.lock.filter(|_| counts.abandoned_ns != 0) {
+            cx.say(Fact::Abandoned(Wait {
+                tid: 0,
+                class,
+                lock,
+                since: 0,
+                age_ns: counts.abandoned_ns,
+                still_ns: counts.abandoned_ns,
+            }));
+        }
+    }
+}
+
+pub fn file_name(counts: &SleepCounts) -> Option<String> {
+    Some(text::clean(bytemuck::bytes_of(&counts.file_name))).filter(|_| counts.file_name[0] != 0)
+}
+
+/// What such a source must add.
+pub trait Locks {
+    /// A lock with less waiting gets no series.
+    const LEAST_WAIT_NS: u64 = 0;
+
+    /// What a waiter's stack says of its lock's name.
+    fn name_from(&mut self, _: &Trace) -> Option<String> {
+        None
+    }
+
+    /// `None` to leave the lock out. `name` is the first that [`Self::name_from`] gave.
+    fn identify(
+        &self,
+        cx: &Context,
+        key: u64,
+        counts: &SleepCounts,
+        name: Option<&str>,
+    ) -> Option<(String, Kind)>;
+
+    fn stats(counts: &SleepCounts) -> Stats {
+        Stats::of_sleeps(counts)
+    }
+
+    /// The threads of a running process that sleep on such a lock already, with its key and name.
+    fn adopt(&mut self, _: &mut Context) -> Vec<(u64, String)> {
+        Vec::new()
+    }
+
+    fn begin_round(&mut self) {}
+
+    /// Says that a thread waits, and what more it knows of who holds.
+    fn say_waiting(&mut self, cx: &mut Context, wait: Wait) {
+        cx.say(Fact::Waiting(wait));
+    }
+
+    fn name_frames(&mut self, _: &mut Context, _: RawStack, native: Trace) -> Trace {
+        native
+    }
+}
+
+#[derive(Default)]
+struct Tracked {
+    name: Option<String>,
+    is_named: bool,
+    activity: Activity,
+}
+
+pub struct SleepSource<L> {
+    id: SourceId,
+    locks: L,
+    images: HashMap<Image, HashMap<u64, Tracked>>,
+    listed: HashMap<Image, Listed>,
+}
+
+impl<L: Locks + 'static> SleepSource<L> {
+    pub fn start(id: SourceId, locks: L) -> Box<dyn Source> {
+        let (images, listed) = Default::default();
+        Box::new(Self {
+            id,
+            locks,
+            images,
+            listed,
+        })
+    }
+
+    fn class(&self, key: u64) -> LockClass {
+        let source = self.id;
+        LockClass { source, key }
+    }
+
+    fn keys(&self, bpf: &Bpf) -> impl Iterator<Item = LockKey> + use<L> {
+        let id = self.id;
+        (bpf.maps.sleeps.keys().into_iter()).filter(move |key| source_of(key.lock) == id)
+    }
+
+    fn count(&self, cx: &mut Context, lock: u64, tracked: &mut Tracked) -> Option<SleepCounts> {
+        let (image, class) = (cx.image(), self.class(lock));
+        let counts = cx.bpf.maps.sleeps.get(LockKey { image, lock })?;
+        tracked.activity.note(cx, lock, &counts);
+        let matters = counts.wait_ns >= L::LEAST_WAIT_NS || counts.queue.waiters.away != 0;
+        if !tracked.is_named
+            && matters
+            && let Some((name, kind)) =
+                self.locks
+                    .identify(cx, lock, &counts, tracked.name.as_deref())
+        {
+            let baseline = &Stats::default();
+            cx.say(Fact::Named {
+                class,
+                name,
+                kind,
+                baseline,
+            });
+            tracked.is_named = true;
+        }
+        cx.say(Fact::Counted(class, &L::stats(&counts)));
+        Some(counts)
+    }
+}
+
+impl<L: Locks + 'static> Source for SleepSource<L> {
+    fn attach(&mut self, cx: &mut Context, origin: Origin, _: &mut Scan) -> u64 {
+        if origin == Origin::Running && cx.is_selected() {
+            for (key, name) in self.locks.adopt(cx) {
+                let known = self.images.entry(cx.image()).or_default();
+                known.entry(key).or_default().name = Some(name);
+            }
+        }
+        0
+    }
+
+    fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
+        self.locks.name_frames(cx, stack, native)
+    }
+
+    fn waiter_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
+        let known = self.images.entry(cx.image()).or_default();
+        let tracked = known.entry(key).or_default();
+        if tracked.name.is_none() {
+            tracked.name = self.locks.name_from(trace);
+        }
+    }
+
+    fn begin_round(&mut self, bpf: &Bpf) {
+        self.listed = list(bpf, self.id, self.keys(bpf));
+        self.locks.begin_round();
+    }
+
+    fn read(&mut self, cx: &mut Context, _: Reading) -> bool {
+        let Some(listed) = self.listed.remove(&cx.image()) else {
+            return true;
+        };
+        let mut known = self.images.remove(&cx.image()).unwrap_or_default();
+        for lock in listed.locks {
+            let tracked = known.entry(lock).or_default();
+            // Right after the reading, so that next to nothing can happen unread.
+            if self.count(cx, lock, tracked).is_some() && tracked.activity.is_quiet() {
+                cx.bpf.forget_sleeps(cx.image(), lock);
+                known.remove(&lock);
+                cx.say(Fact::Forgotten(self.class(lock)));
+            }
+        }
+        for sleeper in listed.sleepers {
+            let tracked = known.get(&sleeper.lock).filter(|tracked| tracked.is_named);
+            let class = self.class(sleeper.lock);
+            if let Some(wait) = tracked.and_then(|tracked| tracked.activity.wait(class, sleeper)) {
+                self.locks.say_waiting(cx, wait);
+            }
+        }
+        self.images.insert(cx.image(), known);
+        true
+    }
+
+    fn detach(&mut self, cx: &mut Context, _: End) {
+        let mut known = self.images.remove(&cx.image()).unwrap_or_default();
+        // Listing the map is costly, and needless if a sample has told of each entry.
+        if cx.bpf.maps.lost(Loss::STACKS) > 0 {
+            for key in self.keys(cx.bpf).filter(|key| key.image == cx.image()) {
+                known.entry(key.lock).or_default();
+            }
+        }
+        for (lock, mut tracked) in known {
+            if let Some(counts) = self.count(cx, lock, &mut tracked) {
+                (tracked.activity).say_if_abandoned(cx, self.class(lock), &counts);
+                cx.bpf.forget_sleeps(cx.image(), lock);
+            }
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Locks that name no owner, in programs that know nothing of lockd.
+
+use std::process::Command;
+
+use lockd_e2e::{
+    Daemon, Figures, Process, Run, Steal, assert_seconds_near, compile, compile_musl, eventually,
+    less_steal, needs_root, run, subject,
+};
+
+use crate::diagnosis::problems;
+use crate::stacks::calls;
+
+/// Of the blame for all locks of a kind that starts with `kind`, the share on `function`.
+fn blame(run: &Run, kind: &str, function: &str) -> f64 {
+    let (mut blamed, mut all) = (0.0, 0.0);
+    for lock in of_kind(run, kind) {
+        for stack in lock.0["holder_stacks"].as_array().unwrap() {
+            let seconds = stack["seconds"].as_f64().unwrap();
+            all += seconds;
+            blamed += if calls(stack, function) { seconds } else { 0.0 };
+        }
+    }
+    blamed / all
+}
+
+fn of_kind(run: &Run, kind: &str) -> Vec<Figures> {
+    let mut locks = run.report.locks();
+    locks.retain(|lock| lock.text("kind").starts_with(kind));
+    locks
+}
+
+/// The worst lock has this kind and name, its waiting is the program's, and `rare_slow` is to blame.
+#[track_caller]
+fn assert_rare_slow_is_found(run: &Run, kind: &str, name: &str, how: &str) {
+    let what = format!("{kind}, {how}");
+    let finding = Figures(run.report.0["findings"][0].clone());
+    let expected = if how == "sleeps" {
+        "holder_blocked"
+    } else {
+        "long_hold"
+    };
+    assert_eq!(finding.0["problem"], expected, "{what}: {}", run.stderr);
+    assert!(
+        finding.text("kind").starts_with(kind)
+            && finding.text("lock").contains(name)
+            && finding.text("title").contains(finding.text("lock")),
+        "{what}: {}",
+        run.stderr
+    );
+    let found = of_kind(run, kind)
+        .iter()
+        .map(|lock| lock.seconds("wait_seconds"))
+        .sum();
+    let waited = run.truth().seconds("waited");
+    assert_seconds_near(&what, found, (waited, waited), 5.0);
+    let share = blame(run, kind, "rare_slow");
+    println!("{what}: {:.1}% of the blame", 100.0 * share);
+    assert!(share >= 0.9, "{what}: {share}\n{}", run.stderr);
+}
+
+#[test]
+fn a_rare_slow_holder_of_each_c_lock_gets_the_blame() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("native_locks.c", &[], folder.path());
+    for (lock, how, kind, name) in [
+        ("semaphore", "burns", "semaphore", "table_lock"),
+        ("semaphore", "sleeps", "semaphore", "table_lock"),
+        ("futex", "burns", "futex_mutex", "table_lock"),
+        ("futex_waitv", "sleeps", "futex_mutex", "table_lock"),
+        ("shared_mutex", "burns", "pthread_mutex", "with_lock"),
+        ("shared_semaphore", "sleeps", "semaphore", "with_lock"),
+        ("flock", "sleeps", "flock", "orders-0.lock"),
+        ("fcntl", "burns", "fcntl_lock", "orders-0.lock"),
+    ] {
+        let run = run(&[], &program, &[lock, how, folder.path().to_str().unwrap()]);
+        assert_rare_slow_is_found(&run, kind, name, how);
+        assert_eq!(of_kind(&run, kind).len(), 1, "{}", run.stderr);
+    }
+}
+
+#[test]
+fn and_of_each_rust_lock() {
+    needs_root!();
+    for (kind, how, name) in [
+        ("std_mutex", "burns", "STD_MUTEX"),
+        ("std_mutex", "sleeps", "STD_MUTEX"),
+        ("std_rwlock", "sleeps", "STD_RWLOCK"),
+        ("parking_lot_mutex", "burns", "PARKED_MUTEX"),
+        ("parking_lot_rwlock", "sleeps", "PARKED_RWLOCK"),
+    ] {
+        assert_rare_slow_is_found(&subject(&["rare", kind, how]), kind, name, how);
+    }
+}
+
+#[test]
+fn five_holders_each_get_their_share() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("native_locks.c", &[], folder.path());
+    for (lock, kind) in [("futex_waitv", "futex_mutex"), ("flock", "flock")] {
+        let run = run(
+            &[],
+            &program,
+            &[lock, "five", folder.path().to_str().unwrap()],
+        );
+        let holders = [0, 1, 2, 3, 4].map(|number| format!("holder_{number}"));
+        let all: f64 = holders
+            .iter()
+            .map(|holder| run.truth().seconds(holder))
+            .sum();
+        for holder in holders {
+            let (found, truth) = (
+                blame(&run, kind, &holder),
+                run.truth().seconds(&holder) / all,
+            );
+            println!("{lock}, {holder}: lockd {found:.3}, truth {truth:.3}");
+            assert!((found - truth).abs() <= 0.05, "{}", run.stderr);
+        }
+    }
+}
+
+#[test]
+fn a_preempted_holder_of_stds_mutex_is_named_as_such() {
+    needs_root!();
+    let run = subject(&["crowded-std", "long"]);
+    assert!(
+        problems(&run.report).contains(&"holder_preempted"),
+        "{}",
+        run.stderr
+    );
+    assert_eq!(run.report.0["stalls"][0]["cause"], "preempted");
+    let run = subject(&["crowded-std", "short"]);
+    assert!(
+        problems(&run.report).contains(&"handoff_stalls"),
+        "{}",
+        run.stderr
+    );
+}
+
+#[test]
+fn the_kernels_locks_and_mallocs_have_names_holders_and_cures_of_their_own() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let (program, file) = (
+        compile("kernel_locks.c", &[], folder.path()),
+        folder.path().join("journal"),
+    );
+    for (mode, name, kind, cure) in [
+        ("mmap", "mmap_lock", "kernel_rwsem", "Map, unmap"),
+        (
+            "inode",
+            "inode of journal",
+            "kernel_rwsem",
+            "a file or a directory",
+        ),
+        ("malloc", "malloc", "libc_lock", "MALLOC_ARENA_MAX"),
+    ] {
+        let steal = Steal::start();
+        let run = run(&[], &program, &[mode, file.to_str().unwrap()]);
+        let finding = Figures(run.report.0["findings"][0].clone());
+        assert_eq!(
+            (finding.0["lock"].as_str(), finding.0["kind"].as_str()),
+            (Some(name), Some(kind)),
+            "{}",
+            run.stderr
+        );
+        assert!(finding.text("cure").contains(cure), "{}", run.stderr);
+        let (lock, away) = (run.report.lock(name), run.truth().seconds("away"));
+        let truth = (less_steal(away, steal.seconds()), away);
+        assert_seconds_near(mode, lock.seconds("wait_seconds"), truth, 10.0);
+        assert!(blame(&run, kind, "rare_slow") > 0.5, "{}", run.stderr);
+        let innermost = &lock.0["holder_stacks"][0]["frames"][0];
+        assert_eq!(
+            innermost["module"] == "[kernel]",
+            mode != "malloc",
+            "{innermost}"
+        );
+    }
+}
+
+#[test]
+fn a_spin_loop_is_an_estimate_in_a_named_function_and_can_be_silenced() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("native_locks.c", &[], folder.path());
+    for lock in ["spin", "yield"] {
+        let run = run(&[], &program, &[lock, "sleeps"]);
+        let finding = Figures(run.report.0["findings"][0].clone());
+        assert_eq!(
+            (&finding.0["problem"], &finding.0["lock"]),
+            (&"spin_loop".into(), &"take_spinning".into()),
+            "{}",
+            run.stderr
+        );
+        assert!(finding.0["evidence"].to_string().contains("estimate"));
+        // A loop with no `pause` shows from its second sample on, which is a fifth of these spins.
+        let spun = run.truth().seconds("spun");
+        assert_seconds_near(
+            lock,
+            finding.seconds("seconds_lost"),
+            (0.7 * spun, spun),
+            20.0,
+        );
+    }
+    let config = folder.path().join("lockd.toml");
+    std::fs::write(&config, "polling = ['take_spinning']").unwrap();
+    let flags = [
+        "--config".as_ref(),
+        config.as_os_str(),
+        "--exe".as_ref(),
+        program.as_os_str(),
+    ];
+    let daemon = Daemon::selecting(&flags);
+    assert!(
+        Command::new(&program)
+            .args(["spin", "sleeps"])
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    assert_eq!(daemon.report().0["verdict"], "clear");
+}
+
+#[test]
+fn a_semaphore_of_musls_is_a_lock_too() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile_musl("native_locks.c", &[], folder.path());
+    let run = run(&[], &program, &["semaphore", "sleeps"]);
+    assert_rare_slow_is_found(&run, "semaphore", "table_lock", "sleeps");
+}
+
+#[test]
+fn a_deadlock_across_processes_is_found_once() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("crossed.c", &[], folder.path());
+    for (locks, names) in [
+        (["flock", "flock"], ["left.lock", "right.lock"]),
+        (["mutex", "mutex"], ["tables+0x0", "tables+0x28"]),
+        (["flock", "mutex"], ["left.lock", "tables+0x28"]),
+    ] {
+        let daemon = Daemon::selecting(&["--exe".as_ref(), program.as_os_str()]);
+        let folder = tempfile::tempdir().unwrap();
+        let mut parent = Process::start(Command::new(&program).args(locks).arg(folder.path()));
+        parent.answer();
+        let report = eventually("the cycle is found", || {
+            Some(daemon.report()).filter(|report| report.0["deadlocks"][0].is_object())
+        });
+        assert_eq!(problems(&report), ["deadlock"]);
+        let threads = report.0["deadlocks"][0]["threads"].as_array().unwrap();
+        let mut awaited: Vec<_> = threads
+            .iter()
+            .map(|link| link["waits_for"].as_str().unwrap())
+            .collect();
+        awaited.sort_unstable();
+        assert_eq!(awaited, names);
+        assert!(
+            threads[0]["pid"] != threads[1]["pid"]
+                && threads.iter().any(|link| link["pid"] == parent.pid())
+        );
+    }
+}
