@@ -73,7 +73,7 @@ pub struct Following {
     pub until: u64,
     /// How many of its threads sleep on such a lock now.
     pub sleepers: u64,
-    /// Nonzero once it has woken another process, whose sleepers it cannot count.
+    /// Nonzero once it has used a lock together with other processes, whose sleepers it cannot count.
     pub shares_locks: u64,
 }
 

@@ -21,6 +21,8 @@ pub struct SleepCounts {
     pub waits: [u64; BUCKETS],
     /// What happened, while they slept, to the threads that woke them.
     pub releasers: HolderCounts,
+    /// How many of those threads were watched.
+    pub releasers_seen: u64,
     /// The holds that ended by waking one of them.
     pub holds: HoldCounts,
     /// The longest that a thread had slept, with no release, when its process ended.

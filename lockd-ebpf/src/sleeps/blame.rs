@@ -12,7 +12,7 @@ use crate::sample::{self, Buffer};
 
 /// Timer interrupts are a fair sample of the time on a CPU, so a hold that had none needs no stand-in.
 /// The unlock still gets one part in so many, for the lock whose holds all had none.
-const UNLOCK_PARTS: u64 = 64;
+const UNLOCK_PARTS: u64 = 256;
 /// A hold this long that had none was on a CPU without a tick.
 const SURELY_TICKED_NS: u64 = 100_000_000;
 

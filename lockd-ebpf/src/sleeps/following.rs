@@ -2,6 +2,7 @@
 //! [`Following`](lockd_common::process::Following).
 
 use lockd_common::process::Process;
+use lockd_common::sleeps::SleepCounts;
 use lockd_common::thread::Thread;
 
 use crate::kernel::bpf;
@@ -31,8 +32,11 @@ pub fn prolong(process: &mut Process, now: u64) {
 
 /// The thread falls asleep on such a lock.
 #[inline(never)]
-pub fn add_sleeper(process: &mut Process, thread: &mut Thread) {
+pub fn add_sleeper(process: &mut Process, thread: &mut Thread, totals: &SleepCounts) {
     prolong(process, thread.off_since);
+    if totals.shared.inode != 0 {
+        process.following.shares_locks = 1;
+    }
     bpf::add(&mut process.following.sleepers, 1);
     thread.is_counted = 1;
 }

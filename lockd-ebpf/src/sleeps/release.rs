@@ -36,6 +36,7 @@ pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &Releas
     if holder.off_since != 0 {
         return None;
     }
+    bpf::add(&mut totals.releasers_seen, 1);
     start_after_own_wait(&mut hold, holder);
     hold.away = charge_absences(totals, &hold, holder);
     count_hold(totals, &hold);

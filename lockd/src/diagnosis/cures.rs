@@ -8,12 +8,17 @@ pub fn special(guards: Guards, problem: Problem) -> Option<&'static str> {
         (Guards::File, Problem::StuckLock) => {
             "Find the process that holds it with `lslocks`. A child may have inherited the descriptor: open it with O_CLOEXEC."
         }
-        (_, Problem::HolderThrottled | Problem::StuckLock)
+        (
+            _,
+            Problem::HolderThrottled
+            | Problem::StuckLock
+            | Problem::HolderPreempted
+            | Problem::HandoffStalls,
+        )
         | (Guards::Data | Guards::Unknown, _) => return None,
         (Guards::Heap, _) => {
             "Allocate less often, by reusing buffers, and free memory on the thread that allocated it. Or raise MALLOC_ARENA_MAX, or use an allocator with a heap for each thread, such as jemalloc or mimalloc."
         }
-        (Guards::File, Problem::HolderPreempted) => return None,
         (Guards::File, _) => {
             "Do the slow work before taking the file's lock, or write a new file and rename it into place. Let readers take a shared lock, or give each user a file or a byte range of its own."
         }

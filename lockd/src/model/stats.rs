@@ -70,7 +70,7 @@ impl Stats {
                     buckets: counts.waits,
                 },
             },
-            holders: (counts.holds.count > 0).then_some(counts.releasers),
+            holders: (counts.releasers_seen > 0).then_some(counts.releasers),
             contended_holds: Some(counts.holds),
             ..Self::default()
         }

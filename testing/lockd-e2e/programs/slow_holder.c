@@ -3,7 +3,6 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <time.h>
@@ -12,9 +11,8 @@
 static pthread_mutex_t catalogue_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t catalogue_rwlock = PTHREAD_RWLOCK_INITIALIZER;
 static int is_rwlock, sleeps;
-static long hold_us = 5000;
 static atomic_int done;
-static atomic_long waited_ns;
+static atomic_long waited_ns, spun_ns;
 
 static long nanoseconds(clockid_t clock) {
     struct timespec time;
@@ -23,13 +21,14 @@ static long nanoseconds(clockid_t clock) {
 }
 
 static inline __attribute__((always_inline)) void lock(int writes) {
-    long asked = nanoseconds(CLOCK_MONOTONIC);
+    long asked = nanoseconds(CLOCK_MONOTONIC), ran = nanoseconds(CLOCK_THREAD_CPUTIME_ID);
     if (!is_rwlock)
         pthread_mutex_lock(&catalogue_lock);
     else if (writes)
         pthread_rwlock_wrlock(&catalogue_rwlock);
     else
         pthread_rwlock_rdlock(&catalogue_rwlock);
+    spun_ns += nanoseconds(CLOCK_THREAD_CPUTIME_ID) - ran;
     waited_ns += nanoseconds(CLOCK_MONOTONIC) - asked;
 }
 
@@ -40,8 +39,8 @@ static inline __attribute__((always_inline)) void unlock(void) {
 static __attribute__((noinline)) void reindex(void) {
     lock(1);
     if (sleeps)
-        usleep(hold_us);
-    for (long start = nanoseconds(CLOCK_MONOTONIC); !sleeps && nanoseconds(CLOCK_MONOTONIC) - start < 1000 * hold_us;) {}
+        usleep(5000);
+    for (long start = nanoseconds(CLOCK_MONOTONIC); !sleeps && nanoseconds(CLOCK_MONOTONIC) - start < 5000000;) {}
     unlock();
     usleep(2500);
 }
@@ -65,18 +64,14 @@ int main(int count, char **arguments) {
     sleeps = !strcmp(arguments[2], "sleeps");
     /* So that the rest of the machine does not preempt the holder, which is another finding. */
     setpriority(PRIO_PROCESS, 0, -20);
-    int holds = 100;
-    /* An emulated CPU stands still while the other runs, which a waiter's clock counts as waiting. */
-    if (getenv("LOCKD_E2E_GUEST"))
-        hold_us *= 10, holds = 30;
     pthread_t threads[3];
     for (int i = 0; i < 3; i++)
         pthread_create(&threads[i], NULL, keep_searching, NULL);
-    for (int i = 0; i < holds; i++)
+    for (int i = 0; i < 100; i++)
         reindex();
     done = 1;
     for (int i = 0; i < 3; i++)
         pthread_join(threads[i], NULL);
-    printf("{\"waited\": %f}\n", waited_ns / 1e9);
+    printf("{\"waited\": %f, \"spun\": %f}\n", waited_ns / 1e9, spun_ns / 1e9);
     return 0;
 }

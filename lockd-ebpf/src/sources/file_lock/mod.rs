@@ -56,7 +56,7 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
         totals.shared = file.lock_at(u64::MAX - (lock & 1));
         file.copy_name(&mut totals.file_name);
     }
-    following::add_sleeper(process, thread);
+    following::add_sleeper(process, thread, totals);
     Some(table::begin(totals, thread))
 }
 

@@ -43,7 +43,7 @@ pub fn begin(process: &mut Process, thread: &mut Thread) -> bool {
     }
     if wake::is_ownerless_lock(totals, futex) {
         thread.awaited.is_lock = 1;
-        following::add_sleeper(process, thread);
+        following::add_sleeper(process, thread, &totals.sleeps);
     }
     sleeps::begin(&mut totals.sleeps, thread) < NAMING_SAMPLES
 }

@@ -74,7 +74,9 @@ pub fn is_ownerless_lock(totals: &FutexCounts, futex: Futex) -> bool {
     let by_itself = match futex.shape() {
         Shape::Other => totals.is_handed_on() & totals.has_a_locked_value(),
         Shape::Semaphore => totals.is_handed_on(),
-        Shape::Two | Shape::MuslInternal => (totals.repeats >= 3) & (totals.owners_seen == 0),
+        Shape::Two | Shape::MuslInternal => {
+            is_shared | (totals.repeats >= 3) & (totals.owners_seen == 0)
+        }
         Shape::Three | Shape::Owned | Shape::MuslOwned => is_shared,
         _ => true,
     };

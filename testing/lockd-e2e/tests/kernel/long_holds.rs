@@ -54,7 +54,10 @@ fn pthread_locks_on_glibc_under_preload_and_on_musl() {
                 .map(|lock| lock.seconds("wait_seconds"))
                 .sum();
             let waited = run.truth().seconds("waited");
-            assert_seconds_near(lock, found, (waited, waited), 10.0);
+            // The futex view sees only sleeps. musl spins first, and under emulation each `pause`
+            // lets the other CPU run for milliseconds.
+            let slept = waited - run.truth().seconds("spun");
+            assert_seconds_near(lock, found, (slept, waited), 10.0);
         }
     }
 }

@@ -52,7 +52,9 @@ fn assert_rare_slow_is_found(run: &Run, kind: &str, name: &str, how: &str) {
         .map(|lock| lock.seconds("wait_seconds"))
         .sum();
     let waited = run.truth().seconds("waited");
-    assert_seconds_near(&what, found, (waited, waited), 5.0);
+    // The spinning before a sleep is not seen. Under emulation it can take milliseconds.
+    let slept = waited - run.truth().seconds("spun");
+    assert_seconds_near(&what, found, (slept, waited), 5.0);
     let share = blame(run, kind, "rare_slow");
     println!("{what}: {:.1}% of the blame", 100.0 * share);
     assert!(share >= 0.9, "{what}: {share}\n{}", run.stderr);

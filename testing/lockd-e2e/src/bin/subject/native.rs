@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::clocks::burn;
+use crate::clocks::{burn, cpu};
 use crate::problems::{repeat, urgently};
 use crate::threads::crowded;
 
@@ -18,6 +18,7 @@ static STD_RWLOCK: RwLock<()> = RwLock::new(());
 static PARKED_MUTEX: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 static PARKED_RWLOCK: parking_lot::RwLock<()> = parking_lot::RwLock::new(());
 static WAITED_NS: AtomicU64 = AtomicU64::new(0);
+static SPUN_NS: AtomicU64 = AtomicU64::new(0);
 
 #[inline(never)]
 fn rare_slow(sleeps: bool) {
@@ -33,8 +34,9 @@ fn rare_slow(sleeps: bool) {
 /// Slow and quick holders unlock on the same line.
 #[inline(never)]
 fn with_lock<Guard>(take: impl Fn() -> Guard, section: impl Fn()) {
-    let asked = Instant::now();
+    let (asked, ran) = (Instant::now(), cpu());
     let guard = take();
+    SPUN_NS.fetch_add(((cpu() - ran) * 1e9) as u64, Relaxed);
     WAITED_NS.fetch_add(asked.elapsed().as_nanos() as u64, Relaxed);
     section();
     drop(guard);
@@ -57,7 +59,8 @@ pub fn rare_slow_holder(lock: &str, sleeps: bool) -> Value {
             thread::sleep(MILLISECOND);
         })
     });
-    json!({"waited": WAITED_NS.load(Relaxed) as f64 / 1e9})
+    let [waited, spun] = [&WAITED_NS, &SPUN_NS].map(|ns| ns.load(Relaxed) as f64 / 1e9);
+    json!({"waited": waited, "spun": spun})
 }
 
 /// On crowded CPUs, a holder that computes is preempted. With short holds, it is the threads that are
