@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <time.h>
@@ -11,6 +12,7 @@
 static pthread_mutex_t catalogue_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t catalogue_rwlock = PTHREAD_RWLOCK_INITIALIZER;
 static int is_rwlock, sleeps;
+static long hold_us = 5000;
 static atomic_int done;
 static atomic_long waited_ns, spun_ns;
 
@@ -39,8 +41,8 @@ static inline __attribute__((always_inline)) void unlock(void) {
 static __attribute__((noinline)) void reindex(void) {
     lock(1);
     if (sleeps)
-        usleep(5000);
-    for (long start = nanoseconds(CLOCK_MONOTONIC); !sleeps && nanoseconds(CLOCK_MONOTONIC) - start < 5000000;) {}
+        usleep(hold_us);
+    for (long start = nanoseconds(CLOCK_MONOTONIC); !sleeps && nanoseconds(CLOCK_MONOTONIC) - start < 1000 * hold_us;) {}
     unlock();
     usleep(2500);
 }
@@ -64,10 +66,14 @@ int main(int count, char **arguments) {
     sleeps = !strcmp(arguments[2], "sleeps");
     /* So that the rest of the machine does not preempt the holder, which is another finding. */
     setpriority(PRIO_PROCESS, 0, -20);
+    int holds = 100;
+    /* Under emulation, musl's spin before a sleep can outlast a hold of 5 ms. */
+    if (getenv("LOCKD_E2E_GUEST"))
+        hold_us *= 10, holds = 30;
     pthread_t threads[3];
     for (int i = 0; i < 3; i++)
         pthread_create(&threads[i], NULL, keep_searching, NULL);
-    for (int i = 0; i < 100; i++)
+    for (int i = 0; i < holds; i++)
         reindex();
     done = 1;
     for (int i = 0; i < 3; i++)

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use lockd_e2e::{
     Daemon, Figures, Process, Run, Steal, assert_seconds_near, compile, compile_musl, eventually,
-    less_steal, needs_root, run, subject,
+    in_guest, less_steal, needs_root, run, subject,
 };
 
 use crate::diagnosis::problems;
@@ -91,6 +91,8 @@ fn and_of_each_rust_lock() {
         ("parking_lot_mutex", "burns", "PARKED_MUTEX"),
         ("parking_lot_rwlock", "sleeps", "PARKED_RWLOCK"),
     ] {
+        // Under emulation, a waiter's spin lasts for much of a hold that computes.
+        let how = if in_guest() { "sleeps" } else { how };
         assert_rare_slow_is_found(&subject(&["rare", kind, how]), kind, name, how);
     }
 }
