@@ -11,7 +11,7 @@
 
 static pthread_mutex_t catalogue_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t catalogue_rwlock = PTHREAD_RWLOCK_INITIALIZER;
-static int is_rwlock, sleeps;
+static int is_rwlock, sleeps, is_emulated;
 static long hold_us = 5000;
 static atomic_int done;
 static atomic_long waited_ns, spun_ns;
@@ -22,16 +22,25 @@ static long nanoseconds(clockid_t clock) {
     return time.tv_sec * 1000000000L + time.tv_nsec;
 }
 
+/* The thread's time on a CPU. Under emulation, spinners also queue for one behind each other. */
+static long runnable_ns(void) {
+    long queued = 0;
+    FILE *statistics = is_emulated ? fopen("/proc/thread-self/schedstat", "r") : NULL;
+    if (statistics && (fscanf(statistics, "%*d %ld", &queued) != 1 || fclose(statistics)))
+        abort();
+    return nanoseconds(CLOCK_THREAD_CPUTIME_ID) + queued;
+}
+
 static inline __attribute__((always_inline)) void lock(int writes) {
-    long asked = nanoseconds(CLOCK_MONOTONIC), ran = nanoseconds(CLOCK_THREAD_CPUTIME_ID);
+    long ran = runnable_ns(), asked = nanoseconds(CLOCK_MONOTONIC);
     if (!is_rwlock)
         pthread_mutex_lock(&catalogue_lock);
     else if (writes)
         pthread_rwlock_wrlock(&catalogue_rwlock);
     else
         pthread_rwlock_rdlock(&catalogue_rwlock);
-    spun_ns += nanoseconds(CLOCK_THREAD_CPUTIME_ID) - ran;
     waited_ns += nanoseconds(CLOCK_MONOTONIC) - asked;
+    spun_ns += runnable_ns() - ran;
 }
 
 static inline __attribute__((always_inline)) void unlock(void) {
@@ -68,7 +77,7 @@ int main(int count, char **arguments) {
     setpriority(PRIO_PROCESS, 0, -20);
     int holds = 100;
     /* Under emulation, musl's spin before a sleep can outlast a hold of 5 ms. */
-    if (getenv("LOCKD_E2E_GUEST"))
+    if ((is_emulated = getenv("LOCKD_E2E_GUEST") != NULL))
         hold_us *= 10, holds = 30;
     pthread_t threads[3];
     for (int i = 0; i < 3; i++)
