@@ -47,7 +47,7 @@ fn a_terminal_gets_colour_unless_no_color_is_set() {
     ] {
         let script = format!("NO_COLOR={setting} \"$LOCKD\" {command} --url {}", mock.url);
         let tmux = Tmux::start(&script);
-        tmux.shows(&["lockd: 1 finding", "shop pool"]);
+        tmux.shows(&["lockd: 1 finding", "shop orders"]);
         assert_eq!(tmux.has_colour(), colour, "{script}");
     }
 }
