@@ -93,9 +93,9 @@ pub struct Quota {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Sampler {
-    /// When the current second began.
+    /// When the count was last lowered.
     pub since: u64,
-    /// The events in it so far.
+    /// The recent events.
     pub events: u64,
 }
 

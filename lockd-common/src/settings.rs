@@ -16,6 +16,8 @@ pub struct Settings {
     /// Nonzero if the kernel may copy user memory straight into a map, in any context. Without
     /// Linux commit d319f344561d that takes a spin lock, so copies go through the stack instead.
     pub user_copy_is_safe: u32,
+    /// The period of the scheduler's tick.
+    pub tick_ns: u32,
     /// The size of the ring buffer.
     pub ring_bytes: u32,
     /// How many entries of the thread map one process may have.
@@ -49,6 +51,7 @@ pub struct Offsets {
     pub task_group_leader: u32,
     pub task_thread_pid: u32,
     pub task_cgroups: u32,
+    pub hrtimer_is_hard: u32,
     pub task_throttled: u32,
     pub task_cfs_rq: u32,
     pub cfs_rq_throttle_count: u32,

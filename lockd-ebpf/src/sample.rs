@@ -16,9 +16,11 @@ use crate::kernel::{bpf, maps};
 
 const PAGE: usize = 4096;
 /// A release is sure to be taken if it ends this much waiting. That doubles with every so many
-/// that are taken in a second.
+/// that are taken, and halves in each such stretch of time. So the rate settles at 256 a second,
+/// with even weights.
 const RELEASE_WORTH_NS: u64 = 100_000;
 const RELEASES: u64 = 32;
+const HALVES_IN_NS: u64 = 125_000_000;
 
 /// This CPU's, so only a program that runs with interrupts off may use it.
 #[map]
@@ -48,7 +50,13 @@ pub fn pick(sampler: &mut Sampler, all_taken: u64, now: u64) -> u64 {
 /// that it ends, so a rare slow holder is not lost among quick ones.
 #[inline(always)]
 pub fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 {
-    start_second(sampler, now);
+    let halvings = now.saturating_sub(sampler.since) / HALVES_IN_NS;
+    if halvings != 0 {
+        *sampler = Sampler {
+            since: now,
+            events: sampler.events.saturating_sub(halvings * RELEASES),
+        };
+    }
     let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
     if (random() * worth) >> u32::BITS >= waiting_ns {
         return 0;

@@ -10,7 +10,7 @@ pub fn install_programs(sh: &Shell) -> Result<()> {
     let purpose = "the real programs";
     // The libraries are memcached's. Installing the program itself would start it.
     let libraries = ["libevent-dev", "libsasl2-2"];
-    let programs = ["sysbench", "rocksdb-tools", "python3"];
+    let programs = ["sysbench", "rocksdb-tools", "python3", "ripgrep"];
     setup::install(sh, purpose, &[&programs[..], &libraries].concat())?;
     setup::unpack(sh, purpose, "memcached")
 }

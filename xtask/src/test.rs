@@ -149,6 +149,11 @@ fn kernel(sh: &Shell) -> Result<()> {
     install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     crate::musl::build_memcached(sh)?;
+    let libraries = ["libatomic1", "liblzf1", "libpcre2-8-0", "libssl3"];
+    setup::install(sh, "nginx and Redis", &libraries)?;
+    setup::unpack(sh, "an idle server", "nginx")?;
+    setup::unpack(sh, "an idle server", "redis-tools")?;
+    setup::install(sh, "a second opinion on kernel locks", &["linux-perf"])?;
     let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
     setup::install(sh, "the tests of the outputs", &viewers)?;
     build(sh)?;

@@ -10,6 +10,7 @@ use lockd_common::losses::Loss;
 use lockd_common::process::Process;
 use lockd_common::samples::{Involved, LEAVING, RESUMED, RUNNING};
 use lockd_common::scheduling::Cause;
+use lockd_common::settings::ABSENT;
 use lockd_common::source::SourceId;
 use lockd_common::thread::{Awaited, Thread};
 
@@ -23,8 +24,6 @@ use crate::state::{processes, quota, threads};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 const TASK_UNINTERRUPTIBLE: u32 = 2;
-/// Just under the scheduler's tick at its fastest, and the tick at its slowest.
-const TICK_NS: core::ops::Range<u64> = 900_000..10_000_000;
 /// How many stacks of each sort are sure to be taken in a second.
 const HOLDERS: u64 = 48;
 const WAITERS: u64 = 16;
@@ -54,20 +53,26 @@ fn sched_switch(context: BtfTracePointContext) {
 
 /// The scheduler's own tick is such a timer, so running threads are sampled with no new interrupt.
 #[btf_tracepoint(function = "hrtimer_expire_entry")]
-fn hrtimer_expire_entry(_: BtfTracePointContext) {
-    tick();
+fn hrtimer_expire_entry(context: BtfTracePointContext) {
+    // The tick is a hard timer. Those that end sleeps keep step with the program, and would bias
+    // the samples.
+    let is_hard = setting!(offsets.hrtimer_is_hard);
+    if is_hard == ABSENT || bpf::typed_field::<u8>(context.arg(0), is_hard) != 0 {
+        tick();
+    }
 }
 
 #[inline(always)]
 fn tick() -> Option<()> {
     let (last, now) = (maps::borrow(LAST_TICK.get_ptr_mut(0))?, bpf::now());
-    let interval = Some(now.wrapping_sub(*last)).filter(|&interval| interval >= TICK_NS.start)?;
+    let period = u64::from(setting!(tick_ns));
+    let interval = Some(now.wrapping_sub(*last)).filter(|&interval| interval >= period / 2)?;
     *last = now;
     let task = Task::current();
     let process = processes::watched(task.pid())?;
     let (thread, tid) = current_thread(process, task, now)?;
     inspect(process, thread, tid, now);
-    let (interval, mut needs_stack) = (interval.min(TICK_NS.end), false);
+    let (interval, mut needs_stack) = (interval.min(period), false);
     each_source!(process.sources, |S| {
         if thread.awaited.source == SourceId::NONE {
             needs_stack |= S::explain_running(process, thread, interval);

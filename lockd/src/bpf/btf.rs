@@ -33,6 +33,7 @@ impl Types {
             task_group_leader: needed("task_struct.group_leader")?,
             task_thread_pid: needed("task_struct.thread_pid")?,
             task_cgroups: optional("task_struct.cgroups"),
+            hrtimer_is_hard: optional("hrtimer.is_hard"),
             task_throttled: optional("task_struct.throttled"),
             task_cfs_rq: optional("task_struct.se.cfs_rq"),
             cfs_rq_throttle_count: optional("cfs_rq.throttle_count"),

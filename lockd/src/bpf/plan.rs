@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use anyhow::Result;
 use lockd_common::settings::Settings;
 use lockd_common::source::SourceId;
+use rustix::time::{ClockId, clock_getres};
 
 use super::btf::Types;
 use super::calls;
@@ -92,6 +93,7 @@ impl Plan {
             },
             exit_has_memory: exit_has_memory.into(),
             user_copy_is_safe: user_copy_is_safe.into(),
+            tick_ns: clock_getres(ClockId::MonotonicCoarse).tv_nsec as u32,
             ring_bytes: limits.ring_bytes,
             thread_share: limits.threads_per_process(),
             sleep_share: limits.futexes.div_ceil(4),

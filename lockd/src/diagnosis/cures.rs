@@ -8,13 +8,7 @@ pub fn special(guards: Guards, problem: Problem) -> Option<&'static str> {
         (Guards::File, Problem::StuckLock) => {
             "Find the process that holds it with `lslocks`. A child may have inherited the descriptor: open it with O_CLOEXEC."
         }
-        (
-            _,
-            Problem::HolderThrottled
-            | Problem::StuckLock
-            | Problem::HolderPreempted
-            | Problem::HandoffStalls,
-        )
+        (_, Problem::HolderThrottled | Problem::StuckLock | Problem::HolderPreempted)
         | (Guards::Data | Guards::Unknown, _) => return None,
         (Guards::Heap, _) => {
             "Allocate less often, by reusing buffers, and free memory on the thread that allocated it. Or raise MALLOC_ARENA_MAX, or use an allocator with a heap for each thread, such as jemalloc or mimalloc."
@@ -23,7 +17,7 @@ pub fn special(guards: Guards, problem: Problem) -> Option<&'static str> {
             "Do the slow work before taking the file's lock, or write a new file and rename it into place. Let readers take a shared lock, or give each user a file or a byte range of its own."
         }
         (Guards::MemoryMap, _) => {
-            "Map, unmap and protect memory less often: reuse large buffers, raise malloc's M_MMAP_THRESHOLD and M_TRIM_THRESHOLD, and keep threads in a pool. Or split the work between processes."
+            "Map, unmap and protect memory less often: read small files instead of mapping them, reuse large buffers, raise malloc's M_MMAP_THRESHOLD and M_TRIM_THRESHOLD, and keep threads in a pool. Or split the work between processes."
         }
         (Guards::Inode, _) => {
             "Give each thread a file or a directory of its own, or let one thread make fewer and larger writes."

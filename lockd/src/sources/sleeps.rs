@@ -127,26 +127,28 @@ pub trait Locks {
     /// A lock with less waiting gets no series.
     const LEAST_WAIT_NS: u64 = 0;
 
-    /// What a waiter's stack says of its lock's name.
-    fn name_from(&mut self, _: &Trace) -> Option<String> {
+    /// What a waiter's stack can say of its lock.
+    type Clue;
+
+    fn clue_from(&mut self, _: &Trace) -> Option<Self::Clue> {
         None
     }
 
-    /// `None` to leave the lock out. `name` is the first that [`Self::name_from`] gave.
+    /// `None` to leave the lock out. `clue` is the first that [`Self::clue_from`] gave.
     fn identify(
         &self,
         cx: &Context,
         key: u64,
         counts: &SleepCounts,
-        name: Option<&str>,
+        clue: Option<&Self::Clue>,
     ) -> Option<(String, Kind)>;
 
     fn stats(counts: &SleepCounts) -> Stats {
         Stats::of_sleeps(counts)
     }
 
-    /// The threads of a running process that sleep on such a lock already, with its key and name.
-    fn adopt(&mut self, _: &mut Context) -> Vec<(u64, String)> {
+    /// The threads of a running process that sleep on such a lock already, with its key and a clue.
+    fn adopt(&mut self, _: &mut Context) -> Vec<(u64, Self::Clue)> {
         Vec::new()
     }
 
@@ -162,17 +164,26 @@ pub trait Locks {
     }
 }
 
-#[derive(Default)]
-struct Tracked {
-    name: Option<String>,
+struct Tracked<Clue> {
+    clue: Option<Clue>,
     is_named: bool,
     activity: Activity,
 }
 
-pub struct SleepSource<L> {
+impl<Clue> Default for Tracked<Clue> {
+    fn default() -> Self {
+        Self {
+            clue: None,
+            is_named: false,
+            activity: Activity::default(),
+        }
+    }
+}
+
+pub struct SleepSource<L: Locks> {
     id: SourceId,
     locks: L,
-    images: HashMap<Image, HashMap<u64, Tracked>>,
+    images: HashMap<Image, HashMap<u64, Tracked<L::Clue>>>,
     listed: HashMap<Image, Listed>,
 }
 
@@ -197,7 +208,12 @@ impl<L: Locks + 'static> SleepSource<L> {
         (bpf.maps.sleeps.keys().into_iter()).filter(move |key| source_of(key.lock) == id)
     }
 
-    fn count(&self, cx: &mut Context, lock: u64, tracked: &mut Tracked) -> Option<SleepCounts> {
+    fn count(
+        &self,
+        cx: &mut Context,
+        lock: u64,
+        tracked: &mut Tracked<L::Clue>,
+    ) -> Option<SleepCounts> {
         let (image, class) = (cx.image(), self.class(lock));
         let counts = cx.bpf.maps.sleeps.get(LockKey { image, lock })?;
         tracked.activity.note(cx, lock, &counts);
@@ -206,7 +222,7 @@ impl<L: Locks + 'static> SleepSource<L> {
             && matters
             && let Some((name, kind)) =
                 self.locks
-                    .identify(cx, lock, &counts, tracked.name.as_deref())
+                    .identify(cx, lock, &counts, tracked.clue.as_ref())
         {
             let baseline = &Stats::default();
             cx.say(Fact::Named {
@@ -225,9 +241,9 @@ impl<L: Locks + 'static> SleepSource<L> {
 impl<L: Locks + 'static> Source for SleepSource<L> {
     fn attach(&mut self, cx: &mut Context, origin: Origin, _: &mut Scan) -> u64 {
         if origin == Origin::Running && cx.is_selected() {
-            for (key, name) in self.locks.adopt(cx) {
+            for (key, clue) in self.locks.adopt(cx) {
                 let known = self.images.entry(cx.image()).or_default();
-                known.entry(key).or_default().name = Some(name);
+                known.entry(key).or_default().clue = Some(clue);
             }
         }
         0
@@ -240,8 +256,8 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
     fn waiter_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
         let known = self.images.entry(cx.image()).or_default();
         let tracked = known.entry(key).or_default();
-        if tracked.name.is_none() {
-            tracked.name = self.locks.name_from(trace);
+        if tracked.clue.is_none() {
+            tracked.clue = self.locks.clue_from(trace);
         }
     }
 

@@ -2,7 +2,8 @@
  * native_locks <lock> <holders> [directory]
  *
  * Every holder unlocks on the same line. `burns` and `sleeps` have one rare slow holder among quick
- * ones, `five` has five of different lengths, and in `idle` each worker has a lock of its own. */
+ * ones, `five` has five of different lengths, which sleep in `five-sleep`, and
+ * in `idle` each worker has a lock of its own. */
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <pthread.h>
@@ -29,9 +30,10 @@
 #define WORKERS 4
 #define NOINLINE __attribute__((noinline))
 
-enum { SEMAPHORE, FUTEX, FUTEX_WAITV, SPIN, YIELD, SHARED_MUTEX, SHARED_SEMAPHORE, FLOCK, FCNTL, LOCKS };
+enum { SEMAPHORE, FUTEX, FUTEX_WAITV, FUTEX_WAIT, SPIN, YIELD, SHARED_MUTEX, SHARED_SEMAPHORE, FLOCK, FCNTL, LOCKS };
 static const char *const LOCK_NAMES[LOCKS] = {
-    "semaphore", "futex", "futex_waitv", "spin", "yield", "shared_mutex", "shared_semaphore", "flock", "fcntl",
+    "semaphore", "futex", "futex_waitv", "futex_wait", "spin", "yield",
+    "shared_mutex", "shared_semaphore", "flock", "fcntl",
 };
 
 struct lock {
@@ -106,9 +108,11 @@ static void take(void) {
             syscall(SYS_futex, &mine->word, FUTEX_WAIT_PRIVATE, 1, NULL);
         break;
     case FUTEX_WAITV:
+    case FUTEX_WAIT:
         if (!atomic_compare_exchange_strong(&mine->word, &free, 1))
             while (atomic_exchange(&mine->word, 2))
-                syscall(449, &waiter, 1, 0, NULL, CLOCK_MONOTONIC);
+                kind == FUTEX_WAIT ? syscall(455, &mine->word, 2L, 0xffffffffL, waiter.flags, NULL, CLOCK_MONOTONIC)
+                                   : syscall(449, &waiter, 1, 0, NULL, CLOCK_MONOTONIC);
     }
 }
 
@@ -119,6 +123,10 @@ static void give(void) {
     case SHARED_MUTEX: pthread_mutex_unlock(&mine->mutex); break;
     case FLOCK: flock(file, LOCK_UN); break;
     case FCNTL: lock_range(F_UNLCK); break;
+    case FUTEX_WAIT:
+        if (atomic_exchange(&mine->word, 0) == 2)
+            syscall(454, &mine->word, 0xffffffffL, 1, 2 | FUTEX_PRIVATE_FLAG);
+        break;
     default:
         if (atomic_exchange(&mine->word, 0) == 2 || kind == FUTEX)
             syscall(SYS_futex, &mine->word, FUTEX_WAKE_PRIVATE, 1);
@@ -162,7 +170,7 @@ static void *work(void *argument) {
     mine = kind >= SHARED_MUTEX || own ? &shared->locks[own] : &table_lock;
     for (unsigned seed = number, round = 0; !shared->done; round++) {
         int holder = rand_r(&seed) % 5;
-        if (!strcmp(holders, "five"))
+        if (!strncmp(holders, "five", 4))
             with_lock(FIVE[holder], &shared->caused_ns[holder]);
         else
             with_lock(round % 80 == 20u * number + 5 ? rare_slow : quick, NULL);
@@ -177,7 +185,7 @@ int main(int count, char **arguments) {
     while (kind < LOCKS && strcmp(arguments[1], LOCK_NAMES[kind]))
         kind++;
     holders = arguments[2], directory = count > 3 ? arguments[3] : ".";
-    sleeps = !strcmp(holders, "sleeps") || !strcmp(holders, "idle");
+    sleeps = strstr(holders, "sleep") || !strcmp(holders, "idle");
     /* So that the rest of the machine does not preempt the holder, which is another finding. */
     setpriority(PRIO_PROCESS, 0, -15);
     shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
@@ -194,11 +202,11 @@ int main(int count, char **arguments) {
         else if (fork() == 0)
             _exit(work((void *)i) != NULL);
     }
-    sleep(!strcmp(holders, "five") ? 6 : 2);
+    sleep(!strncmp(holders, "five", 4) ? 6 : 2);
     shared->done = 1;
     for (int i = 0; i < WORKERS; i++)
         kind < SHARED_MUTEX ? pthread_join(threads[i], NULL) : wait(NULL);
-    printf("{\"waited\": %f, \"spun\": %f", shared->waited_ns / 1e9, shared->spun_ns / 1e9);
+    printf("{\"lock\": \"%s\", \"waited\": %f, \"spun\": %f", arguments[1], shared->waited_ns / 1e9, shared->spun_ns / 1e9);
     for (int i = 0; i < 5; i++)
         printf(", \"holder_%d\": %f", i, shared->caused_ns[i] / 1e9);
     puts("}");

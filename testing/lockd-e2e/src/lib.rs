@@ -23,7 +23,7 @@ pub use daemon::Daemon;
 pub use namespace::Namespace;
 pub use process::{Process, eventually};
 pub use report::{Figures, Report, assert_count_near, assert_seconds_near};
-pub use run::{Run, run, subject};
+pub use run::{Run, run, run_together, subject};
 pub use steal::{Steal, less_steal, plus_steal};
 
 /// `lockd`, `lockd-lab` or `subject`, freshly built. While pinning, `lockd` is the release's.

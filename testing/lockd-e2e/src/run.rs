@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::path::Path;
 use std::process::{Command, ExitStatus};
 
 use crate::{Figures, Report, binary};
@@ -20,6 +21,11 @@ pub struct Run {
 }
 
 impl Run {
+    /// Every line that the commands printed, as JSON.
+    pub fn truths(&self) -> impl Iterator<Item = Figures> {
+        (self.stdout.lines()).map(|line| Figures(serde_json::from_str(line).unwrap()))
+    }
+
     /// The last line that the command printed, as JSON.
     #[track_caller]
     pub fn truth(&self) -> Figures {
@@ -68,4 +74,16 @@ pub fn subject(arguments: &[&str]) -> Run {
         run.stderr
     );
     run
+}
+
+/// Runs commands side by side under one `lockd run`, each as a service of the given name. That is for
+/// those that mostly sleep.
+pub fn run_together(commands: &[(&str, &Path, Vec<&str>)]) -> Run {
+    let (folder, mut script) = (tempfile::tempdir().unwrap(), String::new());
+    for (service, program, arguments) in commands {
+        let copy = folder.path().join(service);
+        (fs::hard_link(program, &copy).or_else(|_| fs::copy(program, &copy).map(drop))).unwrap();
+        script += &format!("'{}' '{}' & ", copy.display(), arguments.join("' '"));
+    }
+    run(&[], "/bin/sh", &["-c", &(script + "wait")])
 }

@@ -6,6 +6,9 @@ use crate::source::SourceId;
 /// This source's number.
 pub const ID: SourceId = SourceId(5);
 
+/// In a loop's key: the samples showed that it goes on for long, which a `pause` alone does not.
+pub const LASTS: u64 = 1;
+
 /// What the last timer interrupt saw of a thread.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]

@@ -4,7 +4,7 @@
 use lockd_common::process::Process;
 use lockd_common::sleeps::{NAMING_SAMPLES, key};
 use lockd_common::source::SourceId;
-use lockd_common::sources::spin_loop::{ID, ThreadState};
+use lockd_common::sources::spin_loop::{ID, LASTS, ThreadState};
 use lockd_common::thread::Thread;
 
 use super::source::Source;
@@ -28,12 +28,23 @@ impl Source for SpinLoops {
 
     #[inline(always)]
     fn explain_running(process: &mut Process, thread: &mut Thread, interval: u64) -> bool {
-        thread.holding == 0 && is_spinning(thread) && count(process, thread, interval)
+        thread.holding == 0
+            && match look(thread) {
+                Seen::Working => false,
+                seen => count(process, thread, interval, seen == Seen::Lasting),
+            }
     }
 }
 
+#[derive(PartialEq)]
+enum Seen {
+    Working,
+    Pausing,
+    Lasting,
+}
+
 #[inline(never)]
-fn is_spinning(thread: &mut Thread) -> bool {
+fn look(thread: &mut Thread) -> Seen {
     let registers = Registers::current();
     let now = ThreadState {
         instruction: registers.instruction_pointer(),
@@ -41,12 +52,19 @@ fn is_spinning(thread: &mut Thread) -> bool {
     };
     let before = core::mem::replace(&mut thread.sources.spin_loop, now);
     if registers.call() >= 0 {
-        return registers.call() == setting!(calls.sched_yield);
+        let yields = registers.call() == setting!(calls.sched_yield);
+        return if yields { Seen::Lasting } else { Seen::Working };
     }
     let stands_still = now.registers == before.registers
         && now.instruction.abs_diff(before.instruction) < LOOP_BYTES;
     let before: u64 = bpf::user(now.instruction.wrapping_sub(8)).unwrap_or(0);
-    stands_still || before >> 48 == PAUSE || before >> 8 == YIELD
+    if stands_still || before >> 8 == YIELD {
+        Seen::Lasting
+    } else if before >> 48 == PAUSE {
+        Seen::Pausing
+    } else {
+        Seen::Working
+    }
 }
 
 #[inline(always)]
@@ -58,11 +76,12 @@ fn hash(registers: Registers) -> u64 {
 
 /// Returns whether the daemon needs the stack.
 #[inline(never)]
-fn count(process: &mut Process, thread: &mut Thread, interval: u64) -> bool {
+fn count(process: &mut Process, thread: &mut Thread, interval: u64, lasts: bool) -> bool {
     // The depth of the stack tells the callers of one library function apart.
     let depth = Registers::current().stack_pointer() & 0xff0;
     let place = thread.sources.spin_loop.instruction / LOOP_BYTES;
-    table::await_lock(process, thread, key(ID, place ^ depth << 44)).is_some_and(|totals| {
+    let lock = key(ID, (place << 1 ^ depth << 44) | (LASTS * u64::from(lasts)));
+    table::await_lock(process, thread, lock).is_some_and(|totals| {
         sleeps::count(totals, interval);
         bpf::add(&mut totals.begun, 1) < NAMING_SAMPLES
     })

@@ -43,14 +43,17 @@ struct FileLocks {
 }
 
 impl Locks for FileLocks {
+    /// The name of the file.
+    type Clue = String;
+
     fn identify(
         &self,
         _: &Context,
         key: u64,
         counts: &SleepCounts,
-        name: Option<&str>,
+        name: Option<&String>,
     ) -> Option<(String, Kind)> {
-        let name = sleeps::file_name(counts).or(name.map(Into::into));
+        let name = sleeps::file_name(counts).or(name.cloned());
         let label = if kernel::is_fcntl(key) {
             "fcntl_lock"
         } else {

@@ -51,7 +51,10 @@ impl Locks for KernelLocks {
     /// Every program meets these locks for a moment, as it starts its threads.
     const LEAST_WAIT_NS: u64 = 20_000_000;
 
-    fn name_from(&mut self, trace: &Trace) -> Option<String> {
+    /// The kernel function that waits.
+    type Clue = String;
+
+    fn clue_from(&mut self, trace: &Trace) -> Option<String> {
         self.0.innermost(trace)
     }
 
@@ -60,7 +63,7 @@ impl Locks for KernelLocks {
         _: &Context,
         key: u64,
         counts: &SleepCounts,
-        function: Option<&str>,
+        function: Option<&String>,
     ) -> Option<(String, Kind)> {
         let (name, guards) = match key & SORT {
             MMAP_LOCK => ("mmap_lock".into(), Guards::MemoryMap),
@@ -71,7 +74,10 @@ impl Locks for KernelLocks {
                     Guards::Inode,
                 )
             }
-            _ => (function.unwrap_or("unknown").into(), Guards::Kernel),
+            _ => (
+                function.map_or("unknown", String::as_str).into(),
+                Guards::Kernel,
+            ),
         };
         let label = if key & SORT == MUTEX {
             "kernel_mutex"

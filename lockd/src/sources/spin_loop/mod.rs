@@ -2,7 +2,7 @@
 //! estimate from timer interrupts, with no holder, and polling for work looks the same.
 
 use lockd_common::sleeps::SleepCounts;
-use lockd_common::sources::spin_loop::ID;
+use lockd_common::sources::spin_loop::{ID, LASTS};
 
 use super::context::Context;
 use super::sleeps::{Locks, SleepSource};
@@ -25,8 +25,6 @@ const BOUNDED: [&str; 11] = [
     "read_contended",
     "write_contended",
 ];
-/// Marks the name of such a loop.
-const LEFT_OUT: &str = "";
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -44,32 +42,50 @@ pub static DEFINITION: Definition = Definition {
     start: |_| Ok(SleepSource::start(ID, SpinLoops)),
 };
 
+/// Where a loop is.
+enum Place {
+    Named(String),
+    /// The same, but inside a function of libc's that has no name, and so may be a bounded one.
+    Doubtful(String),
+    Bounded,
+}
+
 struct SpinLoops;
 
 impl Locks for SpinLoops {
     /// A few samples are no estimate.
     const LEAST_WAIT_NS: u64 = 20_000_000;
 
-    fn name_from(&mut self, trace: &Trace) -> Option<String> {
+    type Clue = Place;
+
+    fn clue_from(&mut self, trace: &Trace) -> Option<Place> {
         let own = trace.iter().position(|location| !location.is_runtime());
         let mut up_to_own = trace.iter().take(own.map_or(usize::MAX, |own| own + 1));
         let is_bounded = |function: String| BOUNDED.iter().any(|part| function.contains(part));
         if up_to_own.any(|location| location.function().is_some_and(is_bounded)) {
-            return Some(LEFT_OUT.into());
+            return Some(Place::Bounded);
         }
         let place = trace.get(own.unwrap_or(0))?;
-        place.function().or_else(|| place.call_site())
+        let name = place.function().or_else(|| place.call_site())?;
+        Some(match own != Some(0) && trace[0].function().is_none() {
+            true => Place::Doubtful(name),
+            false => Place::Named(name),
+        })
     }
 
     fn identify(
         &self,
         cx: &Context,
-        _: u64,
+        key: u64,
         _: &SleepCounts,
-        name: Option<&str>,
+        place: Option<&Place>,
     ) -> Option<(String, Kind)> {
         let has_runtime = cx.target.unseen.iter().any(|unseen| unseen.is_runtime);
-        let name = name.filter(|&name| name != LEFT_OUT && !has_runtime)?;
+        let name = match place.filter(|_| !has_runtime)? {
+            Place::Named(name) => name,
+            Place::Doubtful(name) if key & LASTS != 0 => name,
+            Place::Doubtful(_) | Place::Bounded => return None,
+        };
         let mut kind = Kind::slept_on("spin_loop", Guards::Unknown);
         kind.shows.holder = Holder::Unseen;
         Some((name.into(), kind))

@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use lockd_e2e::{
-    Daemon, Figures, Process, Run, Steal, assert_seconds_near, compile, compile_musl, eventually,
-    in_guest, less_steal, needs_root, run, subject,
+    Daemon, Figures, Process, Run, Steal, assert_seconds_near, binary, compile, compile_musl,
+    eventually, in_guest, less_steal, needs_root, run, run_together, subject,
 };
 
 use crate::diagnosis::problems;
@@ -12,8 +12,12 @@ use crate::stacks::calls;
 
 /// Of the blame for all locks of a kind that starts with `kind`, the share on `function`.
 fn blame(run: &Run, kind: &str, function: &str) -> f64 {
+    share_of_blame(of_kind(run, kind), function)
+}
+
+pub fn share_of_blame(locks: impl IntoIterator<Item = Figures>, function: &str) -> f64 {
     let (mut blamed, mut all) = (0.0, 0.0);
-    for lock in of_kind(run, kind) {
+    for lock in locks {
         for stack in lock.0["holder_stacks"].as_array().unwrap() {
             let seconds = stack["seconds"].as_f64().unwrap();
             all += seconds;
@@ -102,26 +106,80 @@ fn five_holders_each_get_their_share() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
     let program = compile("native_locks.c", &[], folder.path());
-    for (lock, kind) in [("futex_waitv", "futex_mutex"), ("flock", "flock")] {
-        let run = run(
-            &[],
-            &program,
-            &[lock, "five", folder.path().to_str().unwrap()],
-        );
-        let holders = [0, 1, 2, 3, 4].map(|number| format!("holder_{number}"));
-        let all: f64 = holders
-            .iter()
-            .map(|holder| run.truth().seconds(holder))
-            .sum();
-        for holder in holders {
-            let (found, truth) = (
-                blame(&run, kind, &holder),
-                run.truth().seconds(&holder) / all,
-            );
-            println!("{lock}, {holder}: lockd {found:.3}, truth {truth:.3}");
-            assert!((found - truth).abs() <= 0.05, "{}", run.stderr);
+    let (directory, subject) = (folder.path().to_str().unwrap(), binary("subject"));
+    let in_c = |lock, how| (lock, &*program, vec![lock, how, directory]);
+    let in_rust = |lock| (lock, &*subject, vec!["five", lock]);
+    let mut asleep = vec!["semaphore", "futex", "shared_mutex", "shared_semaphore"];
+    asleep.extend(["flock", "fcntl"]);
+    asleep.extend(has_futex_wait().then_some("futex_wait"));
+    let mut groups = vec![
+        vec![in_c("futex_waitv", "five")],
+        Vec::from_iter(asleep.into_iter().map(|lock| in_c(lock, "five-sleep"))),
+        [
+            "std_mutex",
+            "std_rwlock",
+            "parking_lot_mutex",
+            "parking_lot_rwlock",
+        ]
+        .map(in_rust)
+        .into(),
+    ];
+    if in_guest() {
+        groups = groups.concat().into_iter().map(|one| vec![one]).collect();
+    }
+    for group in groups {
+        let run = run_together(&group);
+        assert_eq!(run.truths().count(), group.len(), "{}", run.stderr);
+        for truth in run.truths() {
+            let (service, mut locks) = (truth.text("lock"), run.report.locks());
+            locks.retain(|lock| {
+                lock.text("service") == service && lock.text("kind") != "unclassified"
+            });
+            let holders = [0, 1, 2, 3, 4].map(|number| format!("holder_{number}"));
+            let all: f64 = holders.iter().map(|holder| truth.seconds(holder)).sum();
+            for holder in holders {
+                let (found, truth) = (
+                    share_of_blame(locks.clone(), &holder),
+                    truth.seconds(&holder) / all,
+                );
+                println!("{service}, {holder}: lockd {found:.3}, truth {truth:.3}");
+                assert!((found - truth).abs() <= 0.05, "{}", run.stderr);
+            }
         }
     }
+}
+
+/// It came with Linux 6.7.
+fn has_futex_wait() -> bool {
+    // SAFETY: the call fails for its flags, and touches no memory.
+    unsafe { libc::syscall(455, 0, 0, 0, u32::MAX, 0, 0) };
+    std::io::Error::last_os_error().raw_os_error() != Some(libc::ENOSYS)
+}
+
+#[test]
+fn a_process_that_scribbles_on_its_locks_spoils_no_others_figures() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let [honest, scribbler] =
+        ["native_locks.c", "scribble.c"].map(|source| compile(source, &[], folder.path()));
+    let (lock, file) = (
+        if has_futex_wait() {
+            "futex_wait"
+        } else {
+            "futex_waitv"
+        },
+        folder.path().join("lock"),
+    );
+    let mut run = run_together(&[
+        ("honest", &honest, vec![lock, "sleeps"]),
+        ("scribbler", &scribbler, vec![file.to_str().unwrap()]),
+    ]);
+    let is_honest = |entry: &serde_json::Value| entry["service"] == "honest";
+    assert!(!run.report.locks().iter().all(|lock| is_honest(&lock.0)));
+    for list in ["locks", "findings"] {
+        run.report.0[list].as_array_mut().unwrap().retain(is_honest);
+    }
+    assert_rare_slow_is_found(&run, "futex_mutex", "table_lock", "sleeps");
 }
 
 #[test]
@@ -180,6 +238,58 @@ fn the_kernels_locks_and_mallocs_have_names_holders_and_cures_of_their_own() {
             mode != "malloc",
             "{innermost}"
         );
+    }
+}
+
+#[test]
+fn kernel_locks_agree_with_perf() {
+    needs_root!();
+    if in_guest() {
+        return println!("NOT RUN: a guest has no tracefs for perf");
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("kernel_locks.c", &[], folder.path());
+    let [program, file, data] = [
+        program,
+        folder.path().join("journal"),
+        folder.path().join("perf.data"),
+    ]
+    .map(|path| path.to_str().unwrap().to_owned());
+    for (mode, name) in [("mmap", "mmap_lock"), ("inode", "inode of journal")] {
+        // perf mounts tracefs if it must, so it gets mounts of its own.
+        let record = [
+            "--mount", "perf", "lock", "record", "-q", "-o", &data, "--", &program, mode, &file,
+        ];
+        let run = run(&[], "unshare", &record);
+        let mut perf = Command::new("perf");
+        let table = perf
+            .args(["lock", "contention", "-i", &data])
+            .output()
+            .unwrap();
+        let table = String::from_utf8(table.stderr).unwrap();
+        let total = |row: &str| {
+            let [_, time, unit, ..] = row.split_whitespace().collect::<Vec<_>>()[..] else {
+                panic!("{table}");
+            };
+            let power = ["s", "ms", "us", "ns"]
+                .iter()
+                .position(|&known| known == unit);
+            time.parse::<f64>().unwrap() / 1000f64.powi(power.unwrap() as i32)
+        };
+        let truth: f64 = table
+            .lines()
+            .filter(|row| row.contains("rwsem:"))
+            .map(total)
+            .sum();
+        let is_it =
+            |lock: &&Figures| (lock.text("service"), lock.text("lock")) == ("kernel_locks", name);
+        let found = run
+            .report
+            .locks()
+            .iter()
+            .find(is_it)
+            .map(|lock| lock.seconds("wait_seconds"));
+        assert_seconds_near(mode, found.expect(&run.stderr), (truth, truth), 10.0);
     }
 }
 

@@ -137,3 +137,33 @@ fn python_threads_wait_for_the_mutex_of_the_interpreter_lock() {
     assert_eq!(top.futex.lock, top.preload.lock);
     assert!(top.preload.acquisitions >= Some(2 * top.operations));
 }
+
+#[test]
+fn ripgrep_waits_for_the_memory_map_while_it_maps_small_files() {
+    needs_root!();
+    let files = tempfile::tempdir().unwrap();
+    for number in 0..4000 {
+        std::fs::write(files.path().join(number.to_string()), "hay\n".repeat(2000)).unwrap();
+    }
+    let lost = |flag| {
+        let folders = [files.path().to_str().unwrap(); 8];
+        let run = lockd_e2e::run(
+            &[],
+            "/usr/bin/rg",
+            &[&["-j8", flag, "needle"][..], &folders].concat(),
+        );
+        let lock = run.report.find("mmap_lock");
+        (lock.map_or(0.0, |lock| lock.seconds("wait_seconds")), run)
+    };
+    let ((mapping, run), (reading, _)) = (lost("--mmap"), lost("--no-mmap"));
+    assert_eq!(
+        run.report.0["findings"][0]["lock"], "mmap_lock",
+        "{}",
+        run.stderr
+    );
+    assert!(
+        run.stderr.contains("read small files") && mapping > 2.0 * reading,
+        "{reading}: {}",
+        run.stderr
+    );
+}

@@ -3,7 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use lockd_e2e::{Daemon, Run, compile, compile_musl, in_guest, needs_root, run, subject};
+use lockd_e2e::{
+    Daemon, Process, Run, compile, compile_musl, in_guest, needs_root, run, run_together, subject,
+    tool,
+};
 
 #[track_caller]
 fn assert_verdict(run: &Run, verdict: &str) {
@@ -29,14 +32,74 @@ fn pools_channels_timers_and_locks_that_no_one_shares_are_clear() {
         );
     }
     let program = compile("native_locks.c", &[], folder.path());
-    for lock in ["shared_semaphore", "flock", "spin"] {
-        assert_verdict(
-            &run(
-                &[],
-                &program,
-                &[lock, "idle", folder.path().to_str().unwrap()],
-            ),
-            "clear",
+    let locks = [
+        "semaphore",
+        "futex",
+        "futex_waitv",
+        "spin",
+        "shared_mutex",
+        "shared_semaphore",
+        "flock",
+    ];
+    let idle = |lock| {
+        (
+            lock,
+            &*program,
+            vec![lock, "idle", folder.path().to_str().unwrap()],
+        )
+    };
+    assert_verdict(&run_together(&locks.map(idle)), "clear");
+    assert_verdict(&run_together(&["fcntl", "yield"].map(idle)), "clear");
+}
+
+/// For longer than it takes to call a lock stuck.
+#[test]
+fn idle_nginx_redis_and_memcached_are_clear_and_raise_no_alert() {
+    needs_root!();
+    if in_guest() {
+        return println!("NOT RUN: the guests do not have these programs");
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let config = "daemon off; user root; worker_processes 2; pid pid; error_log stderr; events {}
+        http { access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
+            uwsgi_temp_path .; scgi_temp_path .; server { listen unix:nginx.socket; } }";
+    fs::write(folder.path().join("nginx.conf"), config).unwrap();
+    // One file is both programs, and goes by its name.
+    let redis = folder.path().join("redis-server");
+    fs::copy(tool("redis-check-rdb"), &redis).unwrap();
+    let mut shell = Process::start(Command::new("sh").current_dir(&folder));
+    let daemon = Daemon::selecting(&["--pid", &shell.pid().to_string()]);
+    shell.tell(&format!(
+        "exec 3>&1 >&2; {} -p . -c nginx.conf -e stderr & all=$!
+        {} --port 0 --unixsocket redis.socket --save '' --loglevel warning & all=\"$all $!\"
+        {} -u root -s memcached.socket & all=\"$all $!\"
+        trap 'kill $all; wait' EXIT; sleep 6; ls *.socket | wc -l >&3",
+        tool("../sbin/nginx").display(),
+        redis.display(),
+        tool("memcached").display(),
+    ));
+    let (listening, report, metrics) = (shell.answer(), daemon.report(), daemon.get("/metrics"));
+    shell.finish();
+    assert_eq!(
+        (listening, &report.0["verdict"]),
+        (3.into(), &"clear".into()),
+        "{}",
+        report.0
+    );
+    assert!(report.health().count("processes_watched") >= 6);
+    // The alerts on locks rest on these.
+    let gauges = [
+        "lockd_longest_wait_seconds",
+        "lockd_deadlocks",
+        "lockd_wasted_spin_seconds",
+    ];
+    for line in metrics
+        .lines()
+        .filter(|line| !line.contains("unclassified"))
+    {
+        assert!(
+            line.ends_with(" 0") || !gauges.iter().any(|name| line.starts_with(name)),
+            "{line}"
         );
     }
 }

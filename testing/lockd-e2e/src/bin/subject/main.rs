@@ -54,6 +54,7 @@ fn main() {
         ["relock"] => stuck::std_mutex_taken_twice(),
         ["long-holds", lock] => problems::long_holds(lock),
         ["rare", lock, how] => native::rare_slow_holder(lock, how == "sleeps"),
+        ["five", lock] => native::five_holders(lock),
         ["crowded-std", holds] => native::crowded_std_mutex(holds == "short"),
         ["healthy"] => native::healthy(),
         ["crowded-stall"] => staged::crowded_out(),

@@ -63,6 +63,52 @@ pub fn rare_slow_holder(lock: &str, sleeps: bool) -> Value {
     json!({"waited": waited, "spun": spun})
 }
 
+/// Five holders of different lengths, with the waiting that each has caused.
+pub fn five_holders(lock: &str) -> Value {
+    macro_rules! holders {
+        ($($name:ident $milliseconds:literal),*) => {[$({
+            #[inline(never)]
+            fn $name() {
+                thread::sleep($milliseconds * MILLISECOND);
+                std::hint::black_box(());
+            }
+            $name as fn()
+        }),*]};
+    }
+    let holders = holders![holder_0 1, holder_1 2, holder_2 3, holder_3 5, holder_4 9];
+    let (start, waiting) = (Instant::now(), Mutex::new((0.0, 0.0)));
+    // Changes the number of waiters, and returns all their waiting so far.
+    let note_waiters = |change: f64| {
+        let ((waiters, offset), now) = (&mut *waiting.lock().unwrap(), start.elapsed());
+        *waiters += change;
+        *offset -= change * now.as_secs_f64();
+        *offset + *waiters * now.as_secs_f64()
+    };
+    let (caused, turns) = (Mutex::new([0.0; 5]), AtomicU64::new(0));
+    let round = |_| {
+        let holder = (turns.fetch_add(1, Relaxed).wrapping_mul(0x9e37_79b9) >> 20) as usize % 5;
+        let section = || {
+            let before = note_waiters(-1.0);
+            holders[holder]();
+            caused.lock().unwrap()[holder] += note_waiters(0.0) - before;
+        };
+        note_waiters(1.0);
+        match lock {
+            "std_mutex" => with_lock(|| STD_MUTEX.lock(), section),
+            "std_rwlock" => with_lock(|| STD_RWLOCK.write(), section),
+            "parking_lot_mutex" => with_lock(|| PARKED_MUTEX.lock(), section),
+            _ => with_lock(|| PARKED_RWLOCK.write(), section),
+        }
+        thread::sleep(MILLISECOND);
+    };
+    (0..4).for_each(|_| repeat(4, round));
+    let mut truth = json!({"lock": lock});
+    for (number, caused) in caused.into_inner().unwrap().into_iter().enumerate() {
+        truth[format!("holder_{number}")] = caused.into();
+    }
+    truth
+}
+
 /// On crowded CPUs, a holder that computes is preempted. With short holds, it is the threads that are
 /// woken that wait for a CPU.
 pub fn crowded_std_mutex(short_holds: bool) -> Value {
