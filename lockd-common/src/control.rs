@@ -5,7 +5,7 @@
 //! source that has the same need has a program of its own that is called in the same way.
 //!
 //! The arguments are a request, the [`Image`](crate::process::Image) as its `pid` and `since`, and up
-//! to three values. Unless it says otherwise, a request does nothing if the image has ended, and
+//! to five values. Unless it says otherwise, a request does nothing if the image has ended, and
 //! returns zero.
 
 /// Makes an entry for the image unless its process has one, and sets the given flags.
@@ -21,3 +21,9 @@ pub const FORGET_SLEEPS: u64 = 5;
 /// Given a thread id and such a key: the thread has slept on it since the image was first watched.
 /// Returns zero if the kernel knows the thread already.
 pub const ASSUME_ASLEEP: u64 = 6;
+/// Given a [source](crate::source::SourceId) and the words of a [`Walk`](crate::runtime::Walk): that
+/// source understands the image's runtime.
+pub const START_RUNTIME: u64 = 7;
+/// Given a thread id, a key, a futex and the thread's `off_since`: that sleep is a
+/// [retried](crate::thread::Retried) wait for the lock, whatever it was taken for.
+pub const TAKE_OVER_SLEEP: u64 = 8;

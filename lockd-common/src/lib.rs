@@ -14,6 +14,7 @@ pub mod events;
 pub mod losses;
 pub mod pid_filter;
 pub mod process;
+pub mod runtime;
 pub mod samples;
 pub mod scheduling;
 pub mod selectors;

@@ -1,5 +1,7 @@
 //! A watched process, as the kernel's map has it. Process ids are those of the daemon's namespace.
 
+use crate::runtime::Runtime;
+
 /// One program in one process: from a fork or an exec to the next exec or the exit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[repr(C)]
@@ -52,6 +54,8 @@ pub struct Process {
     pub sleep_entries: u64,
     /// The CPU time of the threads that have exited.
     pub exited_cpu_ns: u64,
+    /// Its language runtime, if a source understands that.
+    pub runtime: Runtime,
     /// What its CPU quota has done to it.
     pub quota: Quota,
     /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.

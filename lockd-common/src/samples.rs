@@ -2,6 +2,7 @@
 
 use crate::events::Header;
 use crate::process::Image;
+use crate::runtime::Frames;
 use crate::source::SourceId;
 
 /// A [`Sample`] and a stack: the thread was on a CPU at a timer interrupt.
@@ -29,13 +30,15 @@ pub const KERNEL_FRAMES: usize = 24;
 pub const INVOLVED: usize = 8;
 
 /// A thread at one moment. The top of its stack may follow.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Sample {
     /// Which event, and in which process.
     pub header: Header,
     /// The thread.
     pub thread: Named,
+    /// Its [`Thread::task`](crate::thread::Thread::task).
+    pub task: u64,
     /// For an absence, what gets the CPU.
     pub next: Named,
     /// When it happened, or for a stretch of time, began.
@@ -52,6 +55,8 @@ pub struct Sample {
     pub waiters: Image,
     /// Return addresses in the kernel, innermost first, up to a zero.
     pub kernel: [u64; KERNEL_FRAMES],
+    /// Those of the process's runtime.
+    pub frames: Frames,
     /// The instruction, stack and frame pointers, and the link register.
     pub registers: [u64; 4],
     /// How many of `locks` are in use.

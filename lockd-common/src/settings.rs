@@ -28,6 +28,8 @@ pub struct Settings {
     pub sources: u32,
     /// Of those, the ones to ask about every selected process.
     pub sources_of_selected: u32,
+    /// Nonzero if one of those that are on understands a language runtime.
+    pub has_runtimes: u32,
     /// Where the kernel's fields are.
     pub offsets: Offsets,
     /// Where the architecture keeps a system call.
@@ -45,6 +47,7 @@ pub struct Offsets {
     pub task_tgid: u32,
     pub task_flags: u32,
     pub task_comm: u32,
+    pub task_thread_pointer: u32,
     pub task_runtime: u32,
     pub task_mm: u32,
     pub task_signal: u32,

@@ -25,6 +25,9 @@ pub struct SleepCounts {
     pub releasers_seen: u64,
     /// The holds that ended by waking one of them.
     pub holds: HoldCounts,
+    /// For a runtime that parks its own tasks: the length of the latest holds, as far back as no timer
+    /// interrupt has found their holders running.
+    pub unticked_ns: u64,
     /// The longest that a thread had slept, with no release, when its process ended.
     pub abandoned_ns: u64,
     /// Who sleeps now. A shared lock has a second queue, for all processes, and its hold is there.
@@ -68,6 +71,8 @@ pub struct Hold {
     pub since: u64,
     /// The total of its [`Waiters`] then.
     pub waited_before_ns: u64,
+    /// When a timeout woke the last of the sleepers, or zero.
+    pub unattended_at: u64,
     /// When the lock was last released, or zero.
     pub released_at: u64,
 }
@@ -78,6 +83,11 @@ const SOURCE_SHIFT: u32 = 56;
 #[inline(always)]
 pub const fn key(source: SourceId, lock: u64) -> u64 {
     (source.0 as u64) << SOURCE_SHIFT | lock & ((1 << SOURCE_SHIFT) - 1)
+}
+
+/// What a [`key`] was made from.
+pub const fn lock_in(key: u64) -> u64 {
+    key & ((1 << SOURCE_SHIFT) - 1)
 }
 
 /// The source that made a [`key`].

@@ -1,5 +1,6 @@
 //! A thread of a watched process, as the kernel's map has it.
 
+use crate::runtime::Frames;
 use crate::samples::Named;
 use crate::source::SourceId;
 use crate::sources::ThreadState;
@@ -8,7 +9,7 @@ use crate::sources::ThreadState;
 pub const ABSENCES: usize = 4;
 
 /// A thread of a watched process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct ThreadKey {
     /// Its process.
@@ -54,10 +55,52 @@ pub struct Thread {
     pub has_stashed: u64,
     /// Each source's own.
     pub sources: ThreadState,
-    /// How many absences it has had.
-    pub absence_count: u64,
-    /// The latest of them, each at its number modulo [`ABSENCES`].
-    pub absences: [Absence; ABSENCES],
+    /// What it ran when the sources last looked, if its runtime schedules tasks of its own.
+    pub task: u64,
+    /// Its latest wait for a lock of a runtime's.
+    pub retried: Retried,
+    /// Its latest times off a CPU.
+    pub absences: Absences,
+}
+
+impl Thread {
+    /// When the wait began that it is asleep in.
+    #[inline(always)]
+    pub const fn waiting_since(&self) -> u64 {
+        if self.retried.lock == self.awaited.lock {
+            self.retried.since
+        } else {
+            self.off_since
+        }
+    }
+}
+
+/// One wait that is made of several sleeps, each but the last ended by a timeout.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Retried {
+    /// The key of its lock, or zero once it has been counted.
+    pub lock: u64,
+    /// The futex on which a release wakes it, or zero.
+    pub word: u64,
+    /// When its first sleep began.
+    pub since: u64,
+    /// When its latest ended.
+    pub until: u64,
+    /// The length of those that have ended.
+    pub slept_ns: u64,
+    /// Nonzero if a release has woken it.
+    pub is_over: u64,
+}
+
+/// The latest times that a thread was off its CPU.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Absences {
+    /// How many it has had.
+    pub count: u64,
+    /// Each is at its number modulo [`ABSENCES`].
+    pub latest: [Absence; ABSENCES],
 }
 
 /// What a thread waits for. The first source to explain a wait keeps it, so none is counted twice.
@@ -89,7 +132,7 @@ pub struct Absence {
 }
 
 /// The stack that was put aside as one of a thread's [`Thread::absences`] began.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct StashKey {
     /// The thread.
@@ -99,7 +142,7 @@ pub struct StashKey {
 }
 
 /// So much that an entry of the map just fits a page.
-pub const STASH_BYTES: usize = 3584;
+pub const STASH_BYTES: usize = 3072;
 
 /// The top of that stack.
 #[derive(Clone, Copy, Debug)]
@@ -109,6 +152,8 @@ pub struct Stash {
     pub from: u64,
     /// As in a [`Sample`](crate::samples::Sample).
     pub registers: [u64; 4],
+    /// Those of the process's runtime.
+    pub frames: Frames,
     /// What got the CPU.
     pub next: Named,
     /// Nonzero if only the first of the words could be read.

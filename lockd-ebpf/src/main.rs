@@ -3,7 +3,8 @@
 //! | Module | Its job | May use |
 //! |---|---|---|
 //! | [`kernel`] | Helpers, maps in general, and the kernel's own structures | |
-//! | [`events`], [`sample`] | What goes to the daemon | `kernel` |
+//! | [`runtime`] | A language runtime's threads and frames | `kernel` |
+//! | [`events`], [`sample`] | What goes to the daemon | the above |
 //! | [`state`] | Watched processes and their threads | the above |
 //! | [`sleeps`] | Sleeps on a lock, and blame for the thread that ends them | the above |
 //! | [`sources`] | One folder for each way to learn of waits | the above |
@@ -22,6 +23,7 @@
 mod events;
 mod hooks;
 mod kernel;
+mod runtime;
 mod sample;
 mod sleeps;
 mod sources;

@@ -7,14 +7,19 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
 use lockd_common::losses::Loss;
 use lockd_common::process::{Process, Sampler};
+use lockd_common::runtime::FRAME_POINTERS;
 use lockd_common::samples::{Involved, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
+use crate::runtime;
 
+/// How many waiters' stacks are sure to be taken in a second.
+pub const WAITERS: u64 = 16;
 const PAGE: usize = 4096;
+const NAMED_WITHIN_NS: u64 = 50_000_000;
 /// A release is sure to be taken if it ends this much waiting. That doubles with every so many
 /// that are taken, and halves in each such stretch of time. So the rate settles at 256 a second,
 /// with even weights.
@@ -92,7 +97,7 @@ pub fn buffer<'a>() -> Option<&'a mut Buffer> {
 pub fn begin<'a>(kind: u32, process: &Process, task: Task) -> Option<&'a mut Buffer> {
     let buffer = buffer()?;
     let sample = &mut buffer.sample;
-    sample.kernel[0] = 0;
+    (sample.kernel[0], sample.frames[0], sample.task) = (0, 0, 0);
     sample.header = events::header(kind, process.image);
     sample.count = 0;
     sample.locks.iter_mut().for_each(|lock| lock.waiting = 0);
@@ -135,7 +140,7 @@ pub fn send_without_stack(sample: &Sample) -> Option<()> {
 /// Copies the stack page by page, since a read fails whole if any of it is not mapped. Returns how
 /// many bytes there were.
 #[inline(always)]
-pub fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
+pub fn copy_stack(process: &Process, buffer: &mut Buffer) -> Option<usize> {
     let top = buffer.sample.registers[1];
     if setting!(user_copy_is_safe) == 0 {
         // SAFETY: it is made of bytes, and follows whole words.
@@ -143,7 +148,10 @@ pub fn copy_stack(buffer: &mut Buffer) -> Option<usize> {
     }
     let copied = maps::loop_state()?;
     *copied = 0;
-    bpf::repeat(STACK_BYTES / PAGE, |_| {
+    // Such a stack is in the heap, and only the top of it is of use.
+    let is_walked = usize::from(process.runtime.walk.how == FRAME_POINTERS);
+    let pages = STACK_BYTES / PAGE - bpf::opaque(is_walked) * (STACK_BYTES / PAGE - 2);
+    bpf::repeat(pages, |_| {
         let start = Some(bpf::opaque(*copied as usize)).filter(|&start| start < STACK_BYTES)?;
         let from = top.wrapping_add(start as u64);
         let length = (bpf::opaque(!from as usize) & (PAGE - 1)) + 1;
@@ -170,14 +178,14 @@ pub fn registers() -> [u64; 4] {
 pub fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
     has_room().then_some(())?;
     buffer.sample.registers = registers();
-    let copied = copy_stack(buffer)?;
+    runtime::frames(process, &mut buffer.sample.frames);
+    let copied = copy_stack(process, buffer)?;
     send_copied(process, buffer, copied)
 }
 
 #[inline(always)]
 pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Option<()> {
-    // The daemon takes samples in batches. But it must look at a new process while that lives.
-    let urgent = buffer.sample.weight == 0 || bpf::add(&mut process.samples, 1).is_multiple_of(32);
+    let flags = wakeup(process, &buffer.sample);
     let length = Some(bpf::opaque(copied)).filter(|&length| length <= STACK_BYTES)?;
     // SAFETY: the buffer is at least this long, and is made of integers.
     let bytes = unsafe {
@@ -186,15 +194,24 @@ pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Opt
             size_of::<Sample>() + length,
         )
     };
-    EVENTS
-        .output::<[u8]>(
-            bytes,
-            if urgent {
-                BPF_RB_FORCE_WAKEUP
-            } else {
-                BPF_RB_NO_WAKEUP
-            }
-            .into(),
-        )
-        .ok()
+    EVENTS.output::<[u8]>(bytes, flags).ok()
+}
+
+/// The daemon takes samples in batches. But it must look at a new process while that lives, and the
+/// names of a runtime's frames are in its memory.
+#[inline(never)]
+pub fn wakeup(process: &mut Process, sample: &Sample) -> u64 {
+    let mut urgent = (sample.weight == 0) | bpf::add(&mut process.samples, 1).is_multiple_of(32);
+    if setting!(has_runtimes) != 0 && process.runtime.walk.how > FRAME_POINTERS {
+        let now = bpf::now();
+        if now.wrapping_sub(process.runtime.woke_daemon_at) > NAMED_WITHIN_NS {
+            (process.runtime.woke_daemon_at, urgent) = (now, true);
+        }
+    }
+    let flags = if urgent {
+        BPF_RB_FORCE_WAKEUP
+    } else {
+        BPF_RB_NO_WAKEUP
+    };
+    bpf::opaque(flags as usize) as u64
 }

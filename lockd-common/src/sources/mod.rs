@@ -2,8 +2,11 @@
 
 pub mod file_lock;
 pub mod futex;
+pub mod go;
+pub mod hotspot;
 pub mod instrumented;
 pub mod kernel_lock;
+pub mod python;
 pub mod spin_loop;
 
 /// What each source remembers about a thread from one switch to the next.
@@ -14,5 +17,6 @@ pub struct ThreadState {
     pub instrumented: instrumented::ThreadState,
     pub futex: futex::ThreadState,
     pub kernel_lock: kernel_lock::ThreadState,
+    pub python: python::ThreadState,
     pub spin_loop: spin_loop::ThreadState,
 }

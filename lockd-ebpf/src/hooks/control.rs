@@ -4,12 +4,15 @@ use core::ffi::c_void;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::control::{
-    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH,
+    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, START_RUNTIME, TAKE_OVER_SLEEP,
+    UNWATCH, WATCH,
 };
 use lockd_common::losses::Loss;
+use lockd_common::runtime::Walk;
+use lockd_common::source::SourceId;
 
 use crate::kernel::{bpf, maps};
-use crate::sleeps::table;
+use crate::sleeps::{retried, table};
 use crate::state::requests::Request;
 use crate::state::{processes, threads};
 
@@ -40,6 +43,27 @@ extern "C" fn control(context: *mut c_void) -> i32 {
         ASSUME_ASLEEP => {
             let assumed = table::assume_asleep(process, value as u32, request.value::<1>());
             return assumed.is_some().into();
+        }
+        START_RUNTIME => {
+            let words = [
+                request.value::<1>(),
+                request.value::<2>(),
+                request.value::<3>(),
+                request.value::<4>(),
+            ];
+            // SAFETY: it is made of integers.
+            process.runtime.walk = unsafe { core::mem::transmute::<[u64; 4], Walk>(words) };
+            processes::add_source(process, SourceId(value as u32 & SourceId::MOST));
+        }
+        TAKE_OVER_SLEEP => {
+            let (lock, word, since) = (
+                request.value::<1>(),
+                request.value::<2>(),
+                request.value::<3>(),
+            );
+            return retried::take_over(process, value as u32, lock, word, since)
+                .is_some()
+                .into();
         }
         _ => {}
     }

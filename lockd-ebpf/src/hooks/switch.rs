@@ -17,7 +17,7 @@ use lockd_common::thread::{Awaited, Thread};
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
-use crate::sample::{self, Buffer};
+use crate::sample::{self, Buffer, WAITERS};
 use crate::sleeps::{following, stash};
 use crate::sources::{Source, each_source};
 use crate::state::{processes, quota, threads};
@@ -26,7 +26,6 @@ const TASK_INTERRUPTIBLE: u32 = 1;
 const TASK_UNINTERRUPTIBLE: u32 = 2;
 /// How many stacks of each sort are sure to be taken in a second.
 const HOLDERS: u64 = 48;
-const WAITERS: u64 = 16;
 const TICKS: u64 = 32;
 /// The same while it is not known which thread holds a lock, so that most are of no use.
 const BLIND_TICKS: u64 = 128;
@@ -195,7 +194,8 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
         process, thread, task, away
     ));
     following::remove_sleeper(process, thread);
-    threads::note_absence(thread);
+    let absence = threads::last_absence(thread);
+    threads::note_absence(&mut thread.absences, absence);
 }
 
 /// `needs_stack` takes the stack whether it is picked or not.
@@ -276,6 +276,7 @@ fn describe<'a>(
     task: Task,
 ) -> Option<&'a mut Buffer> {
     let buffer = sample::begin(kind, process, task)?;
+    buffer.sample.task = thread.task;
     let Awaited {
         source,
         lock,

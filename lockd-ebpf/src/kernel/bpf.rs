@@ -132,6 +132,12 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// The same value, of which the verifier knows nothing, so that the paths that led to it join.
+#[inline(always)]
+pub fn blur(value: u64) -> u64 {
+    field(&raw const value as u64, 0)
+}
+
 /// A zero that the verifier cannot see to be one. It is for a value that one round of a loop leaves
 /// for the next to branch on: older verifiers remove the code that the first round does not reach.
 #[inline(always)]

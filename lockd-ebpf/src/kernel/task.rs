@@ -77,6 +77,12 @@ impl Task {
         field(id_at(ids, field(ids, setting!(offsets.pid_level))), 0)
     }
 
+    /// What its thread-local storage is found by.
+    #[inline(always)]
+    pub fn thread_pointer(self) -> u64 {
+        field(self.0, setting!(offsets.task_thread_pointer))
+    }
+
     /// The kernel address of its name.
     #[inline(always)]
     pub fn name(self) -> u64 {

@@ -1,7 +1,7 @@
 //! Shares the waiting in a hold out among the places where its holder was, and sends those.
 
 use lockd_common::process::Process;
-use lockd_common::samples::{Involved, LEFT_HOLDING, RAN_HOLDING, RELEASED};
+use lockd_common::samples::{Involved, LEFT_HOLDING, RAN_HOLDING, RELEASED, Sample};
 use lockd_common::thread::{ABSENCES, Thread};
 
 use super::hold::{Ended, Release, WHOLE, part};
@@ -12,7 +12,7 @@ use crate::sample::{self, Buffer};
 
 /// Timer interrupts are a fair sample of the time on a CPU, so a hold that had none needs no stand-in.
 /// The unlock still gets one part in so many, for the lock whose holds all had none.
-const UNLOCK_PARTS: u64 = 256;
+pub const UNLOCK_PARTS: u64 = 256;
 /// A hold this long that had none was on a CPU without a tick.
 const SURELY_TICKED_NS: u64 = 100_000_000;
 
@@ -82,10 +82,13 @@ fn absences(process: &mut Process, thread: &Thread, hold: &Ended) -> u64 {
 
 #[inline(always)]
 fn absence(process: &mut Process, thread: &Thread, hold: &Ended, slot: usize) -> Option<u64> {
-    let absence = thread.absences.get(slot)?;
-    let share =
-        Some(hold.share_of(absence, hold.known_from(thread))).filter(|&share| share != 0)?;
-    let stash = stash::find(process, slot, absence.from)?;
+    let absence = thread.absences.latest.get(slot)?;
+    let share = Some(hold.share_of(absence, hold.known_from(&thread.absences)))
+        .filter(|&share| share != 0)?;
+    let stash = stash::find(
+        &stash::key(process, Task::current().tid(), slot),
+        absence.from,
+    )?;
     if let Some(buffer) = pick(LEFT_HOLDING, process, hold, part(hold.waiting_ns, share)) {
         buffer.sample.at = absence.from;
         buffer.sample.duration = absence.until.saturating_sub(absence.from);
@@ -135,7 +138,12 @@ fn describe<'a>(
     waiting: u64,
 ) -> Option<&'a mut Buffer> {
     let buffer = sample::begin(kind, process, Task::current())?;
-    let sample = &mut buffer.sample;
+    describe_hold(&mut buffer.sample, hold, waiting);
+    Some(buffer)
+}
+
+#[inline(always)]
+pub fn describe_hold(sample: &mut Sample, hold: &Ended, waiting: u64) {
     (sample.at, sample.duration) = (hold.from, hold.until - hold.from);
     (sample.waiters, sample.weight, sample.count) = (hold.waiters, 1, 1);
     sample.locks[0] = Involved {
@@ -145,5 +153,4 @@ fn describe<'a>(
         address: hold.release.address,
         waiting,
     };
-    Some(buffer)
 }

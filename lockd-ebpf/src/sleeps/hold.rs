@@ -2,9 +2,9 @@
 
 use lockd_common::process::Image;
 use lockd_common::source::SourceId;
-use lockd_common::thread::{ABSENCES, Absence, Thread};
+use lockd_common::thread::{Absence, Absences};
 
-use crate::kernel::bpf;
+use crate::state::threads;
 
 /// Shares of a hold are fixed-point numbers with this many bits after the point.
 const SHARE_BITS: u32 = 16;
@@ -50,8 +50,8 @@ impl Ended<'_> {
     /// From when on all of the holder's absences are remembered. If it had more, the latest stand
     /// for all.
     #[inline(always)]
-    pub fn known_from(&self, holder: &Thread) -> u64 {
-        let oldest = &holder.absences[bpf::opaque(holder.absence_count as usize) % ABSENCES];
+    pub fn known_from(&self, holder: &Absences) -> u64 {
+        let oldest = &holder.latest[threads::next_slot(holder)];
         self.from.max(oldest.from)
     }
 

@@ -3,10 +3,11 @@
 //! Most locks do not say who holds them, but the thread that wakes a sleeper has just let go. See
 //! [`Hold`](lockd_common::sleeps::Hold).
 
-mod blame;
+pub mod blame;
 pub mod following;
-mod hold;
-mod release;
+pub mod hold;
+pub mod release;
+pub mod retried;
 pub mod stash;
 pub mod table;
 
@@ -90,8 +91,7 @@ pub fn wake(
     sleeper.woken_at = bpf::now();
     match release {
         Some(release) => _ = release::release(process, totals, release),
-        // With no sleeper left, a release can go unseen.
-        None if queue.hold.asleep == 0 => queue.hold.since = 0,
+        None if queue.hold.asleep == 0 => queue.hold.unattended_at = sleeper.woken_at,
         None => {}
     }
 }
@@ -108,8 +108,11 @@ fn stop_sleeping(queue: &mut Queue, thread: &mut Thread) -> bool {
 }
 
 #[inline(always)]
-fn begin_hold(queue: &mut Queue, now: u64) {
-    if queue.hold.since == 0 {
+pub fn begin_hold(queue: &mut Queue, now: u64) {
+    // With no sleeper left, a release can have gone unseen.
+    let unattended_at = core::mem::take(&mut queue.hold.unattended_at);
+    let is_stale = (unattended_at != 0) & (now.wrapping_sub(unattended_at) > retried::GAP_NS);
+    if (queue.hold.since == 0) | is_stale {
         queue.hold.waited_before_ns = counts::total_waiting(&queue.waiters, now);
         queue.hold.since = now;
     }
@@ -118,19 +121,27 @@ fn begin_hold(queue: &mut Queue, now: u64) {
 /// The sleeper has a CPU again, after `away` nanoseconds.
 #[inline(never)]
 pub fn end(totals: &mut SleepCounts, thread: &mut Thread, task: Task, away: u64) {
-    count_if_late(totals, thread);
+    leave(totals, thread, task);
+    count(totals, away);
+}
+
+/// All of that but the counting of the wait.
+#[inline(always)]
+fn leave(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
+    if thread.woken_at > thread.off_since {
+        count_if_late(totals, thread.woken_at, thread.on_since);
+    }
     leave_queues(totals, thread, task);
     bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns);
-    count(totals, away);
 }
 
 /// Threads that take the lock meanwhile do not know of the other sleepers, and wake none.
 #[inline(never)]
-fn count_if_late(totals: &mut SleepCounts, thread: &Thread) {
-    let late = thread.on_since.saturating_sub(thread.woken_at);
-    if late >= LATE_WAKE_NS && thread.woken_at > thread.off_since {
+pub fn count_if_late(totals: &mut SleepCounts, woken_at: u64, now: u64) {
+    let late = now.saturating_sub(woken_at);
+    if late >= LATE_WAKE_NS {
         let hold = &queue(totals).hold;
-        let is_unheld = hold.since == 0 && hold.released_at <= thread.woken_at + LATE_WAKE_NS;
+        let is_unheld = hold.since == 0 && hold.released_at <= woken_at + LATE_WAKE_NS;
         let stranded = hold.asleep * u64::from(is_unheld);
         bpf::add(&mut totals.holds.late_wakes, 1);
         bpf::add(&mut totals.holds.late_waiting_ns, late * (1 + stranded));
@@ -152,7 +163,7 @@ fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
     };
     let unseen = stop_sleeping(queue, thread);
     if task.is_doomed() {
-        let still = now.saturating_sub(thread.off_since.max(queue.hold.released_at));
+        let still = now.saturating_sub(thread.waiting_since().max(queue.hold.released_at));
         totals.abandoned_ns = totals.abandoned_ns.max(still);
         return;
     }
@@ -168,8 +179,13 @@ fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
 /// Adds one wait.
 #[inline(always)]
 pub fn count(totals: &mut SleepCounts, length_ns: u64) {
-    bpf::add(&mut totals.ended, 1);
     bpf::add(&mut totals.wait_ns, length_ns);
+    count_without_time(totals, length_ns);
+}
+
+#[inline(always)]
+fn count_without_time(totals: &mut SleepCounts, length_ns: u64) {
+    bpf::add(&mut totals.ended, 1);
     if let Some(bucket) = totals.waits.get_mut(bpf::opaque(bucket(length_ns))) {
         bpf::add(bucket, 1);
     }

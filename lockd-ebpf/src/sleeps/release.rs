@@ -3,7 +3,7 @@
 use lockd_common::process::Process;
 use lockd_common::scheduling::LONG_HOLD_NS;
 use lockd_common::sleeps::SleepCounts;
-use lockd_common::thread::{ABSENCES, Thread};
+use lockd_common::thread::{ABSENCES, Absences, Thread};
 
 use super::blame;
 use super::hold::{Ended, Release, WHOLE, part, share};
@@ -14,18 +14,7 @@ use crate::state::{counts, processes, threads};
 /// The current thread wakes a thread of `process`, whose `totals` these are.
 #[inline(never)]
 pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &Release) -> Option<()> {
-    let (queue, now) = (super::queue(totals), bpf::now());
-    queue.hold.released_at = now;
-    let before = queue.hold.waited_before_ns;
-    let from = Some(bpf::swap(&mut queue.hold.since, 0)).filter(|&from| from != 0 && from < now)?;
-    let mut hold = Ended {
-        release,
-        waiters: process.image,
-        from,
-        until: now,
-        waiting_ns: counts::waiting_since(&queue.waiters, before, now, now - from),
-        away: 0,
-    };
+    let mut hold = end_hold(process, totals, release)?;
     let task = Task::current();
     let Some(own) = processes::watched(task.pid()).filter(|_| !task.is_exiting()) else {
         count_hold(totals, &hold);
@@ -38,16 +27,37 @@ pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &Releas
     }
     bpf::add(&mut totals.releasers_seen, 1);
     start_after_own_wait(&mut hold, holder);
-    hold.away = charge_absences(totals, &hold, holder);
+    hold.away = charge_absences(totals, &hold, &holder.absences);
     count_hold(totals, &hold);
     blame::holder(own, holder, &hold)
+}
+
+/// `None` if no hold was known of.
+#[inline(always)]
+pub fn end_hold<'a>(
+    process: &Process,
+    totals: &mut SleepCounts,
+    release: &'a Release,
+) -> Option<Ended<'a>> {
+    let (queue, now) = (super::queue(totals), bpf::now());
+    queue.hold.released_at = now;
+    let before = queue.hold.waited_before_ns;
+    let from = Some(bpf::swap(&mut queue.hold.since, 0)).filter(|&from| from != 0 && from < now)?;
+    Some(Ended {
+        release,
+        waiters: process.image,
+        from,
+        until: now,
+        waiting_ns: counts::waiting_since(&queue.waiters, before, now, now - from),
+        away: 0,
+    })
 }
 
 /// A thread does not hold a lock while it sleeps on it.
 #[inline(never)]
 fn start_after_own_wait(hold: &mut Ended, holder: &Thread) {
     let mut from = hold.from;
-    for absence in &holder.absences {
+    for absence in &holder.absences.latest {
         let is_own_wait = u64::from(absence.awaited == hold.release.address);
         from = from.max(absence.until * is_own_wait);
     }
@@ -61,20 +71,13 @@ fn start_after_own_wait(hold: &mut Ended, holder: &Thread) {
 
 /// Counts the holder's absences that fell in the hold, and returns their share of it.
 #[inline(never)]
-fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Thread) -> u64 {
+pub fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Absences) -> u64 {
     let (known_from, mut away) = (hold.known_from(holder), 0);
     bpf::repeat(ABSENCES, |index| {
-        let absence = holder.absences.get(index)?;
+        let absence = holder.latest.get(index)?;
         let share = hold.share_of(absence, known_from);
         if share != 0 {
-            let cause = absence.cause as u32;
-            counts::count_switch(&mut totals.releasers, cause);
-            counts::count_absence(
-                &mut totals.releasers,
-                cause,
-                part(hold.until - hold.from, share),
-                part(hold.waiting_ns, share),
-            );
+            charge(totals, hold, absence.cause as u32, share);
             away += share;
         }
         Some(())
@@ -82,8 +85,20 @@ fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Thread) -> u
     bpf::opaque(away as usize) as u64
 }
 
+/// Counts one absence, which took this share of the hold.
+#[inline(always)]
+pub fn charge(totals: &mut SleepCounts, hold: &Ended, cause: u32, share: u64) {
+    counts::count_switch(&mut totals.releasers, cause);
+    counts::count_absence(
+        &mut totals.releasers,
+        cause,
+        part(hold.until - hold.from, share),
+        part(hold.waiting_ns, share),
+    );
+}
+
 #[inline(never)]
-fn count_hold(totals: &mut SleepCounts, hold: &Ended) {
+pub fn count_hold(totals: &mut SleepCounts, hold: &Ended) {
     let (holds, length) = (&mut totals.holds, hold.until - hold.from);
     let running = WHOLE.saturating_sub(hold.away);
     bpf::add(&mut holds.count, 1);

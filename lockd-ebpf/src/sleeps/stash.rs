@@ -7,11 +7,14 @@ use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use lockd_common::process::Process;
+use lockd_common::samples::Sample;
 use lockd_common::thread::{ABSENCES, STASH_BYTES, Stash, StashKey, Thread, ThreadKey};
 
 use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
+use crate::runtime;
 use crate::sample::{self, Buffer};
+use crate::state::threads;
 
 /// Near the end of a stack, the second is tried.
 const BYTES: [usize; 2] = [STASH_BYTES, 768];
@@ -21,7 +24,7 @@ const BYTES: [usize; 2] = [STASH_BYTES, 768];
 static STASHES: HashMap<StashKey, Stash> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[inline(always)]
-fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
+pub fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
     let (pid, slot) = (process.image.pid as u32, slot as u64);
     let thread = ThreadKey { pid, tid };
     StashKey { thread, slot }
@@ -30,7 +33,7 @@ fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
 /// The current thread is leaving its CPU to `next`.
 #[inline(never)]
 pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Option<()> {
-    let key = key(process, tid, thread.absence_count as usize % ABSENCES);
+    let key = key(process, tid, threads::next_slot(&thread.absences));
     let stash = maps::borrow(STASHES.get_ptr_mut(&key)).or_else(|| {
         const { assert!(size_of::<Stash>() <= size_of::<Buffer>()) };
         // SAFETY: the buffer is larger, and both are made of integers.
@@ -41,6 +44,7 @@ pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Opti
     })?;
     (stash.from, stash.registers) = (thread.off_since, sample::registers());
     next.describe(&mut stash.next);
+    runtime::frames(process, &mut stash.frames);
     let top = stash.registers[1];
     // SAFETY: they are integers.
     unsafe {
@@ -52,20 +56,28 @@ pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Opti
     Some(())
 }
 
-/// That of the current thread's absence in `slot`, which began at `from`.
+/// That of the absence which began at `from`.
 #[inline(always)]
-pub fn find<'a>(process: &Process, slot: usize, from: u64) -> Option<&'a Stash> {
-    let key = key(process, Task::current().tid(), slot);
-    let stash = maps::borrow(STASHES.get_ptr_mut(&key))?;
+pub fn find<'a>(key: &StashKey, from: u64) -> Option<&'a Stash> {
+    let stash = maps::borrow(STASHES.get_ptr_mut(key))?;
     (stash.from == from).then_some(stash)
+}
+
+/// Puts all but the stack itself in a sample.
+#[inline(always)]
+pub fn restore(sample: &mut Sample, stash: &Stash) {
+    (sample.registers, sample.next) = (stash.registers, stash.next);
+    let (into, from) = (sample.frames.as_mut_ptr(), stash.frames.as_ptr());
+    // SAFETY: both are of this size.
+    unsafe { bpf_probe_read_kernel(into.cast(), size_of_val(&stash.frames) as u32, from.cast()) };
 }
 
 /// Sends the sample in `buffer` with the stack as it was then.
 #[inline(never)]
 pub fn send(process: &mut Process, buffer: &mut Buffer, stash: &Stash) -> Option<()> {
     sample::has_room().then_some(())?;
-    (buffer.sample.registers, buffer.sample.next) = (stash.registers, stash.next);
-    let copied = sample::copy_stack(buffer)?;
+    restore(&mut buffer.sample, stash);
+    let copied = sample::copy_stack(process, buffer)?;
     let length = if stash.is_short == 0 {
         BYTES[0]
     } else {

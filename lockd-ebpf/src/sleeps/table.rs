@@ -20,8 +20,13 @@ use crate::state::threads;
 static SLEEPS: HashMap<LockKey, SleepCounts> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[inline(always)]
-fn counts<'a>(process: &Process, lock: u64) -> Option<&'a mut SleepCounts> {
-    let image = process.image;
+pub fn counts<'a>(process: &Process, lock: u64) -> Option<&'a mut SleepCounts> {
+    counts_of(process.image, lock)
+}
+
+/// The same for an image that may have ended.
+#[inline(always)]
+pub fn counts_of<'a>(image: Image, lock: u64) -> Option<&'a mut SleepCounts> {
     maps::borrow(SLEEPS.get_ptr_mut(LockKey { image, lock }))
 }
 
@@ -32,10 +37,7 @@ pub fn await_lock<'a>(
     thread: &mut Thread,
     lock: u64,
 ) -> Option<&'a mut SleepCounts> {
-    let Some(totals) = counts(process, lock).or_else(|| create(process, lock)) else {
-        maps::lose(Loss::SLEEPS);
-        return None;
-    };
+    let totals = counts_made_if_need_be(process, lock)?;
     thread.awaited = Awaited {
         source: source_of(lock),
         is_lock: 1,
@@ -43,6 +45,15 @@ pub fn await_lock<'a>(
         address: lock,
     };
     Some(totals)
+}
+
+#[inline(always)]
+pub fn counts_made_if_need_be<'a>(process: &mut Process, lock: u64) -> Option<&'a mut SleepCounts> {
+    let totals = counts(process, lock).or_else(|| create(process, lock));
+    if totals.is_none() {
+        maps::lose(Loss::SLEEPS);
+    }
+    totals
 }
 
 #[inline(always)]

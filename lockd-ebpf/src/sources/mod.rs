@@ -2,8 +2,11 @@
 
 pub mod file_lock;
 pub mod futex;
+pub mod go;
+pub mod hotspot;
 pub mod instrumented;
 pub mod kernel_lock;
+pub mod python;
 mod source;
 pub mod spin_loop;
 
@@ -15,6 +18,9 @@ macro_rules! each_source {
     ($bits:expr, |$source:ident| $step:expr) => {
         $crate::sources::each_source!(@in [
             instrumented::Instrumented,
+            go::Go,
+            python::Python,
+            hotspot::HotSpot,
             futex::Futexes,
             file_lock::FileLocks,
             kernel_lock::KernelLocks,

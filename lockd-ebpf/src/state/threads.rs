@@ -5,7 +5,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use lockd_common::losses::Loss;
 use lockd_common::process::Process;
-use lockd_common::thread::{ABSENCES, Absence, Thread, ThreadKey};
+use lockd_common::thread::{ABSENCES, Absence, Absences, Thread, ThreadKey};
 
 use crate::kernel::settings::setting;
 use crate::kernel::{bpf, maps};
@@ -79,15 +79,25 @@ pub fn forget(process: &mut Process, tid: u32) {
     }
 }
 
-/// Remembers the absence that the thread has just come back from.
+/// The absence that the thread has just come back from.
 #[inline(always)]
-pub fn note_absence(thread: &mut Thread) {
-    let absence = Absence {
+pub fn last_absence(thread: &Thread) -> Absence {
+    Absence {
         from: thread.off_since,
         until: thread.on_since,
         cause: thread.cause.into(),
         awaited: thread.awaited.address,
-    };
-    thread.absences[bpf::opaque(thread.absence_count as usize) % ABSENCES] = absence;
-    thread.absence_count += 1;
+    }
+}
+
+#[inline(always)]
+pub fn note_absence(absences: &mut Absences, absence: Absence) {
+    absences.latest[next_slot(absences)] = absence;
+    absences.count += 1;
+}
+
+/// That of the oldest absence, which the next replaces.
+#[inline(always)]
+pub fn next_slot(absences: &Absences) -> usize {
+    bpf::opaque(absences.count as usize) % ABSENCES
 }

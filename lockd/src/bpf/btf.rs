@@ -27,6 +27,7 @@ impl Types {
             task_tgid: needed("task_struct.tgid")?,
             task_flags: needed("task_struct.flags")?,
             task_comm: needed("task_struct.comm")?,
+            task_thread_pointer: optional("task_struct.thread.fsbase"),
             task_runtime: needed("task_struct.se.sum_exec_runtime")?,
             task_mm: needed("task_struct.mm")?,
             task_signal: needed("task_struct.signal")?,

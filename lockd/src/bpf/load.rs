@@ -5,9 +5,12 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 use aya_log::EbpfLogger;
 use lockd_common::control::{
-    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, UNWATCH, WATCH,
+    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, START_RUNTIME, TAKE_OVER_SLEEP,
+    UNWATCH, WATCH,
 };
 use lockd_common::process::Image;
+use lockd_common::runtime::Walk;
+use lockd_common::source::SourceId;
 
 use super::btf::Types;
 use super::control::Control;
@@ -44,7 +47,7 @@ impl Bpf {
             )
         };
         let state = |programs: &Programs| match (programs.requires)(types) {
-            _ if (mode, programs.reach) == (Mode::Everything, Reach::Selected) => {
+            _ if mode == Mode::Everything && programs.reach != Reach::Recognised => {
                 SourceState::Unused
             }
             Ok(()) => SourceState::On,
@@ -99,6 +102,30 @@ impl Bpf {
     pub fn assume_asleep(&self, image: Image, tid: u32, lock: u64) -> bool {
         self.control
             .request(ASSUME_ASLEEP, image, &[tid.into(), lock])
+            != 0
+    }
+
+    /// From now on, `source` is asked about the image.
+    pub fn start_runtime(&self, image: Image, source: SourceId, walk: Walk) {
+        let words: [u64; 4] = bytemuck::cast(walk);
+        self.control.request(
+            START_RUNTIME,
+            image,
+            &[&[source.0.into()], &words[..]].concat(),
+        );
+    }
+
+    /// Returns false if the thread has woken since `off_since`.
+    pub fn take_over_sleep(
+        &self,
+        image: Image,
+        tid: u32,
+        lock: u64,
+        word: u64,
+        off_since: u64,
+    ) -> bool {
+        self.control
+            .request(TAKE_OVER_SLEEP, image, &[tid.into(), lock, word, off_since])
             != 0
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Taking a uprobe off waits for the kernel's grace periods, so this has a thread of its own.
 
+use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -37,6 +38,10 @@ pub struct Probes {
     /// For messages.
     name: String,
     offsets: Vec<u64>,
+    /// The one process that gets them, or `None` for all that run the file.
+    pid: Option<NonZeroU32>,
+    /// What cannot be seen without them, for messages.
+    purpose: &'static str,
     /// Whether the attempt to attach them succeeded.
     attached: OnceLock<bool>,
     /// They have made way for a writer of the file, and stay off.
@@ -71,30 +76,42 @@ enum Request {
 pub struct Uprobes {
     requests: Sender<Request>,
     failures: Receiver<String>,
+    purpose: &'static str,
 }
 
 impl Uprobes {
-    /// `program` is the name of the one that every probe runs.
-    pub fn start(object: &mut Object, program: &'static str) -> Result<Self> {
+    /// `program` is the name of the one that every probe runs, and `purpose` what it measures.
+    pub fn start(
+        object: &mut Object,
+        program: &'static str,
+        purpose: &'static str,
+    ) -> Result<Self> {
         let program = object.uprobe(program)?;
         let ((requests, inbox), (report, failures)) = (mpsc::channel(), mpsc::channel());
         thread::Builder::new()
             .name("lockd-uprobes".into())
             .spawn(move || keep_probes(program, &inbox, &report))?;
-        Ok(Self { requests, failures })
+        Ok(Self {
+            requests,
+            failures,
+            purpose,
+        })
     }
 
-    /// Each of `offsets` must be that of a `nop`.
+    /// Each of `offsets` must be that of a `nop` or of a relative call, which the kernel emulates.
     pub fn attach(
         &self,
         file: impl AsFd + Send + Sync + 'static,
         name: String,
         offsets: Vec<u64>,
+        pid: Option<NonZeroU32>,
     ) -> Arc<Probes> {
         let probes = Arc::new(Probes {
             file: Box::new(file),
             name,
             offsets,
+            pid,
+            purpose: self.purpose,
             attached: OnceLock::new(),
             lifted: AtomicBool::new(false),
         });
@@ -158,8 +175,8 @@ fn lease_and_attach(
     }
     let links = attach(program, &probes).inspect_err(|error| {
         let _ = failures.send(format!(
-            "cannot attach uprobes to {}, so its wasted spin is unknown: {error:#}",
-            probes.name
+            "cannot attach uprobes to {}, so its {} is unknown: {error:#}",
+            probes.name, probes.purpose
         ));
     });
     let _ = probes.attached.set(links.is_ok());
@@ -173,8 +190,8 @@ fn lease_and_attach(
 fn make_way(probes: &Probes, failures: &Sender<String>) {
     probes.lifted.store(true, Relaxed);
     let _ = failures.send(format!(
-        "{} is open for writing, so its wasted spin is unknown until it is closed",
-        probes.name
+        "{} is open for writing, so its {} is unknown until it is closed",
+        probes.name, probes.purpose
     ));
 }
 
@@ -183,7 +200,8 @@ fn attach(program: &mut UProbe, probes: &Probes) -> Result<Vec<UProbeLink>> {
     let path = format!("/proc/self/fd/{}", probes.file.as_fd().as_raw_fd());
     let mut links = Vec::new();
     for &offset in &probes.offsets {
-        let link = program.attach(offset, &path, UProbeScope::AllProcesses)?;
+        let scope = (probes.pid).map_or(UProbeScope::AllProcesses, UProbeScope::OneProcess);
+        let link = program.attach(offset, &path, scope)?;
         links.push(program.take_link(link)?);
     }
     Ok(links)

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::Flags;
 use crate::output::profile::Side;
+use crate::process::service::ServiceFrom;
 
 /// Finds the lock that makes a service slow, and why.
 #[derive(Debug, Parser)]
@@ -47,6 +48,9 @@ pub struct Run {
     /// Load lockd's library into the command, for the full view of its pthread locks
     #[arg(long)]
     pub preload: bool,
+    /// Where the `service` label comes from
+    #[arg(long, value_name = "SOURCE", default_value = "exe")]
+    pub service_from: ServiceFrom,
     /// Also write the report as JSON to this file
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,

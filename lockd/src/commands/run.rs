@@ -19,7 +19,11 @@ pub async fn run(options: cli::Run) -> Result<ExitCode> {
         .command
         .split_first()
         .context("no command was given")?;
-    let engine = Handle::start(Scope::Children(child::find(program)), Settings::default()).await?;
+    let settings = Settings {
+        service_from: options.service_from,
+        ..Settings::default()
+    };
+    let engine = Handle::start(Scope::Children(child::find(program)), settings).await?;
     let open = |path: &Option<PathBuf>| path.as_deref().map(Destination::open).transpose();
     let (json, html, folded) = (
         open(&options.json)?,

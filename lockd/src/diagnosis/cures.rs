@@ -1,15 +1,71 @@
-//! The cures for locks that are not the program's to change.
+//! The cures for locks that are not the program's to change, and those that speak a language.
 
-use crate::model::{Guards, Problem};
+use crate::model::{Api, Guards, Kind, Problem};
 
 /// `None` where the usual cure for `problem` fits.
-pub fn special(guards: Guards, problem: Problem) -> Option<&'static str> {
+pub fn special(kind: &Kind, problem: Problem) -> Option<&'static str> {
+    by_purpose(kind.guards, problem).or_else(|| by_language(kind.api, problem))
+}
+
+fn by_language(api: Api, problem: Problem) -> Option<&'static str> {
+    use Problem::*;
+    Some(match (api, problem) {
+        (Api::Go, HolderThrottled) => {
+            "Raise or remove the container's CPU limit, or set GOMAXPROCS to match it."
+        }
+        (Api::Go, HolderPreempted) => {
+            "Set GOMAXPROCS to the cores that the service really has, give it more, or keep other work off them."
+        }
+        (Api::Go, HolderBlocked) => {
+            "Move the I/O, sleep or channel operation out from under the lock: copy what it needs, Unlock, and then do it. Look for a `defer` that keeps the lock for a whole function."
+        }
+        (Api::Go, HandoffStalls | Contention) => {
+            "Take the lock less often, or do less under it: shard the data, give each goroutine its own (a rand.Rand, or a buffer from a sync.Pool), batch the work, or use sync/atomic for a lone value."
+        }
+        (Api::Go, StuckLock) => {
+            "Look for a path that returns without Unlock, for a goroutine that locks twice, and for an RLock inside another, which a waiting writer blocks. /debug/pprof/goroutine?debug=2 shows every goroutine."
+        }
+        (Api::Python, HolderBlocked) => {
+            "Move the I/O or the sleep out of the `with` block: copy what it needs, leave the block, and then do it. For logging, use a QueueHandler. If the GIL is contended too, the holder may be waiting for that."
+        }
+        (Api::Python, Contention) => {
+            "Take the lock less often: batch the work, keep the data in a threading.local, or hand it to one thread through a queue.SimpleQueue."
+        }
+        (Api::Python, StuckLock) => {
+            "Look for an acquire() with no release() on some path, and use `with`. A thread that takes it twice needs an RLock. faulthandler.dump_traceback() shows every thread."
+        }
+        (Api::Java, HolderThrottled) => {
+            "Raise or remove the container's CPU limit, or size the thread pools and -XX:ActiveProcessorCount to it."
+        }
+        (Api::Java, HolderBlocked) => {
+            "Move the I/O, sleep or inner wait out of the synchronized block or from between lock() and unlock(): copy what it needs, leave, and then do it. A pause for garbage collection stops a holder too."
+        }
+        (Api::Java, Contention) => {
+            "Take the lock less often, or do less under it: use a ConcurrentHashMap, a LongAdder or a ThreadLocal, stripe the lock by key, or publish an immutable copy through a volatile field."
+        }
+        (Api::Java, StuckLock) => {
+            "Look for a lock() with no unlock() in a finally block, and for a holder that waits for something else. `jcmd PID Thread.print -l` shows who holds it."
+        }
+        _ => return None,
+    })
+}
+
+fn by_purpose(guards: Guards, problem: Problem) -> Option<&'static str> {
     Some(match (guards, problem) {
+        (Guards::Interpreter, Problem::StuckLock) => {
+            "One call into native code has kept the GIL all this time. Look for a regular expression that backtracks, or for an extension that blocks. `py-spy dump --native` shows it."
+        }
         (Guards::File, Problem::StuckLock) => {
             "Find the process that holds it with `lslocks`. A child may have inherited the descriptor: open it with O_CLOEXEC."
         }
         (_, Problem::HolderThrottled | Problem::StuckLock | Problem::HolderPreempted)
         | (Guards::Data | Guards::Unknown, _) => return None,
+        (Guards::Interpreter, Problem::HolderBlocked) => {
+            "Native code sleeps or faults without letting go of the GIL. Release it round that call (Py_BEGIN_ALLOW_THREADS, Cython's `with nogil`, ctypes.CDLL in place of PyDLL), or move the call to another process."
+        }
+        (Guards::Interpreter, _) => {
+            "Only one thread runs Python at a time, so more threads cannot help. Use more processes and fewer threads (gunicorn's --workers, a ProcessPoolExecutor), move the code in the holder's stack to a library that releases the GIL, or use a free-threaded build."
+        }
         (Guards::Heap, _) => {
             "Allocate less often, by reusing buffers, and free memory on the thread that allocated it. Or raise MALLOC_ARENA_MAX, or use an allocator with a heap for each thread, such as jemalloc or mimalloc."
         }

@@ -134,7 +134,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             .chain(blame)
             .chain(in_kernel(&total.holder_stacks))
             .collect(),
-        cure: (cures::special(total.labels.kind.guards, problem).unwrap_or(cure)).into(),
+        cure: (cures::special(&total.labels.kind, problem).unwrap_or(cure)).into(),
     }
 }
 
@@ -220,10 +220,8 @@ fn standstill(case: &Case) -> Vec<String> {
             "A thread has been waiting for {waited}, and no one has taken the lock for {still}."
         )
     };
-    let frames = standstill.trace.iter().flat_map(|trace| trace.iter());
-    let own = frames
-        .flat_map(|location| location.frames())
-        .find(|frame| frame.own);
+    let mut frames = standstill.trace.iter().flat_map(Frame::all_of);
+    let own = frames.find(|frame| frame.own);
     let place = own.map(|frame| format!("It waits in {}.", describe(&frame)));
     [wait].into_iter().chain(place).collect()
 }

@@ -18,7 +18,9 @@ use crate::bpf::{Bpf, Mode, checks};
 use crate::diagnosis::deadlocks::SETTLED_NS;
 use crate::model::{Fill, Location, SourceState, Trace, Wait, clock, text};
 use crate::process::{procfs, threads, watchdog};
-use crate::sources::{ALL, Context, End, RawStack, Reading, Scan, Source, Symbols};
+use crate::sources::{
+    ALL, Context, End, RawStack, Reading, RuntimeFrames, Scan, Source, Symbols, up_to_zero,
+};
 use crate::totals::{Blame, Charge, Totals};
 
 /// How many stacks are read from one process in one reading.
@@ -180,11 +182,8 @@ impl Driver {
         let stack = RawStack {
             registers: sample.registers,
             bytes,
-            kernel: sample
-                .kernel
-                .split(|&address| address == 0)
-                .next()
-                .unwrap_or_default(),
+            kernel: up_to_zero(&sample.kernel),
+            runtime: RuntimeFrames::Taken(&sample.frames),
         };
         self.with(watched, |sources, cx| {
             if sample.registers == [0; 4] {
@@ -248,7 +247,7 @@ impl Driver {
             return;
         }
         wanted.sort_by_key(|wait| wait.since);
-        let pid = watched.target.image.pid as u32;
+        let pid = watched.pid();
         let outer_ids: HashMap<u32, u32> = (threads::all(pid)
             .into_iter()
             .map(|(outer, task)| (task.tid, outer)))
@@ -257,12 +256,7 @@ impl Driver {
             let outer = outer_ids.get(&wait.tid);
             let in_any_call = |&outer| threads::sleeper(pid, outer, |_, _| Some(()));
             if let Some(sleeper) = outer.and_then(in_any_call) {
-                let (registers, bytes, kernel) = (sleeper.registers, &sleeper.stack, &[]);
-                let stack = RawStack {
-                    registers,
-                    bytes,
-                    kernel,
-                };
+                let stack = RawStack::of_sleeper(wait.tid, &sleeper);
                 let trace = self.with(watched, |sources, cx| unwind(sources, cx, stack));
                 (watched.totals.blame).waits_at(wait.tid, wait.class, clock::now(), &trace);
             }

@@ -115,7 +115,13 @@ fn serve<T: From<Snapshot>>(
     inbox: &mpsc::Receiver<Request<T>>,
     wake: &OwnedFd,
 ) {
-    let mut next_round = Instant::now() + ROUND;
+    // A deadlock must be read while its process lives.
+    let round = if engine.tracker.single_run {
+        ROUND / 2
+    } else {
+        ROUND
+    };
+    let mut next_round = Instant::now() + round;
     loop {
         sleep(&engine.tracker.driver.bpf, wake, next_round);
         engine.take_events();
@@ -143,7 +149,7 @@ fn serve<T: From<Snapshot>>(
         }
         if Instant::now() >= next_round {
             engine.do_round();
-            next_round = Instant::now() + ROUND;
+            next_round = Instant::now() + round;
         }
     }
 }

@@ -28,7 +28,7 @@ pub struct Tracker {
     /// Of a single run: those that lasted until their process ended.
     pub past_deadlocks: Vec<Cycle>,
     /// It watches one command, where a count that is lost matters more than CPU time.
-    single_run: bool,
+    pub single_run: bool,
     /// When to look for map entries of no image. Whatever can leave some sets it to zero.
     orphans_due: u64,
 }
@@ -165,6 +165,7 @@ impl Tracker {
         self.orphans_due = 0;
         if let Some(mut watched) = self.watchlist.images.remove(&image) {
             self.driver.detach(&mut watched, end);
+            watched.account(&mut self.driver.totals, 0);
             if self.single_run && watched.totals.abandoned_ns >= SETTLED_NS {
                 let lasted = watched.deadlocks.into_iter();
                 lasted.for_each(|cycle| deadlocks::add(&mut self.past_deadlocks, cycle));

@@ -84,6 +84,7 @@ impl Watchlist {
             space,
             covered: Vec::new(),
             unseen,
+            runtime: None,
         })
     }
 
@@ -92,17 +93,16 @@ impl Watchlist {
         &self,
         driver: &mut Driver,
         arrival: &Arrival,
-        unseen: &mut BTreeSet<&Unseen>,
+        unseen: &mut BTreeSet<Unseen>,
     ) -> String {
         let (pid, executable) = (arrival.image.pid as u32, &arrival.executable);
         unseen.extend(unseen::named(executable));
-        if let Ok(file) = procfs::open_executable(pid) {
-            if let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file) {
-                (driver.problems).report(format!("cannot profile {executable}: {error}"));
-            }
-            unseen.extend(unseen::is_go(&file).then_some(&unseen::GO));
+        if let Ok(file) = procfs::open_executable(pid)
+            && let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file)
+        {
+            (driver.problems).report(format!("cannot profile {executable}: {error}"));
         }
-        (self.service_from.of(pid)).unwrap_or_else(|| executable.clone())
+        (self.service_from.of(pid, executable)).unwrap_or_else(|| executable.clone())
     }
 
     fn has_used_its_share(&self, driver: &Driver, service: &str) -> bool {

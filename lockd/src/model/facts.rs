@@ -29,10 +29,11 @@ pub enum Fact<'a> {
     Holding(Hold),
     /// A thread was still waiting when its process ended.
     Abandoned(Wait),
-    /// A thread has slept at this stack since the image was first watched.
+    /// A thread has slept at this stack since a time before any sample of it.
     FoundAsleep {
         tid: u32,
         class: LockClass,
+        since: u64,
         trace: Trace,
     },
     /// What else is known of a class that may be no lock.

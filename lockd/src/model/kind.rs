@@ -35,6 +35,8 @@ pub enum Role {
 pub enum Guards {
     /// Whatever the program has chosen.
     Data,
+    /// All of an interpreter, so that one thread at a time runs its code.
+    Interpreter,
     /// The heap of libc's `malloc`.
     Heap,
     /// A file, between programs that agree on it.
@@ -49,10 +51,14 @@ pub enum Guards {
     Unknown,
 }
 
-/// The interface through which the program takes the lock, where two sources can see it.
+/// The interface through which the program takes the lock. Two sources may see one, and each
+/// language has cures of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Api {
     Pthread,
+    Go,
+    Python,
+    Java,
     Other,
 }
 
@@ -108,6 +114,15 @@ impl Kind {
         let mut kind = Self::opaque(label, Role::Exclusive);
         (kind.guards, kind.shows.holder) = (guards, Holder::AtRelease);
         kind
+    }
+
+    /// The same, of a language's runtime.
+    pub fn of_runtime(label: &'static str, api: Api) -> Self {
+        Self {
+            role: Role::named_by(label),
+            api,
+            ..Self::slept_on(label, Guards::Data)
+        }
     }
 
     /// A lock that records itself, under a label of its program's choosing.

@@ -1,5 +1,6 @@
 //! All that lockd knows at one moment. Every output is made from it.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use lockd_common::scheduling::Cause;
@@ -77,10 +78,10 @@ pub struct BlindSpot {
 }
 
 /// A runtime or a library whose locks no source understands.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Unseen {
     /// What is not seen, to follow "lockd does not see".
-    pub locks: &'static str,
+    pub locks: Cow<'static, str>,
     pub advice: &'static str,
     /// It schedules the program's threads or code, and spins for reasons of its own.
     pub is_runtime: bool,

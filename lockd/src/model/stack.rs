@@ -1,7 +1,7 @@
 //! Stacks: as places in code while they are gathered, and as named frames in a snapshot.
 
 use std::collections::BTreeMap;
-use std::hash::{Hash, Hasher};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 /// Where a frame ran.
@@ -12,7 +12,6 @@ pub enum Domain {
     Native,
     Kernel,
     /// In a function of an interpreter's or a compiler's own, which no file describes.
-    #[expect(dead_code, reason = "no source knows a runtime yet")]
     Runtime,
 }
 
@@ -30,6 +29,11 @@ pub trait Code: Send + Sync {
 
     /// Innermost first, and never empty. It may take seconds, so the engine never calls it.
     fn frames(&self, address: u64) -> Vec<Frame>;
+
+    /// Whether an address says by itself which place is meant, whichever code it is in.
+    fn has_unique_addresses(&self) -> bool {
+        false
+    }
 }
 
 /// A place in some code. Naming it is put off, since most are never shown.
@@ -44,15 +48,28 @@ pub struct Location {
 pub type Trace = Arc<[Location]>;
 
 impl Location {
+    /// Stands outermost in a stack, for the process that it is in.
     pub fn process(name: &str) -> Self {
         let frame = Frame {
             own: true,
             ..Frame::placeholder(&format!("[process {name}]"))
         };
+        Self::named(vec![frame])
+    }
+
+    /// A place whose names must be read while its process lives. There is at least one frame.
+    pub fn named(frames: Vec<Frame>) -> Self {
+        let mut hasher = DefaultHasher::new();
+        frames.hash(&mut hasher);
         Self {
-            code: Some(Arc::new(ProcessName { frame })),
-            address: 0,
+            code: Some(Arc::new(Named(frames))),
+            address: hasher.finish(),
         }
+    }
+
+    /// Whether it was made by [`Self::named`], so that its frames can be had quickly.
+    pub fn is_named(&self) -> bool {
+        (self.code.as_ref()).is_some_and(|code| code.has_unique_addresses())
     }
 
     pub fn function(&self) -> Option<String> {
@@ -75,7 +92,11 @@ impl Location {
     }
 
     fn identity(&self) -> (Option<*const ()>, u64) {
-        let code = self.code.as_ref().map(|code| Arc::as_ptr(code).cast());
+        let code = self
+            .code
+            .as_ref()
+            .filter(|code| !code.has_unique_addresses());
+        let code = code.map(|code| Arc::as_ptr(code).cast());
         (code, self.address)
     }
 }
@@ -94,26 +115,27 @@ impl Hash for Location {
     }
 }
 
-/// Stands outermost in a stack, for the process that it is in.
-struct ProcessName {
-    frame: Frame,
-}
+struct Named(Vec<Frame>);
 
-impl Code for ProcessName {
+impl Code for Named {
     fn function(&self, _: u64) -> Option<String> {
-        Some(self.frame.function.clone())
+        Some(self.0.last()?.function.clone())
     }
 
-    fn call_site(&self, _: u64) -> String {
-        self.frame.function.clone()
+    fn call_site(&self, address: u64) -> String {
+        self.function(address).unwrap_or_default()
     }
 
     fn is_runtime(&self, _: u64) -> bool {
-        true
+        !(self.0.iter()).any(|frame| frame.own && frame.domain == Domain::Runtime)
     }
 
     fn frames(&self, _: u64) -> Vec<Frame> {
-        vec![self.frame.clone()]
+        self.0.clone()
+    }
+
+    fn has_unique_addresses(&self) -> bool {
+        true
     }
 }
 
@@ -142,9 +164,15 @@ impl Frame {
         }
     }
 
-    /// The frames of a whole stack.
+    /// The frames of a whole stack. Native code that a runtime's has called is not the program's own.
     pub fn all_of(trace: &Trace) -> Vec<Self> {
-        trace.iter().flat_map(Location::frames).collect()
+        let mut frames: Vec<Self> = trace.iter().flat_map(Location::frames).collect();
+        let is_caller = |frame: &Self| frame.own && frame.domain == Domain::Runtime;
+        let called = frames.iter().position(is_caller).unwrap_or(0);
+        frames[..called]
+            .iter_mut()
+            .for_each(|frame| frame.own = false);
+        frames
     }
 }
 

@@ -109,6 +109,20 @@ impl Stats {
         optional(&mut self.contended_holds, &more.contended_holds);
     }
 
+    /// Every counter times `factor`.
+    pub fn scaled(mut self, factor: f64) -> Self {
+        fn scale<T: Pod>(group: Option<&mut T>, factor: f64) {
+            let counters = group.into_iter().flat_map(words);
+            counters.for_each(|counter| *counter = (*counter as f64 * factor).round() as u64);
+        }
+        scale(Some(&mut self.waiting), factor);
+        scale(self.usage.as_mut(), factor);
+        scale(self.holders.as_mut(), factor);
+        scale(self.stalls.as_mut(), factor);
+        scale(self.contended_holds.as_mut(), factor);
+        self
+    }
+
     /// Adds to `self` how far each counter in `now` has passed `seen`, and raises `seen` to match.
     /// A reading that is torn, partial or false therefore never makes a total fall.
     pub fn advance(&mut self, seen: &mut Self, now: &Self) {

@@ -1,5 +1,8 @@
 //! Makes bytes from a watched process safe to show.
 
+/// Stands for an empty text.
+pub const UNNAMED: &str = "unnamed";
+
 /// The text before the first zero byte. What could steer a terminal, break a line or reorder its
 /// neighbours is spelled out as an escape.
 pub fn clean(bytes: &[u8]) -> String {
@@ -15,7 +18,7 @@ pub fn clean(bytes: &[u8]) -> String {
         }
     }
     if text.is_empty() {
-        "unnamed".to_owned()
+        UNNAMED.to_owned()
     } else {
         text
     }

@@ -158,15 +158,21 @@ impl Elf {
 
     /// The file offset of a link-time address in its code.
     pub fn code_offset(&self, address: u64) -> Option<u64> {
-        self.segments
-            .iter()
-            .filter(|segment| segment.executable)
-            .find_map(|segment| {
-                address
-                    .checked_sub(segment.address)
-                    .filter(|&within| within < segment.file_size)?
-                    .checked_add(segment.offset)
-            })
+        self.offset_in(address, |segment| segment.executable)
+    }
+
+    /// The same for an address anywhere.
+    pub fn offset(&self, address: u64) -> Option<u64> {
+        self.offset_in(address, |_| true)
+    }
+
+    fn offset_in(&self, address: u64, is_wanted: fn(&&Segment) -> bool) -> Option<u64> {
+        self.segments.iter().filter(is_wanted).find_map(|segment| {
+            address
+                .checked_sub(segment.address)
+                .filter(|&within| within < segment.file_size)?
+                .checked_add(segment.offset)
+        })
     }
 
     /// What to add to a link-time address, given that the code from file offset `offset` on is

@@ -77,6 +77,12 @@ impl File {
         Ok(Self(Arc::new(Open { file, id })))
     }
 
+    /// The same file under a descriptor of its own, with which a lease on it ends.
+    pub fn reopen(&self) -> io::Result<Self> {
+        let path = format!("/proc/self/fd/{}", self.as_raw_fd());
+        Self::open_for(Subject::File(self.id()), path.into())
+    }
+
     /// As of when it was opened.
     pub fn id(&self) -> FileId {
         self.0.id

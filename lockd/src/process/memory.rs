@@ -9,6 +9,7 @@ use lockd_common::samples::STACK_BYTES;
 
 use super::procfs::live_thread;
 use super::watchdog::{self, Subject};
+use crate::model::text;
 
 /// Calls `read` where it may hang.
 pub fn with<T: Send + 'static>(
@@ -55,11 +56,29 @@ impl Memory {
         self.read(address).ok().map(u64::from_ne_bytes)
     }
 
+    pub fn u32(&self, address: u64) -> Option<u32> {
+        self.read(address).ok().map(u32::from_ne_bytes)
+    }
+
+    pub fn u16(&self, address: u64) -> Option<u16> {
+        self.read(address).ok().map(u16::from_ne_bytes)
+    }
+
+    /// Up to `most` bytes: as many as are mapped.
+    pub fn bytes(&self, address: u64, most: usize) -> Vec<u8> {
+        let mut bytes = vec![0; most];
+        let length = self.read_some(&mut bytes, address).unwrap_or(0);
+        bytes.truncate(length);
+        bytes
+    }
+
+    /// A short C string, made safe to show.
+    pub fn text(&self, address: u64) -> String {
+        text::clean(&self.bytes(address, 128))
+    }
+
     /// As much as is mapped from `sp` up, within reason.
     pub fn stack(&self, sp: u64) -> Vec<u8> {
-        let mut stack = vec![0; STACK_BYTES];
-        let length = self.read_some(&mut stack, sp).unwrap_or(0);
-        stack.truncate(length);
-        stack
+        self.bytes(sp, STACK_BYTES)
     }
 }

@@ -1,6 +1,7 @@
 //! Reads watched processes: `/proc`, their memory, their files, and the names in those. Nothing that
 //! a process says is trusted as a path.
 
+mod command_line;
 pub mod elf;
 pub mod file;
 pub mod mappings;

@@ -2,15 +2,18 @@
 
 use std::fs;
 
+use super::command_line;
 use crate::model::text;
 
-/// Where the label comes from. Where a process has no unit or container, it is the executable.
+/// Where the label comes from. Where a process has no such thing, it is the executable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ServiceFrom {
     /// The executable's file name
     #[default]
     Exe,
+    /// What Java or Python runs: a jar, a class, a script or a module
+    Program,
     /// The systemd unit
     Unit,
     /// The container's short id, or the name of an LXC container
@@ -19,11 +22,11 @@ pub enum ServiceFrom {
 
 impl ServiceFrom {
     /// `None` if the executable's name must do.
-    pub fn of(self, pid: u32) -> Option<String> {
-        if self == Self::Exe {
-            None
-        } else {
-            self.in_cgroups(&fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?)
+    pub fn of(self, pid: u32, executable: &str) -> Option<String> {
+        match self {
+            Self::Exe => None,
+            Self::Program => command_line::program(executable, &command_line::of(pid)?),
+            _ => self.in_cgroups(&fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?),
         }
     }
 
@@ -34,7 +37,7 @@ impl ServiceFrom {
             .filter_map(|line| line.splitn(3, ':').nth(2))
             .flat_map(|path| path.rsplit('/'));
         let name = match self {
-            Self::Exe => None,
+            Self::Exe | Self::Program => None,
             Self::Unit => {
                 innermost_first.find(|name| name.ends_with(".service") || name.ends_with(".scope"))
             }

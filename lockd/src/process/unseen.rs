@@ -1,18 +1,12 @@
 //! Recognises the runtimes and libraries whose locks no source understands.
 
-use object::elf::FileHeader64;
-use object::read::elf::FileHeader;
-use object::{NativeEndian, ReadCache};
+use std::borrow::Cow;
 
-use super::file::File;
 use crate::model::Unseen;
-
-/// Go's own sections are among the first.
-const SECTIONS_SEARCHED: usize = 64;
 
 const fn runtime(locks: &'static str, advice: &'static str) -> Unseen {
     Unseen {
-        locks,
+        locks: Cow::Borrowed(locks),
         advice,
         is_runtime: true,
     }
@@ -20,31 +14,26 @@ const fn runtime(locks: &'static str, advice: &'static str) -> Unseen {
 
 const fn library(locks: &'static str, advice: &'static str) -> Unseen {
     Unseen {
-        locks,
+        locks: Cow::Borrowed(locks),
         advice,
         is_runtime: false,
     }
 }
 
-pub static GO: Unseen = runtime(
-    "the locks of Go",
-    "Use Go's mutex profile: runtime.SetMutexProfileFraction, then /debug/pprof/mutex.",
-);
-
 /// Each with the names of its executables, libraries or threads. Digits may follow a name.
 static BY_NAME: [(&[&str], Unseen); 11] = [
     (
-        &["java", "libjvm"],
+        &["libj9vm"],
         runtime(
-            "the locks of Java",
-            "Use Flight Recorder, or async-profiler's lock mode. `jstack` finds deadlocks.",
+            "the locks of OpenJ9",
+            "Use its Java Lock Monitor, or a Java dump.",
         ),
     ),
     (
-        &["python", "libpython", "pypy", "libpypy"],
+        &["pypy", "libpypy"],
         runtime(
-            "Python's GIL, nor which Python code holds a lock",
-            "Use `py-spy record --gil`.",
+            "PyPy's locks, nor its GIL",
+            "Use `vmprof` with `--real-time`.",
         ),
     ),
     (
@@ -104,7 +93,7 @@ static BY_NAME: [(&[&str], Unseen); 11] = [
 ];
 
 /// What an executable, a library or a thread of this name shows the process to have.
-pub fn named(name: &str) -> Option<&'static Unseen> {
+pub fn named(name: &str) -> Option<Unseen> {
     let is_it = |start: &&str| {
         let rest = name.strip_prefix(start);
         rest.is_some_and(|rest| {
@@ -115,20 +104,7 @@ pub fn named(name: &str) -> Option<&'static Unseen> {
         })
     };
     let known = BY_NAME.iter().find(|(names, _)| names.iter().any(is_it));
-    known.map(|(_, unseen)| unseen)
-}
-
-/// Stripping leaves this section.
-pub fn is_go(executable: &File) -> bool {
-    let (data, endian) = (&ReadCache::new(executable.reader()), NativeEndian);
-    let has_section = || {
-        let header = FileHeader64::<NativeEndian>::parse(data).ok()?;
-        (header.shnum(endian, data).ok()? <= 4 * SECTIONS_SEARCHED).then_some(())?;
-        let sections = header.sections(endian, data).ok()?;
-        let mut first = sections.iter().take(SECTIONS_SEARCHED);
-        first.find(|section| sections.section_name(endian, section) == Ok(b".go.buildinfo"))
-    };
-    has_section().is_some()
+    known.map(|(_, unseen)| unseen.clone())
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use lockd_common::process::{Image, SELECTED};
 use lockd_common::source::SourceId;
 
+use super::source::RawStack;
 use crate::bpf::Bpf;
 use crate::model::{Api, Fact, Trace, Unseen};
 use crate::process::mappings::{self, Mapping};
@@ -20,7 +21,9 @@ pub struct Target {
     /// A source sees every lock that is taken through these, so later sources leave them out.
     pub covered: Vec<Api>,
     /// What it has been found to run that no source understands.
-    pub unseen: BTreeSet<&'static Unseen>,
+    pub unseen: BTreeSet<Unseen>,
+    /// The source that understands its language runtime.
+    pub runtime: Option<SourceId>,
 }
 
 /// What naming shares between processes.
@@ -86,6 +89,20 @@ impl Context<'_> {
                 self.target.space = space;
             }
         }
+    }
+
+    /// See [`AddressSpace::registers_at`].
+    pub fn registers_at(
+        &mut self,
+        stack: RawStack,
+        is_wanted: impl Fn(u64) -> bool,
+    ) -> Option<[u64; 3]> {
+        (self.target.space).registers_at(
+            &mut self.symbols.unwinding,
+            stack.registers,
+            stack.bytes,
+            is_wanted,
+        )
     }
 
     /// The native frames of a copied stack.

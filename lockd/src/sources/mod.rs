@@ -4,8 +4,12 @@
 mod context;
 mod file_lock;
 pub mod futex;
+pub mod go;
+mod hotspot;
 pub mod instrumented;
 mod kernel_lock;
+mod python;
+mod runtime;
 mod sleeps;
 mod source;
 mod spin_loop;
@@ -13,13 +17,16 @@ mod spin_loop;
 use std::collections::BTreeSet;
 
 pub use context::{Context, Scan, Symbols, Target};
-pub use source::{Definition, End, RawStack, Reading, Source};
+pub use source::{Definition, End, RawStack, Reading, RuntimeFrames, Source, up_to_zero};
 
 use crate::model::losses::{self, Counted};
 
 /// A source may leave to those before it what they see better.
 pub static ALL: &[&Definition] = &[
     &instrumented::DEFINITION,
+    &go::DEFINITION,
+    &python::DEFINITION,
+    &hotspot::DEFINITION,
     &futex::DEFINITION,
     &file_lock::DEFINITION,
     &kernel_lock::DEFINITION,

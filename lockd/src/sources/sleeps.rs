@@ -58,7 +58,7 @@ pub fn list(
             listed.sleepers.push(Sleeper {
                 tid: key.tid,
                 lock: thread.awaited.lock,
-                since: thread.off_since,
+                since: thread.waiting_since(),
             });
         }
     }
@@ -122,6 +122,15 @@ pub fn file_name(counts: &SleepCounts) -> Option<String> {
     Some(text::clean(bytemuck::bytes_of(&counts.file_name))).filter(|_| counts.file_name[0] != 0)
 }
 
+/// Why a source gets to look at an image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    Attach(Origin),
+    Sample,
+    Reading,
+    Detach,
+}
+
 /// What such a source must add.
 pub trait Locks {
     /// A lock with less waiting gets no series.
@@ -130,7 +139,13 @@ pub trait Locks {
     /// What a waiter's stack can say of its lock.
     type Clue;
 
-    fn clue_from(&mut self, _: &Trace) -> Option<Self::Clue> {
+    /// Comes first on each occasion. Returns the keys of the locks on which it has found threads
+    /// asleep that the kernel programs did not know of.
+    fn look(&mut self, _: &mut Context, _: Occasion) -> Vec<(u64, Self::Clue)> {
+        Vec::new()
+    }
+
+    fn clue_from(&mut self, _: &mut Context, _key: u64, _: &Trace) -> Option<Self::Clue> {
         None
     }
 
@@ -143,16 +158,21 @@ pub trait Locks {
         clue: Option<&Self::Clue>,
     ) -> Option<(String, Kind)>;
 
-    fn stats(counts: &SleepCounts) -> Stats {
+    fn stats(&self, _: &Context, counts: &SleepCounts, _: Option<&mut Self::Clue>) -> Stats {
         Stats::of_sleeps(counts)
     }
 
-    /// The threads of a running process that sleep on such a lock already, with its key and a clue.
-    fn adopt(&mut self, _: &mut Context) -> Vec<(u64, Self::Clue)> {
-        Vec::new()
+    /// Whether a lock that shows no waits has none.
+    fn sees_all(&self, _: &Context) -> bool {
+        true
     }
 
     fn begin_round(&mut self) {}
+
+    /// Who sleeps now, given the threads that do.
+    fn sleepers(&mut self, _: &mut Context, threads: Vec<Sleeper>) -> Vec<Sleeper> {
+        threads
+    }
 
     /// Says that a thread waits, and what more it knows of who holds.
     fn say_waiting(&mut self, cx: &mut Context, wait: Wait) {
@@ -161,6 +181,14 @@ pub trait Locks {
 
     fn name_frames(&mut self, _: &mut Context, _: RawStack, native: Trace) -> Trace {
         native
+    }
+
+    /// The image's last counts have been read.
+    fn forget(&mut self, _: Image) {}
+
+    /// See [`Source::problems`].
+    fn problems(&mut self) -> Vec<String> {
+        Vec::new()
     }
 }
 
@@ -203,6 +231,13 @@ impl<L: Locks + 'static> SleepSource<L> {
         LockClass { source, key }
     }
 
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
+        for (key, clue) in self.locks.look(cx, occasion) {
+            let known = self.images.entry(cx.image()).or_default();
+            known.entry(key).or_default().clue.get_or_insert(clue);
+        }
+    }
+
     fn keys(&self, bpf: &Bpf) -> impl Iterator<Item = LockKey> + use<L> {
         let id = self.id;
         (bpf.maps.sleeps.keys().into_iter()).filter(move |key| source_of(key.lock) == id)
@@ -233,31 +268,32 @@ impl<L: Locks + 'static> SleepSource<L> {
             });
             tracked.is_named = true;
         }
-        cx.say(Fact::Counted(class, &L::stats(&counts)));
+        let stats = self.locks.stats(cx, &counts, tracked.clue.as_mut());
+        cx.say(Fact::Counted(class, &stats));
         Some(counts)
     }
 }
 
 impl<L: Locks + 'static> Source for SleepSource<L> {
     fn attach(&mut self, cx: &mut Context, origin: Origin, _: &mut Scan) -> u64 {
-        if origin == Origin::Running && cx.is_selected() {
-            for (key, clue) in self.locks.adopt(cx) {
-                let known = self.images.entry(cx.image()).or_default();
-                known.entry(key).or_default().clue = Some(clue);
-            }
-        }
+        self.look(cx, Occasion::Attach(origin));
         0
     }
 
     fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
+        self.look(cx, Occasion::Sample);
         self.locks.name_frames(cx, stack, native)
     }
 
     fn waiter_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
+        // That of an idle wait.
+        if key == 0 {
+            return;
+        }
         let known = self.images.entry(cx.image()).or_default();
         let tracked = known.entry(key).or_default();
         if tracked.clue.is_none() {
-            tracked.clue = self.locks.clue_from(trace);
+            tracked.clue = self.locks.clue_from(cx, key, trace);
         }
     }
 
@@ -267,6 +303,7 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
     }
 
     fn read(&mut self, cx: &mut Context, _: Reading) -> bool {
+        self.look(cx, Occasion::Reading);
         let Some(listed) = self.listed.remove(&cx.image()) else {
             return true;
         };
@@ -274,13 +311,16 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
         for lock in listed.locks {
             let tracked = known.entry(lock).or_default();
             // Right after the reading, so that next to nothing can happen unread.
-            if self.count(cx, lock, tracked).is_some() && tracked.activity.is_quiet() {
+            if self.count(cx, lock, tracked).is_some()
+                && tracked.activity.is_quiet()
+                && self.locks.sees_all(cx)
+            {
                 cx.bpf.forget_sleeps(cx.image(), lock);
                 known.remove(&lock);
                 cx.say(Fact::Forgotten(self.class(lock)));
             }
         }
-        for sleeper in listed.sleepers {
+        for sleeper in self.locks.sleepers(cx, listed.sleepers) {
             let tracked = known.get(&sleeper.lock).filter(|tracked| tracked.is_named);
             let class = self.class(sleeper.lock);
             if let Some(wait) = tracked.and_then(|tracked| tracked.activity.wait(class, sleeper)) {
@@ -292,6 +332,7 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
     }
 
     fn detach(&mut self, cx: &mut Context, _: End) {
+        self.look(cx, Occasion::Detach);
         let mut known = self.images.remove(&cx.image()).unwrap_or_default();
         // Listing the map is costly, and needless if a sample has told of each entry.
         if cx.bpf.maps.lost(Loss::STACKS) > 0 {
@@ -305,5 +346,10 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
                 cx.bpf.forget_sleeps(cx.image(), lock);
             }
         }
+        self.locks.forget(cx.image());
+    }
+
+    fn problems(&mut self) -> Vec<String> {
+        self.locks.problems()
     }
 }

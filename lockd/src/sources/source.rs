@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use lockd_common::process::Image;
+use lockd_common::runtime::Frames;
 
 use super::context::{Context, Scan};
 use crate::bpf::events::Origin;
@@ -11,6 +12,7 @@ use crate::bpf::{Bpf, Object, Programs};
 use crate::model::Trace;
 use crate::model::limits::Limits;
 use crate::model::losses::Counted;
+use crate::process::threads::Sleeper;
 
 /// All that is known of a source before it is loaded.
 pub struct Definition {
@@ -31,6 +33,36 @@ pub struct RawStack<'a> {
     pub bytes: &'a [u8],
     /// Return addresses in the kernel, innermost first, if a source asked for them.
     pub kernel: &'a [u64],
+    pub runtime: RuntimeFrames<'a>,
+}
+
+/// Those of a process's language runtime.
+#[derive(Clone, Copy)]
+pub enum RuntimeFrames<'a> {
+    Taken(&'a Frames),
+    /// The thread with this id is asleep, so they can still be read.
+    OfSleeper(u32),
+}
+
+impl<'a> RawStack<'a> {
+    pub fn of_sleeper<T>(tid: u32, sleeper: &'a Sleeper<T>) -> Self {
+        Self {
+            registers: sleeper.registers,
+            bytes: &sleeper.stack,
+            kernel: &[],
+            runtime: RuntimeFrames::OfSleeper(tid),
+        }
+    }
+
+    /// The word at an address in the copy.
+    pub fn word(&self, address: u64) -> Option<u64> {
+        let at = usize::try_from(address.checked_sub(self.registers[1])?).ok()?;
+        Some(u64::from_ne_bytes(*self.bytes.get(at..)?.first_chunk()?))
+    }
+}
+
+pub fn up_to_zero(words: &[u64]) -> &[u64] {
+    words.split(|&word| word == 0).next().unwrap_or_default()
 }
 
 /// Why the engine reads an image.

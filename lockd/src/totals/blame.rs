@@ -107,7 +107,7 @@ impl Blame {
             at,
             weight: 1,
             count: 1,
-            ..Sample::default()
+            ..bytemuck::Zeroable::zeroed()
         });
         sample.thread.tid = tid.into();
         sample.locks[0].source = class.source;

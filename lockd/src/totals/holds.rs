@@ -30,8 +30,16 @@ impl Charge {
     }
 }
 
+/// A runtime's own task can move between threads.
+fn runner(sample: &Sample) -> u64 {
+    match sample.task {
+        0 => sample.thread.tid,
+        task => task,
+    }
+}
+
 struct Tick {
-    tid: u64,
+    runner: u64,
     at: u64,
     /// The time on a CPU that it stands for.
     time_ns: u64,
@@ -48,7 +56,7 @@ impl Ticks {
             self.0.pop_front();
         }
         self.0.push_back(Tick {
-            tid: sample.thread.tid,
+            runner: runner(sample),
             at: sample.at,
             time_ns: sample.duration.saturating_mul(sample.weight),
             trace: trace.clone(),
@@ -59,7 +67,7 @@ impl Ticks {
     pub fn inside(&self, hold: &Sample) -> Vec<Charge> {
         let waiters = hold.locks[0].waiting as f64 / hold.running_ns.max(1) as f64;
         let is_inside = |tick: &&Tick| {
-            tick.tid == hold.thread.tid && tick.at.wrapping_sub(hold.at) <= hold.duration
+            tick.runner == runner(hold) && tick.at.wrapping_sub(hold.at) <= hold.duration
         };
         let charge = |tick: &Tick| Charge {
             waiting_ns: (tick.time_ns as f64 * waiters) as u64,

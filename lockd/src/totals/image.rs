@@ -83,9 +83,12 @@ impl ImageTotals {
                 totals.note_standstill(self.series(wait.class)?, &self.standstill(&wait, true));
                 self.abandoned_ns = wait.age_ns.max(self.abandoned_ns);
             }
-            Fact::FoundAsleep { tid, class, trace } => {
-                self.blame.asleep_since(self.since, tid, class, trace)
-            }
+            Fact::FoundAsleep {
+                tid,
+                class,
+                since,
+                trace,
+            } => self.blame.asleep_since(since, tid, class, trace),
             Fact::Unexplained(class, clues) => {
                 totals.note_clues(&self.classes.get(&class)?.contribution.labels, clues)
             }

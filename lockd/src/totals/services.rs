@@ -10,7 +10,7 @@ const MOST: usize = 16_384;
 #[derive(Clone, Default)]
 pub struct Service {
     pub cpu_ns: u64,
-    pub unseen: BTreeSet<&'static Unseen>,
+    pub unseen: BTreeSet<Unseen>,
 }
 
 /// The current period, then the one before.
@@ -18,14 +18,14 @@ pub struct Service {
 pub struct Services([BTreeMap<String, Service>; 2]);
 
 impl Services {
-    pub fn add(&mut self, name: &str, cpu_ns: u64, unseen: &BTreeSet<&'static Unseen>) {
+    pub fn add(&mut self, name: &str, cpu_ns: u64, unseen: &BTreeSet<Unseen>) {
         let current = &mut self.0[0];
         if !current.contains_key(name) && current.len() < MOST {
             current.insert(name.into(), Service::default());
         }
         if let Some(service) = current.get_mut(name) {
             service.cpu_ns = service.cpu_ns.saturating_add(cpu_ns);
-            service.unseen.extend(unseen);
+            service.unseen.extend(unseen.iter().cloned());
         }
     }
 

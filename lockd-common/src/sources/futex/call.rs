@@ -34,6 +34,12 @@ pub const fn is_release(operation: u32) -> bool {
     matches!(operation & (PRIVATE - 1), WAKE | WAKE_BITSET | UNLOCK_PI)
 }
 
+/// Whether it sleeps, as a condition variable or a semaphore does.
+#[inline(always)]
+pub const fn is_wait(operation: u32) -> bool {
+    matches!(operation & (PRIVATE - 1), WAIT | WAIT_BITSET)
+}
+
 /// A `futex` call in progress.
 #[derive(Clone, Copy, Debug)]
 pub struct Call {

@@ -5,7 +5,7 @@ mod counts;
 mod key;
 mod parked;
 
-pub use call::{Call, WAIT_CALL, WAITV_CALL, WAKE_CALL, is_release};
+pub use call::{Call, WAIT_CALL, WAITV_CALL, WAKE_CALL, is_release, is_wait};
 pub use counts::FutexCounts;
 pub use key::{Futex, Shape, owner_in};
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::binary::{Binaries, Binary};
-use super::unwind::{Unwinding, Walker};
+use super::unwind::{Unwinding, Walked, Walker};
 use crate::model::clock::{self, SECOND};
 use crate::model::{Location, Trace};
 use crate::process::mappings::Mapping;
@@ -91,9 +91,36 @@ impl AddressSpace {
     }
 
     pub fn unwind(&mut self, cache: &mut Unwinding, registers: [u64; 4], stack: &[u8]) -> Trace {
+        let frames = self.walk(cache, registers, stack);
+        let trace: Trace = frames
+            .into_iter()
+            .map(|frame| self.locate(frame.address))
+            .collect();
+        // The kernel's notice of new code can be lost. The innermost frame is often in the vDSO.
+        let mut callers = trace.iter().skip(1).chain(trace.last());
+        if callers.any(|location| location.code.is_none()) && self.paid_at < clock::now() {
+            self.expire();
+        }
+        trace
+    }
+
+    /// The instruction, stack and frame pointers of the innermost frame whose address `is_wanted`.
+    pub fn registers_at(
+        &mut self,
+        cache: &mut Unwinding,
+        registers: [u64; 4],
+        stack: &[u8],
+        is_wanted: impl Fn(u64) -> bool,
+    ) -> Option<[u64; 3]> {
+        let frames = self.walk(cache, registers, stack).into_iter();
+        frames
+            .map(|frame| frame.registers)
+            .find(|registers| is_wanted(registers[0]))
+    }
+
+    fn walk(&mut self, cache: &mut Unwinding, registers: [u64; 4], stack: &[u8]) -> Vec<Walked> {
         let modules = &mut self.modules;
-        let addresses = self
-            .walker
+        self.walker
             .walk(cache, registers, stack, |walker, address| {
                 if let Some(module) = index_of(modules, address)
                     .map(|index| &mut modules[index])
@@ -102,17 +129,7 @@ impl AddressSpace {
                     walker.add(&module.binary, module.code.clone(), module.bias);
                     module.walkable = true;
                 }
-            });
-        let trace: Trace = addresses
-            .into_iter()
-            .map(|address| self.locate(address))
-            .collect();
-        // The kernel's notice of new code can be lost. The innermost frame is often in the vDSO.
-        let mut callers = trace.iter().skip(1).chain(trace.last());
-        if callers.any(|location| location.code.is_none()) && self.paid_at < clock::now() {
-            self.expire();
-        }
-        trace
+            })
     }
 
     fn locate(&self, address: u64) -> Location {
@@ -143,9 +160,33 @@ impl AddressSpace {
         })
     }
 
+    /// The same, if it has a symbol.
+    pub fn global_symbol(&self, address: u64) -> Option<String> {
+        let has_symbol = |module: &Module| {
+            module
+                .binary
+                .symbol(address.wrapping_sub(module.bias))
+                .is_some()
+        };
+        self.global(address)
+            .filter(|_| self.modules.iter().any(has_symbol))
+    }
+
     /// The file names of its executable and its libraries, as last read.
     pub fn module_names(&self) -> impl Iterator<Item = &str> {
         self.modules.iter().map(|module| &*module.binary.name)
+    }
+
+    /// Each with what to add to its link-time addresses.
+    pub fn modules(&self) -> impl Iterator<Item = (&Arc<Binary>, u64)> {
+        self.modules
+            .iter()
+            .map(|module| (&module.binary, module.bias))
+    }
+
+    /// It differs after each reload.
+    pub fn generation(&self) -> u64 {
+        self.paid_at
     }
 
     /// Says that the process may have mapped or unmapped code.

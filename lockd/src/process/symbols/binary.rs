@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use super::dwarf::Lines;
 use super::runtime;
-use super::table::{Symbol, Table};
+use super::table::{self, Symbol, Table};
 use super::unwind::Rules;
 use crate::model::{Code, Frame};
 use crate::process::elf::Elf;
@@ -17,17 +17,19 @@ const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
 
 pub struct Binary {
     pub name: String,
-    pub(super) file: File,
-    pub(super) elf: Elf,
+    pub file: File,
+    pub elf: Elf,
     /// The separate debug file with its build id.
     debug_file: Option<File>,
     table: OnceLock<Table>,
+    /// Those that have been asked for.
+    exports: Mutex<HashMap<String, Option<u64>>>,
     pub(super) rules: OnceLock<Rules>,
     lines: Mutex<Lines>,
 }
 
 impl Binary {
-    pub(super) fn read(file: File, name: String) -> Option<Self> {
+    pub fn read(file: File, name: String) -> Option<Self> {
         let elf = Elf::read(&file).ok()?;
         let id: String = elf
             .build_id
@@ -37,13 +39,14 @@ impl Binary {
         let debug_file = id
             .split_at_checked(2)
             .and_then(|(head, tail)| File::open(format!("{DEBUG_FILES}/{head}/{tail}.debug")).ok());
-        let (table, rules, lines) = Default::default();
+        let (table, exports, rules, lines) = Default::default();
         Some(Self {
             name,
             file,
             elf,
             debug_file,
             table,
+            exports,
             rules,
             lines,
         })
@@ -51,6 +54,12 @@ impl Binary {
 
     fn files(&self) -> impl Iterator<Item = &File> {
         self.debug_file.iter().chain([&self.file])
+    }
+
+    /// The link-time address of a symbol that it exports.
+    pub fn export(&self, name: &str) -> Option<u64> {
+        let mut exports = self.exports.lock().unwrap_or_else(PoisonError::into_inner);
+        *(exports.entry(name.into())).or_insert_with(|| table::export(&self.file, name))
     }
 
     pub(super) fn symbol(&self, address: u64) -> Option<Symbol> {

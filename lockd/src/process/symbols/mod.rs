@@ -15,7 +15,7 @@ mod unwind;
 mod validation;
 
 pub use address_space::AddressSpace;
-pub use binary::Binaries;
+pub use binary::{Binaries, Binary};
 #[cfg(test)]
 pub use table::demangle;
 pub use unwind::Unwinding;

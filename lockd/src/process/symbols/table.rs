@@ -2,10 +2,11 @@
 
 use object::elf::{self, FileHeader64, Sym64};
 use object::read::elf::{FileHeader, SectionHeader, Sym};
-use object::{NativeEndian, ReadCache};
+use object::{NativeEndian, ReadCache, StringTable};
 
 use crate::model::text;
 use crate::process::file::File;
+use crate::process::sections::Sections;
 
 /// About five million symbols.
 const MAX_TABLE_BYTES: u64 = 128 << 20;
@@ -85,6 +86,22 @@ impl Table {
             start: entry.start,
         })
     }
+}
+
+/// The address of a dynamic symbol that the file defines.
+pub fn export(file: &File, name: &str) -> Option<u64> {
+    let mut sections = Sections::of(file, MAX_TABLE_BYTES);
+    let (symbols, names) = (
+        sections.read(".dynsym")?.bytes,
+        sections.read(".dynstr")?.bytes,
+    );
+    let symbols = object::pod::slice_from_all_bytes::<Sym64<NativeEndian>>(&symbols).ok()?;
+    let names = StringTable::new(&*names, 0, names.len() as u64);
+    let is_it = |symbol: &&Sym64<_>| {
+        !symbol.is_undefined(NativeEndian)
+            && symbol.name(NativeEndian, names) == Ok(name.as_bytes())
+    };
+    Some(symbols.iter().find(is_it)?.st_value(NativeEndian))
 }
 
 /// Without Rust's hash, C++'s parameters or a symbol version, which only make names long.

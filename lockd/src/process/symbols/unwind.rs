@@ -77,6 +77,14 @@ pub struct Unwinding {
     code: disassembly::Cache,
 }
 
+/// One frame of a stack.
+pub struct Walked {
+    /// That of an instruction in it.
+    pub address: u64,
+    /// Its instruction, stack and frame pointers.
+    pub registers: [u64; 3],
+}
+
 /// The rules for one address space, loaded as its stacks need them.
 #[derive(Clone, Default)]
 pub struct Walker {
@@ -95,15 +103,15 @@ impl Walker {
         }
     }
 
-    /// Returns the address of an instruction in each frame, innermost first. `reach` is called
-    /// with each before it is unwound, to add the rules for it.
+    /// Returns the frames, innermost first. `reach` is called with the address of
+    /// each before it is unwound, to add the rules for it.
     pub fn walk(
         &mut self,
         cache: &mut Unwinding,
         registers: [u64; 4],
         stack: &[u8],
         mut reach: impl FnMut(&mut Self, u64),
-    ) -> Vec<u64> {
+    ) -> Vec<Walked> {
         let [ip, sp, ..] = registers;
         let read = |address: u64| {
             let at = usize::try_from(address.checked_sub(sp).ok_or(())?).map_err(drop)?;
@@ -121,7 +129,14 @@ impl Walker {
         #[cfg(target_arch = "x86_64")]
         cache.code.begin_stack();
         while let Some(frame) = next.filter(|_| addresses.len() < MAX_FRAMES) {
-            addresses.push(frame.address_for_lookup());
+            #[cfg(target_arch = "x86_64")]
+            let fp = registers.bp();
+            #[cfg(target_arch = "aarch64")]
+            let fp = registers.fp();
+            addresses.push(Walked {
+                address: frame.address_for_lookup(),
+                registers: [frame.address(), registers.sp(), fp],
+            });
             reach(self, frame.address_for_lookup());
             let step = || {
                 #[cfg(target_arch = "x86_64")]

@@ -9,8 +9,9 @@ use lockd_common::sources::file_lock::{self as kernel, ID, WAITING_COMMANDS};
 
 use self::list::List;
 use super::context::Context;
-use super::sleeps::{self, Locks, SleepSource};
+use super::sleeps::{self, Locks, Occasion, SleepSource};
 use super::source::Definition;
+use crate::bpf::events::Origin;
 use crate::bpf::{Programs, Reach};
 use crate::model::clock::SECOND;
 use crate::model::{Fact, Guards, Hold, Kind, LockClass, LockId, Wait};
@@ -65,9 +66,12 @@ impl Locks for FileLocks {
         ))
     }
 
-    fn adopt(&mut self, cx: &mut Context) -> Vec<(u64, String)> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
         let (pid, mut adopted) = (cx.pid(), Vec::new());
-        if !List::read().is_blocked(pid) {
+        if occasion != Occasion::Attach(Origin::Running)
+            || !cx.is_selected()
+            || !List::read().is_blocked(pid)
+        {
             return adopted;
         }
         for (outer, task) in threads::all(pid) {
@@ -79,7 +83,13 @@ impl Locks for FileLocks {
             if cx.bpf.assume_asleep(cx.image(), task.tid, key) {
                 let trace = cx.unwind(sleeper.registers, &sleeper.stack);
                 let (tid, class) = (task.tid, LockClass { source: ID, key });
-                cx.say(Fact::FoundAsleep { tid, class, trace });
+                let since = cx.image().since;
+                cx.say(Fact::FoundAsleep {
+                    tid,
+                    class,
+                    since,
+                    trace,
+                });
                 adopted.push((key, name));
             }
         }

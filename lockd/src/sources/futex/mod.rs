@@ -89,7 +89,11 @@ struct FutexSource {
 
 impl FutexSource {
     fn futexes_of(&mut self, cx: &Context) -> (&mut Futexes, &mut Maps) {
-        (self.images.entry(cx.image()).or_default(), &mut self.maps)
+        let futexes = self.images.entry(cx.image()).or_default();
+        if cx.target.runtime.is_some() {
+            futexes.note_runtime(cx.image(), &self.maps);
+        }
+        (futexes, &mut self.maps)
     }
 }
 

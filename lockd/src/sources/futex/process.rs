@@ -31,6 +31,7 @@ pub struct Futexes {
     tracked: HashMap<Futex, Tracked>,
     /// How many have been removed from the kernel's map.
     evicted: u64,
+    has_runtime: bool,
 }
 
 impl Futexes {
@@ -43,6 +44,18 @@ impl Futexes {
         {
             // So that the kernel need not wait until its behaviour shows that.
             maps.control.request(MARK_OWNERLESS, image, &[0, futex.0]);
+        }
+    }
+
+    /// Another source has come to understand the image's runtime.
+    pub fn note_runtime(&mut self, image: Image, maps: &Maps) {
+        if !std::mem::replace(&mut self.has_runtime, true) {
+            for (key, counts) in maps.futexes.entries().filter(|(key, _)| key.image == image) {
+                self.tracked
+                    .entry(Futex(key.lock))
+                    .or_default()
+                    .begun_before_runtime = counts.sleeps.begun;
+            }
         }
     }
 
@@ -73,6 +86,7 @@ impl Futexes {
                 cx.say(Fact::FoundAsleep {
                     tid: task.tid,
                     class: class_of(futex),
+                    since: cx.image().since,
                     trace,
                 });
             }

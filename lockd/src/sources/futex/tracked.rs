@@ -52,6 +52,8 @@ pub struct Tracked {
     /// The verdict under which it has been named.
     named: Option<Verdict>,
     pub activity: Activity,
+    /// How many sleeps had begun when another source came to understand the process's runtime.
+    pub begun_before_runtime: u64,
 }
 
 impl Tracked {
@@ -107,10 +109,12 @@ impl Tracked {
     ) {
         self.activity.note(cx, futex.lock(), &counts.sleeps);
         self.verdict = self.verdict(futex, counts);
+        let is_runtimes = cx.target.runtime.is_some() && self.may_be_a_runtimes(counts);
         let (covered, class) = (&cx.target.covered, class_of(futex));
         let Some(verdict) = self
             .verdict
             .filter(|verdict| !covered.contains(&verdict.kind.api()))
+            .filter(|_| !is_runtimes)
         else {
             return;
         };
@@ -131,6 +135,17 @@ impl Tracked {
             cx.say(Fact::Unexplained(class, self.clues.clone()));
         } else {
             self.clues = Clues::default();
+        }
+    }
+
+    /// A runtime's threads sleep on futexes before its source has understood it.
+    fn may_be_a_runtimes(&self, counts: &FutexCounts) -> bool {
+        match self.verdict.map(|verdict| verdict.kind) {
+            Some(FutexKind::Unclassified) => !classify::is_woken_by_peers(counts),
+            _ => {
+                counts.sleeps.ended == self.begun_before_runtime
+                    && counts.sleeps.queue.waiters.away == 0
+            }
         }
     }
 

@@ -83,7 +83,7 @@ impl Files {
         let probes = known
             .upgrade()
             .filter(|probes| !probes.were_lifted())
-            .unwrap_or_else(|| self.uprobes.attach(file, name, sites));
+            .unwrap_or_else(|| self.uprobes.attach(file, name, sites, None));
         *known = Arc::downgrade(&probes);
         probes
     }

@@ -55,7 +55,7 @@ fn start(object: &mut Object) -> Result<Box<dyn Source>> {
         owners: Table::take(object, "ARENA_OWNERS")?,
         locks: Table::take(object, "LOCKS")?,
         control: object.control(CONTROL)?,
-        files: Files::new(Uprobes::start(object, UPROBE)?),
+        files: Files::new(Uprobes::start(object, UPROBE, "wasted spin")?),
     };
     let images = HashMap::new();
     Ok(Box::new(Instrumented { shared, images }))

@@ -54,7 +54,7 @@ impl Locks for KernelLocks {
     /// The kernel function that waits.
     type Clue = String;
 
-    fn clue_from(&mut self, trace: &Trace) -> Option<String> {
+    fn clue_from(&mut self, _: &mut Context, _: u64, trace: &Trace) -> Option<String> {
         self.0.innermost(trace)
     }
 

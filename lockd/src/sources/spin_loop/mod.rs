@@ -58,7 +58,7 @@ impl Locks for SpinLoops {
 
     type Clue = Place;
 
-    fn clue_from(&mut self, trace: &Trace) -> Option<Place> {
+    fn clue_from(&mut self, _: &mut Context, _: u64, trace: &Trace) -> Option<Place> {
         let own = trace.iter().position(|location| !location.is_runtime());
         let mut up_to_own = trace.iter().take(own.map_or(usize::MAX, |own| own + 1));
         let is_bounded = |function: String| BOUNDED.iter().any(|part| function.contains(part));
@@ -80,7 +80,8 @@ impl Locks for SpinLoops {
         _: &SleepCounts,
         place: Option<&Place>,
     ) -> Option<(String, Kind)> {
-        let has_runtime = cx.target.unseen.iter().any(|unseen| unseen.is_runtime);
+        let has_runtime =
+            cx.target.runtime.is_some() || cx.target.unseen.iter().any(|unseen| unseen.is_runtime);
         let name = match place.filter(|_| !has_runtime)? {
             Place::Named(name) => name,
             Place::Doubtful(name) if key & LASTS != 0 => name,
@@ -91,7 +92,7 @@ impl Locks for SpinLoops {
         Some((name.into(), kind))
     }
 
-    fn stats(counts: &SleepCounts) -> Stats {
+    fn stats(&self, _: &Context, counts: &SleepCounts, _: Option<&mut Place>) -> Stats {
         Stats {
             contended_holds: None,
             ..Stats::of_sleeps(counts)

@@ -1,0 +1,83 @@
+//! Goroutines that wait for a `sync.Mutex` or a `sync.RWMutex`. Each such lock has semaphores, on
+//! which Go's runtime parks its waiters.
+
+use crate::losses::Loss;
+use crate::source::SourceId;
+use crate::thread::{ABSENCES, Absences, StashKey};
+
+/// This source's number.
+pub const ID: SourceId = SourceId(6);
+
+/// A wait found the map of waiters full.
+pub const TOO_MANY_WAITERS: Loss = Loss::of(ID, 0);
+
+/// A [request](crate::control). Given a goroutine, a key and a time: it has waited since then.
+/// Returns zero if the kernel knows of its wait.
+pub const ASSUME_WAITING: u64 = 1;
+/// Given a goroutine and its [`Waiter::since`]: the end of that wait has gone unseen.
+pub const FORGET_WAITER: u64 = 2;
+/// The same, but the image has ended while it waited.
+pub const ABANDON_WAITER: u64 = 3;
+
+/// How many of a goroutine's timer interrupts are remembered.
+pub const TICKS: usize = 8;
+
+/// What this source knows of a process.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct ProcessState {
+    /// The start of Go's code, and its end.
+    pub code: [u64; 2],
+    /// The probe that a goroutine passes as it is about to park.
+    pub parks: u64,
+    /// The one in the goroutine that wakes it. The third is where it runs again.
+    pub wakes: u64,
+    /// Where `semacquire1` returns to when it has been called for a lock.
+    pub lock_callers: [u64; 3],
+    /// How far below the thread pointer a thread has its `g`. Zero until that is found.
+    pub g_below: u64,
+    /// The offset of `curg` in an `m`, likewise.
+    pub current_at: u64,
+    /// How often a probe has fired.
+    pub hits: u64,
+    /// How many entries it has in the map of waiters.
+    pub waiters: u64,
+}
+
+/// A goroutine that waits for a lock.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Waiter {
+    /// The [key](crate::sleeps::key) of the semaphore.
+    pub lock: u64,
+    /// When it parked.
+    pub since: u64,
+    /// When it was woken, or zero.
+    pub woken_at: u64,
+    /// The weight of the stack that it sent, or zero.
+    pub sampled: u64,
+    /// Its process's [`Quota::stopped_ns`](crate::process::Quota::stopped_ns) as it parked.
+    pub stopped_ns: u64,
+}
+
+/// What has lately happened to a goroutine while others waited, on whichever threads it ran.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct History {
+    /// The times that its thread left a CPU.
+    pub absences: Absences,
+    /// Where the stack of each was put aside.
+    pub stashes: [StashKey; ABSENCES],
+    /// How many timer interrupts have found it running.
+    pub tick_count: u64,
+    /// When the latest did.
+    pub ticks: [u64; TICKS],
+}
+
+/// What stands for a goroutine where a thread id is wanted. No thread has it.
+#[inline(always)]
+pub const fn id_of(goroutine: u64) -> u32 {
+    (goroutine >> 5) as u32 | 1 << 31
+}
+
+crate::plain_data!(ProcessState, Waiter);

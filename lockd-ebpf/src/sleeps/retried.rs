@@ -1,0 +1,131 @@
+//! The waits of a runtime that builds its locks from futexes. A waiter may wake by a timeout and
+//! sleep again, and those sleeps count as one wait.
+
+use lockd_common::process::Process;
+use lockd_common::source::SourceId;
+use lockd_common::sources::futex::{is_release, is_wait};
+use lockd_common::thread::{Retried, Thread};
+
+use super::{Release, following, table};
+use crate::kernel::bpf;
+use crate::kernel::settings::setting;
+use crate::kernel::task::{Registers, Task};
+use crate::state::threads;
+
+/// A thread that sleeps again this soon after a timeout has only looked at the lock.
+pub const GAP_NS: u64 = 1_000_000;
+
+/// The futex that the current thread is falling asleep on.
+#[inline(always)]
+pub fn futex() -> Option<u64> {
+    let registers = Registers::current();
+    (registers.call() == setting!(calls.futex) && is_wait(registers.argument::<1>() as u32))
+        .then(|| registers.argument::<0>())
+}
+
+/// The current thread waits for `lock`, and a release will wake it on `word`. If `lock` is zero, the
+/// sleep is idle, and no later source is asked. Returns whether the daemon needs the stack.
+#[inline(never)]
+pub fn begin(
+    process: &mut Process,
+    thread: &mut Thread,
+    source: SourceId,
+    lock: u64,
+    word: u64,
+) -> bool {
+    thread.awaited.source = source;
+    if lock == 0 {
+        return false;
+    }
+    let gap = thread.off_since.wrapping_sub(thread.retried.until);
+    if thread.retried.lock != lock || gap > GAP_NS {
+        start(process, thread, lock);
+    }
+    thread.retried.word = word;
+    table::await_lock(process, thread, lock).is_some_and(|totals| {
+        following::add_sleeper(process, thread, totals);
+        table::begin(totals, thread)
+    })
+}
+
+/// A wait that a timeout ended for good is counted only now.
+#[inline(never)]
+fn start(process: &Process, thread: &mut Thread, lock: u64) {
+    if thread.retried.slept_ns != 0
+        && let Some(totals) = table::counts(process, thread.retried.lock)
+    {
+        super::count_without_time(totals, thread.retried.slept_ns);
+    }
+    thread.retried = Retried {
+        lock,
+        since: thread.off_since,
+        ..Retried::default()
+    };
+}
+
+#[inline(never)]
+pub fn wake(process: &mut Process, sleeper: &mut Thread) {
+    let registers = Registers::current();
+    let is_over = (registers.call() == setting!(calls.futex))
+        & is_release(registers.argument::<1>() as u32)
+        & (registers.argument::<0>() == sleeper.retried.word);
+    sleeper.retried.is_over = bpf::opaque(is_over.into()) as u64;
+    let stacks = (sleeper.retried.is_over != 0).then_some(Release::INSIDE);
+    table::wake(process, sleeper, stacks);
+}
+
+#[inline(always)]
+pub fn switch_in(process: &Process, thread: &mut Thread, task: Task, away: u64) {
+    if thread.awaited.is_lock != 0 && thread.awaited.lock == thread.retried.lock {
+        end(process, thread, task, away);
+    }
+}
+
+#[inline(never)]
+fn end(process: &Process, thread: &mut Thread, task: Task, away: u64) -> Option<()> {
+    let totals = table::counts(process, thread.retried.lock)?;
+    super::leave(totals, thread, task);
+    bpf::add(&mut totals.wait_ns, away);
+    thread.retried.slept_ns += away;
+    thread.retried.until = thread.on_since;
+    if thread.retried.is_over != 0 || task.is_doomed() {
+        super::count_without_time(totals, thread.retried.slept_ns);
+        thread.retried = Retried::default();
+    }
+    Some(())
+}
+
+/// For a sleep that began before the runtime was understood. `off_since` is zero for a thread that
+/// the kernel programs have not met.
+#[inline(never)]
+pub fn take_over(
+    process: &mut Process,
+    tid: u32,
+    lock: u64,
+    word: u64,
+    off_since: u64,
+) -> Option<()> {
+    let thread = match off_since {
+        0 => threads::unmet(process, tid)?,
+        _ => threads::known(process, tid)?,
+    };
+    // Whoever wakes it clears the same word first.
+    if off_since != 0 && (thread.off_since != off_since || bpf::swap(&mut thread.asleep, 0) == 0) {
+        return None;
+    }
+    let totals = table::await_lock(process, thread, lock)?;
+    if off_since == 0 {
+        super::assume_begun(process, totals, thread);
+    } else {
+        thread.sampled = 1;
+        super::begin(totals, thread);
+    }
+    thread.retried = Retried {
+        lock,
+        word,
+        since: thread.off_since,
+        ..Retried::default()
+    };
+    following::prolong(process, bpf::now());
+    Some(())
+}

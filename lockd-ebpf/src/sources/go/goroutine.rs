@@ -1,0 +1,74 @@
+//! Which goroutine a thread runs, and what the scheduler does to it.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use lockd_common::process::Process;
+use lockd_common::sources::go::{History, ProcessState, TICKS};
+use lockd_common::thread::Thread;
+
+use super::maps::{self, GO_HISTORIES};
+use crate::kernel::bpf;
+use crate::kernel::maps::blank;
+use crate::kernel::task::Task;
+use crate::sleeps::{following, stash};
+use crate::state::threads;
+
+/// The offset of the thread's record, `m`, in a `g`.
+const M: u64 = 48;
+/// In so many words below the thread pointer, and at the start of an `m`.
+const SEARCHED_WORDS: usize = 512;
+
+/// A thread on its system stack has another `g`, so the goroutine is found through the `m`. The
+/// offsets vary, and are found at a probe, where `current` is known.
+#[inline(never)]
+pub fn learn_layout(state: &mut ProcessState, current: u64) -> Option<()> {
+    let (pointer, m) = (
+        Task::current().thread_pointer(),
+        bpf::user::<u64>(current.wrapping_add(M))?,
+    );
+    bpf::repeat(SEARCHED_WORDS, |index| {
+        state.g_below = 8 * (index as u64 + 1);
+        (bpf::user::<u64>(pointer.wrapping_sub(state.g_below))? != current).then_some(())
+    });
+    // An `m` that Go has started holds the thread's storage too, before `curg`.
+    let own = pointer.wrapping_sub(state.g_below);
+    bpf::repeat(SEARCHED_WORDS, |index| {
+        state.current_at = 8 * (index as u64 + 1);
+        let at = m.wrapping_add(state.current_at);
+        (at == own || bpf::user::<u64>(at)? != current).then_some(())
+    });
+    Some(())
+}
+
+/// The current thread is leaving its CPU, or a timer has interrupted it.
+#[inline(never)]
+pub fn inspect(process: &Process, thread: &mut Thread, now: u64) -> Option<()> {
+    let state = maps::state(process)?;
+    let g: u64 = bpf::user(Task::current().thread_pointer().wrapping_sub(state.g_below))?;
+    thread.task = bpf::user(bpf::user::<u64>(g.wrapping_add(M))?.wrapping_add(state.current_at))?;
+    if thread.task != 0 && thread.off_since == 0 && following::has_sleepers(process, now) {
+        let history = history(process, thread.task)?;
+        history.ticks[bpf::opaque(history.tick_count as usize) % TICKS] = now;
+        history.tick_count += 1;
+    }
+    Some(())
+}
+
+#[inline(never)]
+pub fn note_absence(process: &Process, thread: &Thread, task: Task) -> Option<()> {
+    let history = history(process, thread.task)?;
+    history.stashes[threads::next_slot(&history.absences)] =
+        stash::key(process, task.tid(), threads::next_slot(&thread.absences));
+    threads::note_absence(&mut history.absences, threads::last_absence(thread));
+    Some(())
+}
+
+#[inline(always)]
+fn history<'a>(process: &Process, goroutine: u64) -> Option<&'a mut History> {
+    maps::history(process, goroutine).or_else(|| {
+        let key = maps::key(process.image, goroutine);
+        GO_HISTORIES
+            .insert(&key, blank::<History>()?, BPF_NOEXIST.into())
+            .ok()?;
+        maps::history(process, goroutine)
+    })
+}

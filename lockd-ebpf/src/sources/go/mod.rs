@@ -1,0 +1,98 @@
+//! Goroutines that wait for a lock. Go parks them itself, so the scheduler sees nothing.
+//!
+//! | Hook in | Data out |
+//! |---|---|
+//! | Three uprobes, on calls in the runtime's semaphores | Each wait, and the hold that a release ends |
+//! | The shared switch and tick | What has happened to each goroutine, in case it holds a lock |
+//!
+//! A uprobe's program can be preempted, so it uses no working space of a CPU's.
+
+mod goroutine;
+mod holds;
+mod maps;
+mod samples;
+mod waits;
+
+use aya_ebpf::macros::uprobe;
+use aya_ebpf::programs::ProbeContext;
+use lockd_common::process::Process;
+use lockd_common::source::SourceId;
+use lockd_common::sources::go::ID;
+use lockd_common::thread::Thread;
+
+use super::source::Source;
+use crate::kernel::bpf;
+use crate::kernel::task::{Registers, Task};
+use crate::sleeps::{following, retried};
+use crate::state::processes;
+
+/// Indices into x86-64's `pt_regs`: Go's first two arguments, its frame pointer and its goroutine.
+const RAX: u32 = 10;
+const RBX: u32 = 5;
+const RBP: u32 = 4;
+const R14: u32 = 1;
+
+pub struct Go;
+
+impl Source for Go {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
+        thread.task = 0;
+        if following::is_on(process, now) {
+            goroutine::inspect(process, thread, now);
+        }
+    }
+
+    /// The runtime's own futexes are where its threads idle.
+    #[inline(always)]
+    fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
+        if retried::futex().is_some() && is_in_go(process) {
+            thread.awaited.source = ID;
+        }
+        false
+    }
+
+    #[inline(always)]
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, _: u64) {
+        if thread.task != 0 && following::has_sleepers(process, thread.on_since) {
+            goroutine::note_absence(process, thread, task);
+        }
+    }
+}
+
+#[inline(never)]
+fn is_in_go(process: &Process) -> bool {
+    let at = Registers::current().instruction_pointer();
+    maps::state(process).is_some_and(|state| (state.code[0]..state.code[1]).contains(&at))
+}
+
+#[uprobe]
+fn go_semaphore(_: ProbeContext) {
+    observe();
+}
+
+#[inline(always)]
+fn observe() -> Option<()> {
+    let process = processes::watched(Task::current().pid())?;
+    let (state, registers) = (maps::state(process)?, Registers::current());
+    let (site, current) = (registers.instruction_pointer(), registers.general(R14));
+    bpf::add(&mut state.hits, 1);
+    if site == state.wakes {
+        // The argument is the `sudog` of the goroutine to wake, which starts with that.
+        let lock = waits::wake(process, bpf::user(registers.general(RAX))?);
+        return holds::release(process, lock, current);
+    }
+    // One that was woken and found the semaphore taken parks again.
+    waits::end(process, state, current);
+    let caller: u64 = bpf::user(registers.general(RBP).wrapping_add(8))?;
+    let [first, second, third] = state.lock_callers;
+    if (site == state.parks) & ((caller == first) | (caller == second) | (caller == third)) {
+        if state.current_at == 0 {
+            goroutine::learn_layout(state, current);
+        }
+        waits::begin(process, state, current, registers.general(RBX));
+    }
+    Some(())
+}

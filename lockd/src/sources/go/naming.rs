@@ -1,0 +1,58 @@
+//! Tells from a waiter's stack which of Go's locks a semaphore belongs to, and names that.
+
+use std::collections::HashMap;
+
+use lockd_common::sleeps::lock_in;
+
+use crate::model::{Api, Frame, Kind, Location, Trace};
+use crate::sources::context::Context;
+
+const MOST: usize = 4096;
+/// The lock's own frames and its caller's are among so many.
+const DEPTH: usize = 10;
+
+/// The name that each reader-writer lock got first, by its address, so that its three semaphores agree.
+#[derive(Default)]
+pub struct Names(HashMap<u64, String>);
+
+impl Names {
+    pub fn identify(&mut self, cx: &Context, lock: u64, trace: &Trace) -> Option<(String, Kind)> {
+        let frames: Vec<Frame> = trace
+            .iter()
+            .take(DEPTH)
+            .flat_map(Location::frames)
+            .collect();
+        let caller = frames
+            .iter()
+            .position(|frame| frame.own)
+            .unwrap_or(frames.len());
+        let has = |end: &str| {
+            frames[..caller]
+                .iter()
+                .any(|frame| frame.function.ends_with(end))
+        };
+        // Writers queue on a mutex at the start of the lock, and the first then waits for the readers.
+        let (label, offset) = match (has("(*RWMutex).Lock"), has("(*Mutex).lockSlow")) {
+            (true, true) => ("go_rwmutex_write", 4),
+            (true, false) => ("go_rwmutex_write", 8),
+            (false, true) => ("go_mutex", 4),
+            (false, false) => ("go_rwmutex_read", 12),
+        };
+        let address = lock_in(lock).wrapping_sub(offset);
+        let taker = frames.get(caller).or(frames.last())?;
+        let name = cx
+            .target
+            .space
+            .global_symbol(address)
+            .unwrap_or_else(|| taker.function.clone());
+        if self.0.len() >= MOST {
+            self.0.clear();
+        }
+        let name = if label == "go_mutex" {
+            name
+        } else {
+            self.0.entry(address).or_insert(name).clone()
+        };
+        Some((name, Kind::of_runtime(label, Api::Go)))
+    }
+}

@@ -1,0 +1,204 @@
+//! CPython's global interpreter lock, `threading.Lock` and `threading.RLock`, with Python's frames.
+
+mod build;
+mod code;
+
+use anyhow::Result;
+use lockd_common::process::Image;
+use lockd_common::sleeps::SleepCounts;
+use lockd_common::sources::python::{GIL, ID, LOCK, Layout, SORT};
+
+use self::build::Build;
+use super::context::Context;
+use super::runtime::{self, Cache, Runtimes, Threads};
+use super::sleeps::{Locks, Occasion, SleepSource};
+use super::source::{Definition, RawStack, Source, up_to_zero};
+use crate::bpf::{Object, Programs, Reach, Table};
+use crate::model::{Api, Frame, Guards, Kind, Location, Trace};
+use crate::process::memory;
+use crate::process::symbols::Binary;
+
+pub static DEFINITION: Definition = Definition {
+    programs: Programs {
+        source: ID,
+        name: "python",
+        reach: Reach::Runtime,
+        requires: runtime::requires_x86_64,
+        tracepoints: &["sched_waking"],
+        others: &[],
+        maps: |limits| vec![("PYTHONS", limits.processes)],
+        globals: |_| Vec::new(),
+    },
+    losses: &[],
+    capacities: |_| Vec::new(),
+    start,
+};
+
+/// Ends of the names of functions that only pass a call on to a lock.
+const WRAPPERS: [&str; 4] = [
+    ".acquire",
+    ".__enter__",
+    "_acquireLock",
+    "._acquire_restore",
+];
+
+fn start(object: &mut Object) -> Result<Box<dyn Source>> {
+    let (layouts, images) = (Table::take(object, "PYTHONS")?, Runtimes::default());
+    Ok(SleepSource::start(ID, Python { layouts, images }))
+}
+
+struct Python {
+    layouts: Table<Image, Layout>,
+    images: Runtimes<Interpreter>,
+}
+
+struct Interpreter {
+    build: Build,
+    /// The executable or the library that it is in.
+    module: std::sync::Arc<Binary>,
+    /// By the word that the kernel programs give for a frame. `None` for one of the interpreter's own.
+    places: Cache<u64, Option<Location>>,
+}
+
+impl Locks for Python {
+    /// The function that takes it.
+    type Clue = String;
+
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
+        if occasion == Occasion::Reading
+            && self.images.get(cx.image()).is_some()
+            && runtime::threads_are_lost(cx)
+        {
+            cx.target
+                .unseen
+                .insert(build::unseen("a CPython whose threads it cannot find"));
+        }
+        let Some(interpreter) = self.images.look(cx, occasion, build::recognise) else {
+            return Vec::new();
+        };
+        let build = interpreter.build;
+        self.layouts.set(cx.image(), build.layout);
+        runtime::start(cx, ID, build.walk());
+        let found = runtime::take_over_sleepers(cx, &build, |cx, stack, native| {
+            interpreter.name_frames(cx, stack, native)
+        });
+        let named = |(key, trace)| Some((key, taker(&trace)?));
+        found.into_iter().filter_map(named).collect()
+    }
+
+    fn clue_from(&mut self, _: &mut Context, _: u64, trace: &Trace) -> Option<String> {
+        taker(trace)
+    }
+
+    fn identify(
+        &self,
+        _: &Context,
+        key: u64,
+        _: &SleepCounts,
+        taker: Option<&String>,
+    ) -> Option<(String, Kind)> {
+        let (name, kind) = (taker.map_or("unknown", String::as_str), |label| {
+            Kind::of_runtime(label, Api::Python)
+        });
+        Some(match key & SORT {
+            GIL => (
+                "GIL".into(),
+                Kind {
+                    guards: Guards::Interpreter,
+                    ..kind("python_gil")
+                },
+            ),
+            LOCK => (format!("Lock in {name}"), kind("python_lock")),
+            _ => (format!("RLock in {name}"), kind("python_rlock")),
+        })
+    }
+
+    fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
+        match self.images.get_mut(cx.image()) {
+            Some(interpreter) => interpreter.name_frames(cx, stack, native),
+            None => native,
+        }
+    }
+
+    fn forget(&mut self, image: Image) {
+        if self.images.remove(image).is_some() {
+            self.layouts.remove(image);
+        }
+    }
+}
+
+impl Interpreter {
+    fn name_frames(&mut self, cx: &Context, stack: RawStack, native: Trace) -> Trace {
+        let words = runtime::frames_of(cx.pid(), &self.build, stack);
+        let words = up_to_zero(&words);
+        let missing = Vec::from_iter(
+            words
+                .iter()
+                .copied()
+                .filter(|word| !self.places.is_fresh(word)),
+        );
+        if !missing.is_empty() {
+            let build = self.build;
+            let read = memory::with(cx.pid(), move |memory| {
+                Vec::from_iter(
+                    missing
+                        .into_iter()
+                        .filter_map(|word| Some((word, code::frame(&build, memory, word)?))),
+                )
+            });
+            for (word, frame) in read.unwrap_or_default() {
+                self.places
+                    .insert(word, frame.map(|frame| Location::named(vec![frame])));
+            }
+        }
+        let unread = || Some(Location::named(vec![Frame::placeholder("[Python frame]")]));
+        let python = words
+            .iter()
+            .filter_map(|word| self.places.get(word).map_or_else(unread, Clone::clone));
+        let python: Vec<Location> = python.collect();
+        if python.is_empty() {
+            return native;
+        }
+        self.called_from_python(&native).chain(python).collect()
+    }
+
+    /// The frames of libraries and extensions, inside the innermost Python frame.
+    fn called_from_python(&self, native: &Trace) -> impl Iterator<Item = Location> {
+        let is_interpreter = |location: &Location| {
+            (location.code.as_ref()).is_some_and(|code| std::ptr::addr_eq(&**code, &*self.module))
+        };
+        // What is further out has been called by the interpreter's loop, or has called that.
+        let inner = native
+            .iter()
+            .take_while(move |location| !is_interpreter(location));
+        let mut outer = native.iter().skip(inner.clone().count());
+        let is_loop = |location: &Location| {
+            location
+                .function()
+                .is_some_and(|name| name.starts_with("_PyEval_EvalFrame"))
+        };
+        let up_to_loop = outer.clone().take(16).position(is_loop).unwrap_or(0);
+        let extensions = Vec::from_iter(
+            outer
+                .by_ref()
+                .take(up_to_loop)
+                .filter(|location| !is_interpreter(location)),
+        );
+        inner.chain(extensions).cloned()
+    }
+}
+
+/// The module and the function that have asked for the lock.
+fn taker(trace: &Trace) -> Option<String> {
+    let frames = trace
+        .iter()
+        .filter(|location| location.is_named())
+        .flat_map(Location::frames);
+    let frames = Vec::from_iter(frames.filter(|frame| frame.file.is_some()));
+    let is_wrapper = |frame: &&Frame| WRAPPERS.iter().any(|end| frame.function.ends_with(end));
+    let frame = frames
+        .iter()
+        .find(|frame| !is_wrapper(frame))
+        .or(frames.first())?;
+    Some(format!("{}.{}", frame.module, frame.function))
+}
