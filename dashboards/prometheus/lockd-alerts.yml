@@ -57,7 +57,7 @@ groups:
       # An unsent stack changes no metric, the time of an unseen switch is estimated, and what a
       # skipped hook has cost is counted under another reason.
       - alert: LockdDroppingData
-        expr: increase(lockd_dropped_events_total{reason!~"stack_not_sent|switch_not_seen|hook_skipped"}[10m]) > 0
+        expr: increase(lockd_dropped_events_total{reason!~"stack_not_sent|go_probes_rested|switch_not_seen|hook_skipped"}[10m]) > 0
         for: 15m
         labels:
           severity: warning

@@ -70,8 +70,9 @@ pub struct Walk {
 pub struct Runtime {
     /// How to walk its frames.
     pub walk: Walk,
-    /// Where a thread's pointer to its record is, past its thread pointer. Zero until that is found.
-    pub slot: u64,
+    /// Where a thread's pointer to its record is, from its thread pointer. Zeros until that is found.
+    /// Of two, one may be null at times.
+    pub slots: [u64; 2],
     /// How often it has been looked for in vain.
     pub searches: u64,
     /// When a sample last woke the daemon.

@@ -12,13 +12,18 @@ use crate::kernel::task::{Registers, Task};
 
 /// Where glibc has a thread's first values of `pthread_setspecific`, and how many, on x86-64.
 const FIRST_SLOT: u64 = 0x318;
+/// A read that faults is slow.
+const LOWEST_ADDRESS: u64 = 1 << 22;
 const SLOT_BYTES: u64 = 16;
 const SLOTS: usize = 32;
+/// So many words of static thread-local storage are searched after those.
+const LOCAL_WORDS: usize = 224;
 
-/// A runtime keeps its record under a pthread key. That is the one whose value has the thread's id.
+/// A runtime keeps its record under a pthread key, or in a thread-local variable. That is the one
+/// whose value has the thread's id.
 #[inline(always)]
 pub fn find_slot(process: &mut Process) {
-    if process.runtime.slot == 0 {
+    if process.runtime.slots[0] == 0 {
         search(process);
     }
 }
@@ -26,14 +31,17 @@ pub fn find_slot(process: &mut Process) {
 #[inline(never)]
 fn search(process: &mut Process) {
     let searches = bpf::add(&mut process.runtime.searches, 1);
-    if searches < EAGER_SEARCHES || searches.is_multiple_of(64) {
-        bpf::repeat(SLOTS, |index| {
-            let slot = FIRST_SLOT + SLOT_BYTES * index as u64;
-            if record_at(&process.runtime.walk, slot) == 0 {
+    if searches < EAGER_SEARCHES || searches.is_multiple_of(256) {
+        bpf::repeat(SLOTS + LOCAL_WORDS, |index| {
+            let slot = match index.checked_sub(SLOTS) {
+                None => FIRST_SLOT + SLOT_BYTES * index as u64,
+                Some(below) => (8 * (below as u64 + 1)).wrapping_neg(),
+            };
+            if record_at(&process.runtime.walk, bpf::blur(slot)) == 0 {
                 return Some(());
             }
-            process.runtime.slot = slot;
-            None
+            process.runtime.slots = [slot, process.runtime.slots[0]];
+            (index >= SLOTS).then_some(())
         });
     }
 }
@@ -41,7 +49,9 @@ fn search(process: &mut Process) {
 /// `None` for a thread that the runtime does not know.
 #[inline(always)]
 pub fn record(process: &Process) -> Option<u64> {
-    Some(record_at(&process.runtime.walk, process.runtime.slot)).filter(|&record| record != 0)
+    let at = |slot| Some(record_at(&process.runtime.walk, slot)).filter(|&record| record != 0);
+    at(process.runtime.slots[0])
+        .or_else(|| at(Some(process.runtime.slots[1]).filter(|&slot| slot != 0)?))
 }
 
 #[inline(never)]
@@ -49,7 +59,7 @@ fn record_at(walk: &Walk, slot: u64) -> u64 {
     let task = Task::current();
     let record = || {
         let record = bpf::user(task.thread_pointer().wrapping_add(slot));
-        let record = record.filter(|&record: &u64| record != 0)?;
+        let record = record.filter(|&record: &u64| record >= LOWEST_ADDRESS)?;
         (bpf::user(walk.tid.from(record, bpf::user)?) == Some(task.tid())).then_some(record)
     };
     bpf::opaque(record().unwrap_or(0) as usize) as u64

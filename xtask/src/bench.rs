@@ -12,6 +12,17 @@ pub fn install_programs(sh: &Shell) -> Result<()> {
     let libraries = ["libevent-dev", "libsasl2-2"];
     let programs = ["sysbench", "rocksdb-tools", "python3", "ripgrep"];
     setup::install(sh, purpose, &[&programs[..], &libraries].concat())?;
+    setup::install(
+        sh,
+        purpose,
+        &[
+            "gunicorn",
+            "default-jdk-headless",
+            "tomcat10-common",
+            "golang-go",
+        ],
+    )?;
+    setup::unpack(sh, purpose, "prometheus")?;
     setup::unpack(sh, purpose, "memcached")
 }
 

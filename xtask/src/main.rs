@@ -5,6 +5,7 @@ mod dashboards;
 mod demo;
 mod ebpf;
 mod lint;
+mod matrix;
 mod musl;
 mod package;
 mod setup;
@@ -33,6 +34,14 @@ enum Command {
     Test {
         /// Run only these parts
         parts: Vec<test::Part>,
+    },
+    /// Test the Go, Python and Java sources on the versions that conda-forge has
+    Matrix {
+        /// Run only these
+        runtimes: Vec<matrix::Runtime>,
+        /// Run only the tests whose names start so, such as `attached::`
+        #[arg(long, default_value = "")]
+        filter: String,
     },
     /// Run tests in QEMU guests
     #[command(subcommand)]
@@ -80,6 +89,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo { keep } => demo::demo(&sh, keep),
         Command::Test { parts } => test::test(&sh, &parts),
+        Command::Matrix { runtimes, filter } => matrix::test(&sh, &runtimes, &filter),
         Command::Vm(suite) => vm::vm(&sh, suite),
         Command::Simulate { flags } => simulate::simulate(&sh, &flags),
         Command::Bench { flags } => bench::bench(&sh, &flags),

@@ -58,7 +58,7 @@ pub fn under_loom(sh: &Shell) -> [xshell::PushEnv<'_>; 2] {
 }
 
 /// All the tests and programs in one build, so that no dependency is compiled twice.
-fn build(sh: &Shell) -> Result<()> {
+pub fn build(sh: &Shell) -> Result<()> {
     setup::install(
         sh,
         "the tests in C and C++",
@@ -178,7 +178,7 @@ fn released(sh: &Shell) -> Result<()> {
 }
 
 /// Runs those that `filters` choose, after [`build`].
-fn kernel_tests(sh: &Shell, filters: &[&str]) -> Result<()> {
+pub fn kernel_tests(sh: &Shell, filters: &[&str]) -> Result<()> {
     // Only the test binary runs as root. The build does not.
     let runner = setup::sudo()
         .map(|_| {

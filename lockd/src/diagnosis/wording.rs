@@ -7,7 +7,7 @@ use super::long_holds::LongHolds;
 use crate::model::clock::seconds;
 use crate::model::stats::Stats;
 use crate::model::units::{count, duration};
-use crate::model::{self, Deadlock, Domain, Finding, Frame, Lock, Problem, Stack, Stall};
+use crate::model::{self, Deadlock, Domain, Finding, Frame, Lock, Problem, Role, Stack, Stall};
 use crate::totals::Recent;
 
 /// From here on, doing less under a lock helps more than taking it less often.
@@ -224,6 +224,18 @@ fn standstill(case: &Case) -> Vec<String> {
     let own = frames.find(|frame| frame.own);
     let place = own.map(|frame| format!("It waits in {}.", describe(&frame)));
     [wait].into_iter().chain(place).collect()
+}
+
+/// The other side of a reader-writer lock is stuck too.
+pub fn other_side(case: &Case) -> Option<String> {
+    let frames = Frame::all_of(case.recent.standstill.trace.as_ref()?);
+    let place = describe(frames.iter().find(|frame| frame.own)?);
+    let who = if case.total.labels.kind.role == Role::Reader {
+        "reader"
+    } else {
+        "writer"
+    };
+    Some(format!("A {who} is stuck too, in {place}."))
 }
 
 fn absences(case: &Case, cause: Cause) -> Vec<String> {

@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 /// Far longer than any job takes on a loaded machine.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// How long a job has between `SIGTERM` and `SIGKILL`.
-const GRACE: Duration = Duration::from_secs(5);
+const GRACE: Duration = Duration::from_secs(30);
 
 /// It is ended when this is dropped. Its stdin stays open until then.
 pub struct Job {

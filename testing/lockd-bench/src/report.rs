@@ -12,6 +12,8 @@ pub struct Report {
     pub locks: Vec<Lock>,
     #[serde(default)]
     pub findings: Vec<Finding>,
+    #[serde(default)]
+    pub blind_spots: Vec<serde_json::Value>,
 }
 
 #[derive(Debug, Deserialize)]

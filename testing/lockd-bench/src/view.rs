@@ -52,6 +52,12 @@ impl View<'_> {
 }
 
 impl Viewed {
+    /// Ends a command that would run for ever, and returns the report.
+    pub fn stop(self) -> Result<Option<Report>> {
+        drop(self.job);
+        self.report.map(read).transpose()
+    }
+
     /// Waits for the command to succeed. There is a report unless it ran alone.
     pub fn finish(self) -> Result<(Printed, Option<Report>)> {
         let printed = self.job.finish()?;
@@ -60,7 +66,10 @@ impl Viewed {
             "{}",
             printed.stderr
         );
-        let read = |file: NamedTempFile| Report::parse(&fs::read_to_string(file)?);
         Ok((printed, self.report.map(read).transpose()?))
     }
+}
+
+fn read(file: NamedTempFile) -> Result<Report> {
+    Report::parse(&fs::read_to_string(file)?)
 }

@@ -101,12 +101,12 @@ pub fn parked_on(word: u64, stack: u64, read: impl Fn(u64) -> Option<u64>) -> Op
     Some(read(word.wrapping_sub(8))?.wrapping_sub(FIRST_FIELD))
 }
 
-/// Whether `object` is one, and has the semaphore at `word`.
+/// Whether `object` is a lock or a queue, and has the semaphore at `word`.
 #[inline(always)]
 pub fn owns(object: u64, word: u64, read: impl Fn(u64) -> Option<u64>) -> bool {
     // A read that faults is slow, so most words are refused by their looks.
     let may_be_object = (object & 0xffff_8000_0000_000f == 0) & (object >= 1 << 22);
-    may_be_object && read(object + FIRST_FIELD) == Some(word)
+    may_be_object && read(object + FIRST_FIELD) == Some(word) && key_of(object, read).is_some()
 }
 
 /// The key of a lock object, or zero for a queue. `None` for anything else.

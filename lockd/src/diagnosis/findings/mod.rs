@@ -17,6 +17,8 @@ const CAUSES: [(Cause, Problem); 3] = [
     (Cause::Blocked, Problem::HolderBlocked),
 ];
 
+const INTERPRETER_FACTOR: f64 = 5.0;
+
 /// Deadlocks first, then by time lost.
 pub fn find(
     snapshot: &Snapshot,
@@ -95,12 +97,14 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     }
     if let Some(side) = stuck(sides, thresholds) {
         let waited = seconds(side.recent.standstill.waited_ns);
-        return vec![wording::finding(
-            Problem::StuckLock,
-            side,
-            waited,
-            lost.max(waited),
-        )];
+        let mut finding = wording::finding(Problem::StuckLock, side, waited, lost.max(waited));
+        let others = sides.iter().filter(|other| !std::ptr::eq(*other, side));
+        let others =
+            others.filter(|other| stuck(std::slice::from_ref(other), thresholds).is_some());
+        finding
+            .evidence
+            .extend(others.filter_map(wording::other_side));
+        return vec![finding];
     }
     let mut parts = by_holders(sides, lost);
     let mut rest = lost - parts.iter().map(|part| part.2).sum::<f64>();
@@ -151,9 +155,17 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     ]);
 
     let least = least.max(thresholds.min_share * lost);
+    // Every thread that wakes in an interpreter queues for a moment, however idle the program is.
+    let least_for = |problem| match (worst.total.labels.kind.guards, problem) {
+        (
+            Guards::Interpreter,
+            Problem::Contention | Problem::HandoffStalls | Problem::HolderPreempted,
+        ) => least.max(INTERPRETER_FACTOR * thresholds.min_threads_waiting * active),
+        _ => least,
+    };
     parts
         .into_iter()
-        .filter(|part| part.2 >= least)
+        .filter(|part| part.2 >= least_for(part.0))
         .map(|(problem, side, seconds)| wording::finding(problem, side, seconds, lost))
         .collect()
 }

@@ -1,6 +1,7 @@
 //! Tells the code that implements locking from the code that uses it.
 
-const RUNTIMES: [&str; 9] = [
+const RUNTIMES: [&str; 10] = [
+    "_multiprocessing.",
     "libc.so",
     "libc.musl-",
     "libc-",

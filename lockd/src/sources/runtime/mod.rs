@@ -180,6 +180,8 @@ fn refuse<T>(cx: &mut Context, unseen: Unseen) -> State<T> {
 
 /// Has the kernel programs ask `source` about the image. Its own maps must be ready.
 pub fn start(cx: &mut Context, source: SourceId, walk: Walk) {
+    let age_ms = clock::now().saturating_sub(cx.image().since) / 1_000_000;
+    tracing::debug!(pid = cx.pid(), "understood its runtime after {age_ms} ms");
     cx.target.runtime = Some(source);
     cx.bpf.start_runtime(cx.image(), source, walk);
 }
@@ -188,6 +190,6 @@ pub fn start(cx: &mut Context, source: SourceId, walk: Walk) {
 pub fn threads_are_lost(cx: &Context) -> bool {
     let process = cx.bpf.maps.process(cx.image());
     process.is_some_and(|process| {
-        process.runtime.slot == 0 && process.runtime.searches > 4 * EAGER_SEARCHES
+        process.runtime.slots[0] == 0 && process.runtime.searches > 4 * EAGER_SEARCHES
     })
 }

@@ -5,6 +5,7 @@
 pub mod memcached;
 mod rocksdb;
 mod scripts;
+pub mod servers;
 mod sysbench;
 
 use std::path::{Path, PathBuf};

@@ -25,6 +25,8 @@ mod real_programs;
 mod recovery;
 mod released;
 mod robustness;
+#[cfg(target_arch = "x86_64")]
+mod runtimes;
 mod sandbox;
 mod serve;
 mod shares;

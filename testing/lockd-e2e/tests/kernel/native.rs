@@ -192,6 +192,9 @@ fn a_preempted_holder_of_stds_mutex_is_named_as_such() {
         run.stderr
     );
     assert_eq!(run.report.0["stalls"][0]["cause"], "preempted");
+    if in_guest() {
+        return println!("NOT RUN: emulated CPUs take turns, so short holds never meet");
+    }
     let run = subject(&["crowded-std", "short"]);
     assert!(
         problems(&run.report).contains(&"handoff_stalls"),

@@ -126,16 +126,19 @@ fn a_rust_program_waits_for_its_static_mutex() {
     assert!(top.preload.contentions > 0 && top.preload.acquisitions.is_none());
 }
 
-/// `gil->mutex`, which `take_gil` and `drop_gil` each take once, so twice for a checksum. That
-/// tells it from `gil->switch_mutex`, which only `take_gil` always takes. The
-/// main interpreter's lock lies inside the global `_PyRuntime`.
+/// Under preload, `gil->mutex` shows too. `take_gil` and `drop_gil` each take it once, so twice for a
+/// checksum. It lies inside the global `_PyRuntime`.
 #[test]
-fn python_threads_wait_for_the_mutex_of_the_interpreter_lock() {
+fn python_threads_wait_for_the_interpreter_lock() {
     needs_root!();
-    let top = top_lock(Program::Python, "pthread_mutex");
-    top.assert_names_start_with("_PyRuntime+0x");
-    assert_eq!(top.futex.lock, top.preload.lock);
-    assert!(top.preload.acquisitions >= Some(2 * top.operations));
+    let (lockd, prepared) = (binary("lockd"), Program::Python.prepare().unwrap());
+    let outcome = prepared.run(View::Preload(&lockd)).unwrap();
+    let locks = outcome.report.unwrap().locks;
+    assert_eq!(locks[0].kind, "python_gil");
+    let is_its_mutex = |lock: &Lock| {
+        lock.lock.starts_with("_PyRuntime+0x") && lock.acquisitions >= Some(2 * outcome.operations)
+    };
+    assert!(locks.iter().any(is_its_mutex), "{locks:?}");
 }
 
 #[test]

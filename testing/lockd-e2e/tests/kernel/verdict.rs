@@ -125,38 +125,14 @@ fn a_lock_that_is_made_of_a_condition_variable_is_incomplete_with_who_slept_and_
 fn a_runtime_that_is_not_understood_is_named() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
-    let mut commands = vec![(
-        "/usr/bin/python3".into(),
-        vec!["-c", "import time; time.sleep(0.3)"],
-        "Python",
-    )];
-    // The compiler takes minutes under emulation.
-    if !in_guest() {
-        let source =
-            "package main\nimport \"time\"\nfunc main() { time.Sleep(300 * time.Millisecond) }";
-        fs::write(folder.path().join("nap.go"), source).unwrap();
-        let mut go = Command::new("go");
-        go.args(["build", "-ldflags=-s -w", "nap.go"])
-            .current_dir(&folder);
-        assert!(
-            go.env("GOCACHE", folder.path().join("cache"))
-                .status()
-                .unwrap()
-                .success()
-        );
-        commands.push((folder.path().join("nap"), vec![], "Go"));
-    }
-    for (program, arguments, name) in commands {
-        let run = run(&[], program, &arguments);
-        assert_verdict(&run, "incomplete");
-        assert!(
-            run.report.0["blind_spots"][0]["unseen"]
-                .to_string()
-                .contains(name),
-            "{}",
-            run.stderr
-        );
-    }
+    let program = compile("healthy.c", &[], folder.path());
+    let run = run_together(&[("dotnet", &program, vec![]), ("ruby3.1", &program, vec![])]);
+    assert_verdict(&run, "incomplete");
+    let spots = run.report.0["blind_spots"].to_string();
+    assert!(
+        spots.contains("locks of .NET") && spots.contains("locks of Ruby"),
+        "{spots}"
+    );
 }
 
 #[test]

@@ -119,7 +119,7 @@ impl Recording {
         for sample in &self.samples {
             let (walker, cache) = (&mut self.walker, &mut self.cache);
             let found = walker.walk(cache, sample.registers, &sample.stack, |_, _| {});
-            let found = self.in_files(&found);
+            let found = self.in_files(&Vec::from_iter(found.iter().map(|frame| frame.address)));
             let truth = self.in_files(&sample.truth);
             let rest = found.strip_prefix(&truth[..]);
             if rest.is_none_or(|rest| rest != *outer.get_or_insert_with(|| rest.to_vec())) {

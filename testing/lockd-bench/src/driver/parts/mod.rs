@@ -9,6 +9,7 @@ mod instructions;
 mod locks;
 mod pingpong;
 mod profilers;
+mod runtimes;
 mod scrape;
 mod unmodified;
 
@@ -44,6 +45,8 @@ pub enum Part {
     Pthread,
     /// The throughput of real programs under the futex and preload views
     Programs,
+    /// The throughput of servers in Go, Java and Python, beside each runtime's own profiler
+    Runtimes,
     /// lockd's view of the two locks that are made to survive preemption
     Cures,
     /// Lock and unlock on one thread, against other libraries
@@ -83,6 +86,7 @@ impl Part {
             Self::Accuracy => (accuracy::measure, 5, &[Load, Lockd]),
             Self::Pthread => (unmodified::pthread, 11, &[Bare, Lockd]),
             Self::Programs => (unmodified::programs, 11, &[Lockd]),
+            Self::Runtimes => (runtimes::measure, 11, &[Lockd]),
             Self::Cures => (cures::measure, 3, &[Lab, Lockd]),
             Self::Uncontended => (locks::uncontended, 11, &[Bare, Instrumented]),
             Self::Contended => (locks::contended, 5, &[Bare, Instrumented]),

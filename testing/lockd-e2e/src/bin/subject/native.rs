@@ -1,7 +1,7 @@
 //! Rust's locks that name no owner, as a program that knows nothing of lockd uses them.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Barrier, Condvar, Mutex, RwLock, mpsc};
+use std::sync::{Barrier, Condvar, LazyLock, Mutex, RwLock, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -31,13 +31,24 @@ fn rare_slow(sleeps: bool) {
     std::hint::black_box(());
 }
 
+/// The thread's time on a CPU. Under emulation a spin lasts long enough to be preempted, so there its
+/// time in the queue for one counts too.
+fn awake() -> f64 {
+    static IS_EMULATED: LazyLock<bool> = LazyLock::new(lockd_e2e::in_guest);
+    let statistics =
+        IS_EMULATED.then(|| std::fs::read_to_string("/proc/thread-self/schedstat").unwrap());
+    let queued_ns = statistics.map_or(0.0, |line| line.split(' ').nth(1).unwrap().parse().unwrap());
+    cpu() + queued_ns / 1e9
+}
+
 /// Slow and quick holders unlock on the same line.
 #[inline(never)]
 fn with_lock<Guard>(take: impl Fn() -> Guard, section: impl Fn()) {
-    let (asked, ran) = (Instant::now(), cpu());
+    let (ran, asked) = (awake(), Instant::now());
     let guard = take();
-    SPUN_NS.fetch_add(((cpu() - ran) * 1e9) as u64, Relaxed);
-    WAITED_NS.fetch_add(asked.elapsed().as_nanos() as u64, Relaxed);
+    let waited = asked.elapsed();
+    SPUN_NS.fetch_add(((awake() - ran) * 1e9) as u64, Relaxed);
+    WAITED_NS.fetch_add(waited.as_nanos() as u64, Relaxed);
     section();
     drop(guard);
 }

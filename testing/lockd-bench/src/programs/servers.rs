@@ -1,0 +1,184 @@
+//! A server from Debian for each language runtime, on a free loopback port, and clients that keep it busy.
+
+use std::fs;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
+use std::process::Command;
+use std::thread;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use super::{Outcome, THREADS, packaged, source};
+use crate::view::View;
+
+/// A server and its workload.
+#[derive(Clone, Copy, Debug)]
+pub enum Server {
+    /// Go. It scrapes itself, and answers a query.
+    Prometheus,
+    /// Java. It serves a file, and logs each request.
+    Tomcat,
+    /// Python. One worker with eight threads renders a page.
+    Gunicorn,
+}
+
+/// The runtime's own: Go's mutex and block profiles, Flight Recorder, or cProfile.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "it is a switch")]
+pub enum Profiler {
+    Off,
+    On,
+}
+
+const WEB_XML: &str = r#"<web-app><servlet><servlet-name>files</servlet-name>
+<servlet-class>org.apache.catalina.servlets.DefaultServlet</servlet-class></servlet>
+<servlet-mapping><servlet-name>files</servlet-name><url-pattern>/</url-pattern></servlet-mapping></web-app>"#;
+
+impl Server {
+    /// Loads it for two lengths of time, in seconds. The first only warms it up.
+    pub fn run(
+        self,
+        view: View,
+        profiler: Profiler,
+        [warm_up, seconds]: [f64; 2],
+    ) -> Result<Outcome> {
+        let folder = tempfile::tempdir()?;
+        let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?
+            .local_addr()?
+            .port();
+        let command = self.command(folder.path(), port, profiler == Profiler::On)?;
+        let variables = command
+            .get_envs()
+            .filter_map(|(name, value)| Some((name, value?)));
+        let mut server = view.start(command.get_program(), |started| {
+            started
+                .args(command.get_args())
+                .envs(variables)
+                .current_dir(&folder)
+        })?;
+        let (path, answer) = match self {
+            Self::Prometheus => (
+                "api/v1/query?query=count(vector(1))%2Bscalar(count(up))",
+                "success",
+            ),
+            Self::Tomcat => ("page.txt", "item 199"),
+            Self::Gunicorn => ("", "item 199"),
+        };
+        let url = &format!("http://127.0.0.1:{port}/{path}");
+        server
+            .job
+            .until("answers", |_| request(&agent(), url, answer).ok())?;
+        load(url, answer, warm_up)?;
+        let start = Instant::now();
+        let operations = load(url, answer, seconds)?;
+        let seconds = start.elapsed().as_secs_f64();
+        Ok(Outcome {
+            operations,
+            seconds,
+            report: server.stop()?,
+        })
+    }
+
+    fn command(self, folder: &Path, port: u16, profiles: bool) -> Result<Command> {
+        let address = format!("127.0.0.1:{port}");
+        let write = |name: &str, text: &str| {
+            fs::create_dir_all(folder.join(name).parent().unwrap_or(folder))?;
+            fs::write(folder.join(name), text)
+        };
+        let mut command;
+        match self {
+            Self::Prometheus => {
+                let job = format!(
+                    "{{job_name: own, scrape_interval: 100ms, static_configs: [targets: ['{address}']]}}"
+                );
+                write("prometheus.yml", &format!("scrape_configs: [{job}]"))?;
+                command = Command::new(packaged("prometheus"));
+                command.args([
+                    "--config.file=prometheus.yml",
+                    "--storage.tsdb.path=data",
+                    "--web.listen-address",
+                    &address,
+                ]);
+                command.envs(profiles.then_some(("DEBUG", "1")));
+            }
+            Self::Tomcat => {
+                let connector = format!(
+                    r#"<Connector address="127.0.0.1" port="{port}" maxKeepAliveRequests="-1"/>"#
+                );
+                let log = r#"<Valve className="org.apache.catalina.valves.AccessLogValve" pattern="common"/>"#;
+                let engine = format!(
+                    r#"<Engine name="e" defaultHost="h"><Host name="h">{log}</Host></Engine>"#
+                );
+                write(
+                    "conf/server.xml",
+                    &format!(
+                        r#"<Server port="-1"><Service name="s">{connector}{engine}</Service></Server>"#
+                    ),
+                )?;
+                write("conf/web.xml", WEB_XML)?;
+                write(
+                    "conf/catalina.properties",
+                    "common.loader=/usr/share/tomcat10/lib/*.jar\ntomcat.util.scan.StandardJarScanFilter.jarsToSkip=*.jar",
+                )?;
+                write(
+                    "webapps/ROOT/page.txt",
+                    &String::from_iter((0..200).map(|number| format!("item {number}\n"))),
+                )?;
+                command = Command::new(packaged("java"));
+                command.args(profiles.then_some("-XX:StartFlightRecording=settings=profile"));
+                command.args([
+                    "-cp",
+                    "/usr/share/tomcat10/bin/bootstrap.jar:/usr/share/tomcat10/bin/tomcat-juli.jar",
+                ]);
+                command.args([
+                    "-XX:-UsePerfData",
+                    "org.apache.catalina.startup.Bootstrap",
+                    "start",
+                ]);
+            }
+            Self::Gunicorn => {
+                fs::copy(source("catalogue.py"), folder.join("catalogue.py"))?;
+                command = Command::new(packaged("gunicorn"));
+                command.args(["--threads=8", "--bind", &address, "catalogue:application"]);
+                command.envs(profiles.then_some(("PROFILE", "1")));
+            }
+        }
+        Ok(command)
+    }
+}
+
+fn agent() -> ureq::Agent {
+    let timeout = Some(std::time::Duration::from_secs(30));
+    ureq::Agent::config_builder()
+        .proxy(None)
+        .timeout_global(timeout)
+        .build()
+        .into()
+}
+
+fn request(agent: &ureq::Agent, url: &str, answer: &str) -> Result<()> {
+    let body = agent.get(url).call()?.into_body().read_to_string()?;
+    ensure!(body.contains(answer), "{url} answered {body:?}");
+    Ok(())
+}
+
+/// Returns how many requests were answered.
+fn load(url: &str, answer: &str, seconds: f64) -> Result<u64> {
+    let start = Instant::now();
+    let client = || {
+        let (agent, mut answered) = (agent(), 0);
+        while start.elapsed().as_secs_f64() < seconds {
+            request(&agent, url, answer)?;
+            answered += 1;
+        }
+        Ok(answered)
+    };
+    thread::scope(|scope| {
+        let clients = Vec::from_iter((0..THREADS).map(|_| scope.spawn(client)));
+        clients
+            .into_iter()
+            .map(|client| client.join().expect("clients do not panic"))
+            .sum()
+    })
+}

@@ -1,0 +1,82 @@
+use lockd_e2e::needs_root;
+
+use super::{Expected, Workload, source, versions};
+
+pub fn interpreters() -> Vec<Workload> {
+    let workload = |program| Workload {
+        program,
+        arguments: vec!["-B".into(), source("locks.py")],
+    };
+    versions("LOCKD_E2E_PYTHON", "/usr/bin/python3")
+        .into_iter()
+        .map(workload)
+        .collect()
+}
+
+#[test]
+fn a_rare_slow_holder_of_a_lock_or_of_the_gil_gets_the_blame() {
+    needs_root!();
+    for workload in interpreters() {
+        for (lock, how, name) in [
+            ("lock", "burns", "Lock in locks.Table.update"),
+            ("rlock", "sleeps", "RLock in locks.Table.update"),
+            ("gil", "calls", "GIL"),
+        ] {
+            let run = workload.run(&[lock, how]);
+            let (kind, waited) = (&format!("python_{lock}"), run.truth().seconds("waited"));
+            let slow = ("rare_slow", "locks.py");
+            Expected {
+                kind,
+                name,
+                slow,
+                sleeps: how == "sleeps",
+                waited,
+                percent: 10.0,
+            }
+            .assert_in(&run);
+            assert_eq!(
+                run.stderr.contains("more processes"),
+                lock == "gil",
+                "{}",
+                run.stderr
+            );
+        }
+    }
+}
+
+#[test]
+fn pools_queues_events_conditions_and_joins_are_clear() {
+    needs_root!();
+    interpreters().iter().for_each(Workload::assert_healthy);
+}
+
+/// ctypes calls into a `PyDLL` without letting go of the GIL.
+#[test]
+fn native_code_that_keeps_the_gil_has_its_frames_inside_pythons() {
+    needs_root!();
+    let script = "import ctypes, threading, time
+def nap(): ctypes.PyDLL(None).usleep(20000)
+def repeat(step):
+    for _ in range(40): step(); time.sleep(0.001)
+for step in [nap, time.time, time.time]: threading.Thread(target=repeat, args=[step]).start()";
+    for workload in interpreters() {
+        let run = Workload {
+            arguments: vec!["-c".into()],
+            ..workload
+        }
+        .run(&[script]);
+        let frames = &run.report.lock("GIL").0["holder_stacks"][0]["frames"];
+        let frames = frames.as_array().unwrap();
+        let own = frames
+            .iter()
+            .position(|frame| frame["own"] == true)
+            .unwrap();
+        let is_native =
+            |frame: &serde_json::Value| frame["module"].as_str().unwrap().starts_with("libc.so");
+        assert!(
+            frames[own]["function"] == "nap" && frames[..own].iter().any(is_native),
+            "{frames:#?}"
+        );
+        assert_eq!(run.report.0["findings"][0]["problem"], "holder_blocked");
+    }
+}

@@ -1,0 +1,47 @@
+//! Debian's servers, under load.
+
+use lockd_bench::programs::servers::{Profiler, Server};
+use lockd_bench::view::View;
+use lockd_e2e::{binary, needs_root};
+
+#[test]
+fn each_has_its_runtimes_locks_with_its_own_frames() {
+    needs_root!();
+    for (server, kind, package) in [
+        (Server::Prometheus, "go_", "github.com/prometheus/"),
+        (Server::Tomcat, "java_", "org.apache."),
+        (Server::Gunicorn, "python_gil", "ThreadWorker."),
+    ] {
+        let outcome = server
+            .run(View::Run(&binary("lockd")), Profiler::Off, [0.0, 2.0])
+            .unwrap();
+        let report = outcome.report.unwrap();
+        let locks = Vec::from_iter(
+            report
+                .locks
+                .iter()
+                .filter(|lock| lock.kind.starts_with(kind)),
+        );
+        println!(
+            "{server:?}: {:?}",
+            Vec::from_iter(locks.iter().map(|lock| (&lock.lock, lock.wait_seconds)))
+        );
+        let mut frames = locks
+            .iter()
+            .flat_map(|lock| &lock.waiter_stacks)
+            .flat_map(|stack| &stack.frames);
+        assert!(
+            frames.any(|frame| frame.own && frame.function.starts_with(package)),
+            "{report:#?}"
+        );
+        let hangs = |problem: &str| ["stuck_lock", "deadlock"].contains(&problem);
+        assert!(
+            report.blind_spots.is_empty()
+                && !report
+                    .findings
+                    .iter()
+                    .any(|finding| hangs(&finding.problem)),
+            "{report:#?}"
+        );
+    }
+}

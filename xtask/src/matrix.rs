@@ -1,0 +1,88 @@
+//! The tests of the language runtimes, on the versions that conda-forge has.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use xshell::{Shell, cmd};
+
+use crate::setup;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Runtime {
+    Go,
+    Python,
+    Java,
+}
+
+impl Runtime {
+    /// The variable that the tests read, the package, its program, and its versions.
+    fn row(
+        self,
+    ) -> (
+        &'static str,
+        &'static str,
+        &'static str,
+        &'static [&'static str],
+    ) {
+        match self {
+            Self::Go => (
+                "LOCKD_E2E_GO",
+                "go-nocgo",
+                "bin/go",
+                &["1.20", "1.21", "1.22", "1.23", "1.24", "1.25", "1.26"],
+            ),
+            Self::Python => (
+                "LOCKD_E2E_PYTHON",
+                "python",
+                "bin/python",
+                &["3.11", "3.12", "3.13", "3.14", "3.15"],
+            ),
+            Self::Java => (
+                "LOCKD_E2E_JAVA",
+                "openjdk",
+                "lib/jvm/bin/java",
+                &["21", "25"],
+            ),
+        }
+    }
+}
+
+pub fn test(sh: &Shell, only: &[Runtime], filter: &str) -> Result<()> {
+    ensure!(
+        cmd!(sh, "micromamba --version").quiet().output().is_ok(),
+        "the matrix takes its runtimes from conda-forge, with micromamba, which is not on the path; \
+         see https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html"
+    );
+    for &runtime in Runtime::value_variants() {
+        let (variable, package, program, versions) = runtime.row();
+        let wanted = versions
+            .iter()
+            .filter(|_| only.is_empty() || only.contains(&runtime));
+        let programs = wanted.map(|version| Ok(install(sh, package, version)?.join(program)));
+        sh.set_var(
+            variable,
+            std::env::join_paths(programs.collect::<Result<Vec<_>>>()?)?,
+        );
+    }
+    crate::bench::install_programs(sh)?;
+    crate::test::build(sh)?;
+    let filter = format!("runtimes::{filter}");
+    let flags = [
+        "--include-ignored",
+        "--nocapture",
+        "--test-threads=1",
+        "--skip",
+        "runtimes::servers",
+    ];
+    crate::test::kernel_tests(sh, &[&[&*filter], &flags[..]].concat())
+}
+
+fn install(sh: &Shell, package: &str, version: &str) -> Result<PathBuf> {
+    let prefix = setup::tools().join(format!("conda/{package}-{version}"));
+    if !prefix.join("bin").exists() {
+        let wanted = format!("{package}={version}");
+        cmd!(sh, "micromamba create --quiet --yes --prefix {prefix} --override-channels --channel conda-forge {wanted}").run()?;
+    }
+    Ok(prefix)
+}
