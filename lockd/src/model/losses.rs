@@ -77,7 +77,7 @@ static TOO_MANY_THREADS: Reason = Reason::harmful(
 .hiding_waits();
 static TOO_MANY_SLEEPS: Reason = Reason::harmful(
     "too_many_sleeps",
-    "Waits for file locks, kernel locks and spin loops that found no room",
+    "Waits for file locks, kernel locks, spin loops and runtimes' locks that found no room",
     "Their waiting is missing; raise limits.futexes.",
 )
 .hiding_waits();

@@ -112,8 +112,8 @@ mod tests {
     #[test]
     fn a_version_may_follow_a_name_and_a_word_may_not() {
         for name in [
-            "python3.11",
-            "libjvm.so",
+            "pypy3.9",
+            "libj9vm29.so",
             "libruby-3.1.so.3.1",
             "beam.smp",
             "sqlite3",

@@ -11,7 +11,7 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 23] = [
+const SUITES: [&str; 26] = [
     "commands::",
     "counts::",
     "diagnosis::",
@@ -27,6 +27,9 @@ const SUITES: [&str; 23] = [
     "preload::",
     "recovery::",
     "robustness::",
+    "runtimes::go::a_parked",
+    "runtimes::java::pools",
+    "runtimes::python::a_rare",
     "sandbox::",
     "serve::",
     "shares::",
@@ -39,6 +42,7 @@ const SUITES: [&str; 23] = [
 
 pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {
     crate::test::install_for_kernel_tests(sh)?;
+    crate::bench::install_programs(sh)?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
     cmd!(sh, "cargo build --locked -p lockd-lab -p lockd-e2e").run()?;
     cmd!(sh, "cargo build --locked -p lockd-e2e --example plugin").run()?;
