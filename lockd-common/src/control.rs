@@ -21,9 +21,12 @@ pub const FORGET_SLEEPS: u64 = 5;
 /// Given a thread id and such a key: the thread has slept on it since the image was first watched.
 /// Returns zero if the kernel knows the thread already.
 pub const ASSUME_ASLEEP: u64 = 6;
-/// Given a [source](crate::source::SourceId) and the words of a [`Walk`](crate::runtime::Walk): that
-/// source understands the image's runtime.
+/// Given anything and the words of a [`Walk`](crate::runtime::Walk): that is the image's.
 pub const START_RUNTIME: u64 = 7;
 /// Given a thread id, a key, a futex and the thread's `off_since`: that sleep is a
 /// [retried](crate::thread::Retried) wait for the lock, whatever it was taken for.
 pub const TAKE_OVER_SLEEP: u64 = 8;
+/// Given a [source](crate::source::SourceId): ask it about the image from now on.
+pub const ADD_SOURCE: u64 = 9;
+/// Given the image's [`crowd`](crate::process::Process::crowd).
+pub const SET_CROWD: u64 = 10;

@@ -40,6 +40,10 @@ pub struct Process {
     pub ended: u64,
     /// How many stacks it has sent.
     pub samples: u64,
+    /// With how many others it shares the stacks that one process may send, since its service has many.
+    pub crowd: u64,
+    /// Its [`Self::code_pages`] when a nap last sent a stack, so that the daemon looks at its code.
+    pub napped_with: u64,
     /// Picks among holders that leave their CPU.
     pub holder_sampler: Sampler,
     /// Picks among waiters that do.

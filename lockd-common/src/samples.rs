@@ -55,6 +55,8 @@ pub struct Sample {
     pub waiters: Image,
     /// Return addresses in the kernel, innermost first, up to a zero.
     pub kernel: [u64; KERNEL_FRAMES],
+    /// The thread pointer, from which the depth of its stack is measured.
+    pub thread_pointer: u64,
     /// Those of the process's runtime.
     pub frames: Frames,
     /// The instruction, stack and frame pointers, and the link register.

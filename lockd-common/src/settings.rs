@@ -28,8 +28,8 @@ pub struct Settings {
     pub sources: u32,
     /// Of those, the ones to ask about every selected process.
     pub sources_of_selected: u32,
-    /// Nonzero if one of those that are on understands a language runtime.
-    pub has_runtimes: u32,
+    /// Nonzero if one of those that are on is asked only about processes that the daemon has understood.
+    pub has_understood: u32,
     /// Where the kernel's fields are.
     pub offsets: Offsets,
     /// Where the architecture keeps a system call.
@@ -93,6 +93,9 @@ pub struct Offsets {
     pub inode_host: u32,
     pub inode_aliases: u32,
     pub dentry_alias: u32,
+    pub file_lock_type: u32,
+    pub file_lock_start: u32,
+    pub file_lock_end: u32,
 }
 
 /// Offsets into `pt_regs`, and system call numbers. They keep the programs free of any one
@@ -120,6 +123,12 @@ pub struct Calls {
     pub fcntl: i32,
     /// The number of `close`.
     pub close: i32,
+    /// The number of `write`.
+    pub write: i32,
+    /// The number of `kill`.
+    pub kill: i32,
+    /// The numbers of `nanosleep` and `clock_nanosleep`.
+    pub naps: [i32; 2],
     /// The size of a page, as a power of two.
     pub page_shift: u32,
 }

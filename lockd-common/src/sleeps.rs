@@ -23,8 +23,13 @@ pub struct SleepCounts {
     pub releasers: HolderCounts,
     /// How many of those threads were watched.
     pub releasers_seen: u64,
+    /// The waiting that has been put down to those.
+    pub explained_ns: u64,
     /// The holds that ended by waking one of them.
     pub holds: HoldCounts,
+    /// Nonzero if this stands for many locks, each of which is granted in turn. A release then ends
+    /// the hold that its own sleeper has waited for, and no other.
+    pub is_many: u64,
     /// For a runtime that parks its own tasks: the length of the latest holds, as far back as no timer
     /// interrupt has found their holders running.
     pub unticked_ns: u64,

@@ -75,13 +75,16 @@ impl Thread {
     }
 }
 
+/// In [`Retried::word`]: whichever thread wakes it, by a futex, a signal or a pipe, has let go.
+pub const ANY_WAKE: u64 = 1;
+
 /// One wait that is made of several sleeps, each but the last ended by a timeout.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Retried {
     /// The key of its lock, or zero once it has been counted.
     pub lock: u64,
-    /// The futex on which a release wakes it, or zero.
+    /// The futex on which a release wakes it, [`ANY_WAKE`], or zero.
     pub word: u64,
     /// When its first sleep began.
     pub since: u64,

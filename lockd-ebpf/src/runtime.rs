@@ -69,7 +69,7 @@ fn record_at(walk: &Walk, slot: u64) -> u64 {
 #[inline(always)]
 pub fn frames(process: &Process, frames: &mut Frames) {
     frames[0] = 0;
-    if setting!(has_runtimes) != 0 && process.runtime.walk.how != 0 {
+    if setting!(has_understood) != 0 && process.runtime.walk.how != 0 {
         walk(process, frames);
     }
 }

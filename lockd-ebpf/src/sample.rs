@@ -39,11 +39,14 @@ pub struct Buffer {
 }
 
 /// Zero to skip this event, or else the inverse of the chance that it had. The first `all_taken` of
-/// each second are all taken. Of the next as many, half are; then a third.
+/// each second are all taken. Of the next as many, half are; then a third. In a
+/// [crowd](Process::crowd), each event counts for more.
 #[inline(always)]
-pub fn pick(sampler: &mut Sampler, all_taken: u64, now: u64) -> u64 {
+pub fn pick(sampler: &mut Sampler, crowd: u64, all_taken: u64, now: u64) -> u64 {
     start_second(sampler, now);
-    let weight = bpf::opaque((bpf::add(&mut sampler.events, 1) / all_taken) as usize + 1) as u64;
+    let weight =
+        bpf::opaque(((bpf::add(&mut sampler.events, 1 + crowd) + crowd) / all_taken) as usize + 1)
+            as u64;
     if random().checked_rem(weight) == Some(0) {
         weight
     } else {
@@ -54,7 +57,8 @@ pub fn pick(sampler: &mut Sampler, all_taken: u64, now: u64) -> u64 {
 /// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
 /// that it ends, so a rare slow holder is not lost among quick ones.
 #[inline(always)]
-pub fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 {
+pub fn pick_by_waiting(process: &mut Process, waiting_ns: u64, now: u64) -> u64 {
+    let sampler = &mut process.release_sampler;
     let halvings = now.saturating_sub(sampler.since) / HALVES_IN_NS;
     if halvings != 0 {
         *sampler = Sampler {
@@ -66,7 +70,7 @@ pub fn pick_by_waiting(sampler: &mut Sampler, waiting_ns: u64, now: u64) -> u64 
     if (random() * worth) >> u32::BITS >= waiting_ns {
         return 0;
     }
-    bpf::add(&mut sampler.events, 1);
+    bpf::add(&mut sampler.events, 1 + process.crowd);
     waiting_ns.max(worth)
 }
 
@@ -97,7 +101,12 @@ pub fn buffer<'a>() -> Option<&'a mut Buffer> {
 pub fn begin<'a>(kind: u32, process: &Process, task: Task) -> Option<&'a mut Buffer> {
     let buffer = buffer()?;
     let sample = &mut buffer.sample;
-    (sample.kernel[0], sample.frames[0], sample.task) = (0, 0, 0);
+    (
+        sample.kernel[0],
+        sample.frames[0],
+        sample.task,
+        sample.thread_pointer,
+    ) = (0, 0, 0, 0);
     sample.header = events::header(kind, process.image);
     sample.count = 0;
     sample.locks.iter_mut().for_each(|lock| lock.waiting = 0);
@@ -178,6 +187,7 @@ pub fn registers() -> [u64; 4] {
 pub fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
     has_room().then_some(())?;
     buffer.sample.registers = registers();
+    buffer.sample.thread_pointer = Task::current().thread_pointer();
     runtime::frames(process, &mut buffer.sample.frames);
     let copied = copy_stack(process, buffer)?;
     send_copied(process, buffer, copied)
@@ -202,7 +212,7 @@ pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Opt
 #[inline(never)]
 pub fn wakeup(process: &mut Process, sample: &Sample) -> u64 {
     let mut urgent = (sample.weight == 0) | bpf::add(&mut process.samples, 1).is_multiple_of(32);
-    if setting!(has_runtimes) != 0 && process.runtime.walk.how > FRAME_POINTERS {
+    if setting!(has_understood) != 0 && process.runtime.walk.how > FRAME_POINTERS {
         let now = bpf::now();
         if now.wrapping_sub(process.runtime.woke_daemon_at) > NAMED_WITHIN_NS {
             (process.runtime.woke_daemon_at, urgent) = (now, true);

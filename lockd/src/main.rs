@@ -28,6 +28,11 @@ use commands::cli::{Cli, Command};
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     let cli = Cli::parse();
+    #[expect(
+        deprecated,
+        reason = "the provider with post-quantum ciphers takes minutes to build"
+    )]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     let result = match cli.command {
         Command::Serve(options) => commands::serve::serve(options).await,
         Command::Run(options) => commands::run::run(options).await,

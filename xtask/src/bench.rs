@@ -22,7 +22,33 @@ pub fn install_programs(sh: &Shell) -> Result<()> {
             "golang-go",
         ],
     )?;
-    setup::unpack(sh, purpose, "prometheus")?;
+    let postgres = [
+        "libpq5",
+        "libicu72",
+        "libllvm14",
+        "libxml2",
+        "libxslt1.1",
+        "libreadline8",
+        "tzdata",
+    ];
+    let mariadb = [
+        "libaio1",
+        "liburing2",
+        "libnuma1",
+        "libmariadb3",
+        "libedit2",
+        "libncurses6",
+    ];
+    setup::install(sh, "the databases", &[&postgres[..], &mariadb].concat())?;
+    for package in [
+        "prometheus",
+        "postgresql-15",
+        "postgresql-client-15",
+        "mariadb-server-core",
+        "mariadb-client-core",
+    ] {
+        setup::unpack(sh, purpose, package)?;
+    }
     setup::unpack(sh, purpose, "memcached")
 }
 

@@ -35,13 +35,13 @@ enum Command {
         /// Run only these parts
         parts: Vec<test::Part>,
     },
-    /// Test the Go, Python and Java sources on the versions that conda-forge has
+    /// Test the Go, Python, Java and PostgreSQL sources on the versions that conda-forge has
     Matrix {
         /// Run only these
         runtimes: Vec<matrix::Runtime>,
-        /// Run only the tests whose names start so, such as `attached::`
-        #[arg(long, default_value = "")]
-        filter: String,
+        /// Run only the tests whose names have this in them
+        #[arg(long)]
+        filter: Option<String>,
     },
     /// Run tests in QEMU guests
     #[command(subcommand)]
@@ -89,7 +89,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo { keep } => demo::demo(&sh, keep),
         Command::Test { parts } => test::test(&sh, &parts),
-        Command::Matrix { runtimes, filter } => matrix::test(&sh, &runtimes, &filter),
+        Command::Matrix { runtimes, filter } => matrix::test(&sh, &runtimes, filter.as_deref()),
         Command::Vm(suite) => vm::vm(&sh, suite),
         Command::Simulate { flags } => simulate::simulate(&sh, &flags),
         Command::Bench { flags } => bench::bench(&sh, &flags),

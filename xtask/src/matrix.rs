@@ -1,4 +1,4 @@
-//! The tests of the language runtimes, on the versions that conda-forge has.
+//! The tests of the language runtimes and of PostgreSQL, on the versions that conda-forge has.
 
 use std::path::PathBuf;
 
@@ -13,6 +13,7 @@ pub enum Runtime {
     Go,
     Python,
     Java,
+    Postgres,
 }
 
 impl Runtime {
@@ -38,6 +39,12 @@ impl Runtime {
                 "bin/python",
                 &["3.11", "3.12", "3.13", "3.14", "3.15"],
             ),
+            Self::Postgres => (
+                "LOCKD_E2E_POSTGRES",
+                "postgresql",
+                "bin",
+                &["14", "16", "17", "18"],
+            ),
             Self::Java => (
                 "LOCKD_E2E_JAVA",
                 "openjdk",
@@ -48,7 +55,7 @@ impl Runtime {
     }
 }
 
-pub fn test(sh: &Shell, only: &[Runtime], filter: &str) -> Result<()> {
+pub fn test(sh: &Shell, only: &[Runtime], filter: Option<&str>) -> Result<()> {
     ensure!(
         cmd!(sh, "micromamba --version").quiet().output().is_ok(),
         "the matrix takes its runtimes from conda-forge, with micromamba, which is not on the path; \
@@ -67,7 +74,9 @@ pub fn test(sh: &Shell, only: &[Runtime], filter: &str) -> Result<()> {
     }
     crate::bench::install_programs(sh)?;
     crate::test::build(sh)?;
-    let filter = format!("runtimes::{filter}");
+    let filters = filter.map_or(vec!["runtimes::", "databases::postgres"], |filter| {
+        vec![filter]
+    });
     let flags = [
         "--include-ignored",
         "--nocapture",
@@ -75,7 +84,7 @@ pub fn test(sh: &Shell, only: &[Runtime], filter: &str) -> Result<()> {
         "--skip",
         "runtimes::servers",
     ];
-    crate::test::kernel_tests(sh, &[&[&*filter], &flags[..]].concat())
+    crate::test::kernel_tests(sh, &[&filters[..], &flags[..]].concat())
 }
 
 fn install(sh: &Shell, package: &str, version: &str) -> Result<PathBuf> {

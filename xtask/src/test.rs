@@ -154,6 +154,11 @@ fn kernel(sh: &Shell) -> Result<()> {
     setup::unpack(sh, "an idle server", "nginx")?;
     setup::unpack(sh, "an idle server", "redis-tools")?;
     setup::install(sh, "a second opinion on kernel locks", &["linux-perf"])?;
+    setup::install(
+        sh,
+        "the tests of symbols",
+        &["debuginfod", "iproute2", "xz-utils"],
+    )?;
     let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
     setup::install(sh, "the tests of the outputs", &viewers)?;
     build(sh)?;

@@ -6,7 +6,9 @@ pub mod go;
 pub mod hotspot;
 pub mod instrumented;
 pub mod kernel_lock;
+pub mod postgres;
 pub mod python;
+pub mod rules;
 pub mod spin_loop;
 
 /// What each source remembers about a thread from one switch to the next.
@@ -18,5 +20,6 @@ pub struct ThreadState {
     pub futex: futex::ThreadState,
     pub kernel_lock: kernel_lock::ThreadState,
     pub python: python::ThreadState,
+    pub rules: rules::ThreadState,
     pub spin_loop: spin_loop::ThreadState,
 }

@@ -4,8 +4,8 @@ use core::ffi::c_void;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::control::{
-    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, START_RUNTIME, TAKE_OVER_SLEEP,
-    UNWATCH, WATCH,
+    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, START_RUNTIME,
+    TAKE_OVER_SLEEP, UNWATCH, WATCH,
 };
 use lockd_common::losses::Loss;
 use lockd_common::runtime::Walk;
@@ -44,6 +44,8 @@ extern "C" fn control(context: *mut c_void) -> i32 {
             let assumed = table::assume_asleep(process, value as u32, request.value::<1>());
             return assumed.is_some().into();
         }
+        SET_CROWD => process.crowd = value,
+        ADD_SOURCE => processes::add_source(process, SourceId(value as u32 & SourceId::MOST)),
         START_RUNTIME => {
             let words = [
                 request.value::<1>(),
@@ -53,7 +55,6 @@ extern "C" fn control(context: *mut c_void) -> i32 {
             ];
             // SAFETY: it is made of integers.
             process.runtime.walk = unsafe { core::mem::transmute::<[u64; 4], Walk>(words) };
-            processes::add_source(process, SourceId(value as u32 & SourceId::MOST));
         }
         TAKE_OVER_SLEEP => {
             let (lock, word, since) = (

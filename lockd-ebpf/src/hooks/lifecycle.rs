@@ -44,7 +44,7 @@ fn sched_process_fork(context: BtfTracePointContext) {
     };
     let mut parent_image = Image::default();
     if let Some(parent) = parent {
-        parent_image = parent.image;
+        (parent_image, process.crowd) = (parent.image, parent.crowd);
         if inherits {
             each_source!(parent.sources, |S| S::fork(parent, process));
         }

@@ -136,6 +136,7 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
                 needs_stack |= S::explain_sleep(process, thread);
             }
         });
+        needs_stack |= is_first_nap(process);
     } else if state & TASK_UNINTERRUPTIBLE != 0 {
         each_source!(process.sources, |S| {
             if thread.awaited.source == SourceId::NONE {
@@ -151,6 +152,21 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
     }
     each_source!(process.sources, |S| S::switch_out(process, thread));
     Some(())
+}
+
+/// A program that polls for its locks may never sleep on a futex, which is when the daemon otherwise
+/// first looks at its code.
+#[inline(always)]
+fn is_first_nap(process: &mut Process) -> bool {
+    if setting!(has_understood) == 0 || process.napped_with == process.code_pages {
+        return false;
+    }
+    let call = Registers::current().call();
+    let is_nap = (call == setting!(calls.naps[0])) | (call == setting!(calls.naps[1]));
+    if is_nap {
+        process.napped_with = process.code_pages;
+    }
+    is_nap
 }
 
 #[inline(always)]
@@ -207,9 +223,19 @@ fn sample_leaving(
     needs_stack: bool,
 ) -> Option<()> {
     let weight = if thread.holding != 0 {
-        sample::pick(&mut process.holder_sampler, HOLDERS, thread.off_since)
+        sample::pick(
+            &mut process.holder_sampler,
+            process.crowd,
+            HOLDERS,
+            thread.off_since,
+        )
     } else if thread.awaited.is_lock != 0 {
-        sample::pick(&mut process.waiter_sampler, WAITERS, thread.off_since)
+        sample::pick(
+            &mut process.waiter_sampler,
+            process.crowd,
+            WAITERS,
+            thread.off_since,
+        )
     } else {
         0
     };
@@ -250,7 +276,7 @@ fn sample_running(
         return None;
     }
     let all_taken = if may_hold { BLIND_TICKS } else { TICKS };
-    let weight = sample::pick(&mut process.tick_sampler, all_taken, now);
+    let weight = sample::pick(&mut process.tick_sampler, process.crowd, all_taken, now);
     if weight == 0 && !needs_stack {
         return None;
     }

@@ -88,9 +88,19 @@ impl File {
     }
 }
 
+/// One of the names of an inode.
+#[inline(always)]
+pub fn copy_name_of_inode(inode: u64, into: &mut [u64; 8]) {
+    let alias: u64 = field(inode, setting!(offsets.inode_aliases));
+    copy_name(
+        alias.wrapping_sub(setting!(offsets.dentry_alias).into()),
+        into,
+    );
+}
+
 /// The name of a directory entry, cut to fit.
 #[inline(always)]
-pub fn copy_name(entry: u64, into: &mut [u64; 8]) {
+fn copy_name(entry: u64, into: &mut [u64; 8]) {
     let name: u64 = field(entry, setting!(offsets.dentry_name));
     // SAFETY: the helper checks the name's address, and writes no more than it is told.
     unsafe { bpf_probe_read_kernel_str(into.as_mut_ptr().cast(), 64, name as _) };

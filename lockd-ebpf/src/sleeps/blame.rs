@@ -125,7 +125,7 @@ fn pick<'a>(
     hold: &Ended,
     waiting: u64,
 ) -> Option<&'a mut Buffer> {
-    let weight = sample::pick_by_waiting(&mut process.release_sampler, waiting, hold.until);
+    let weight = sample::pick_by_waiting(process, waiting, hold.until);
     (weight != 0).then_some(())?;
     describe(kind, process, hold, weight)
 }

@@ -35,10 +35,16 @@ fn queue(totals: &mut SleepCounts) -> &mut Queue {
     shared_queue(totals).unwrap_or(&mut totals.queue)
 }
 
+/// The same, for a process that may have no counts of the lock.
+#[inline(always)]
+pub fn queue_of<'a>(lock: &SharedLock) -> Option<&'a mut Queue> {
+    maps::borrow(SHARED_QUEUES.get_ptr_mut(lock))
+}
+
 #[inline(always)]
 fn shared_queue<'a>(totals: &SleepCounts) -> Option<&'a mut Queue> {
     (totals.shared.inode != 0).then_some(())?;
-    maps::borrow(SHARED_QUEUES.get_ptr_mut(&totals.shared))
+    queue_of(&totals.shared)
 }
 
 /// The thread falls asleep, at `thread.off_since`. Returns how many sleeps began before this one.
@@ -90,7 +96,7 @@ pub fn wake(
     }
     sleeper.woken_at = bpf::now();
     match release {
-        Some(release) => _ = release::release(process, totals, release),
+        Some(release) => _ = release::release(process, totals, release, sleeper),
         None if queue.hold.asleep == 0 => queue.hold.unattended_at = sleeper.woken_at,
         None => {}
     }

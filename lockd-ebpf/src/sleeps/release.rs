@@ -13,8 +13,27 @@ use crate::state::{counts, processes, threads};
 
 /// The current thread wakes a thread of `process`, whose `totals` these are.
 #[inline(never)]
-pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &Release) -> Option<()> {
-    let mut hold = end_hold(process, totals, release)?;
+pub fn release(
+    process: &mut Process,
+    totals: &mut SleepCounts,
+    release: &Release,
+    sleeper: &Thread,
+) -> Option<()> {
+    let mut hold = if totals.is_many == 0 {
+        end_hold(process, totals, release)?
+    } else {
+        let (from, until) = (sleeper.waiting_since(), sleeper.woken_at);
+        super::queue(totals).hold.released_at = until;
+        let waiting_ns = until.checked_sub(from + 1)?;
+        Ended {
+            release,
+            waiters: process.image,
+            from,
+            until,
+            waiting_ns,
+            away: 0,
+        }
+    };
     let task = Task::current();
     let Some(own) = processes::watched(task.pid()).filter(|_| !task.is_exiting()) else {
         count_hold(totals, &hold);
@@ -101,6 +120,7 @@ pub fn charge(totals: &mut SleepCounts, hold: &Ended, cause: u32, share: u64) {
 pub fn count_hold(totals: &mut SleepCounts, hold: &Ended) {
     let (holds, length) = (&mut totals.holds, hold.until - hold.from);
     let running = WHOLE.saturating_sub(hold.away);
+    bpf::add(&mut totals.explained_ns, hold.waiting_ns);
     bpf::add(&mut holds.count, 1);
     bpf::add(&mut holds.running_ns, part(length, running));
     if length >= LONG_HOLD_NS {

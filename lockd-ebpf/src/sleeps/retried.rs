@@ -1,10 +1,10 @@
-//! The waits of a runtime that builds its locks from futexes. A waiter may wake by a timeout and
+//! The waits of a program that builds its locks from other sleeps. A waiter may wake by a timeout and
 //! sleep again, and those sleeps count as one wait.
 
 use lockd_common::process::Process;
 use lockd_common::source::SourceId;
 use lockd_common::sources::futex::{is_release, is_wait};
-use lockd_common::thread::{Retried, Thread};
+use lockd_common::thread::{ANY_WAKE, Retried, Thread};
 
 use super::{Release, following, table};
 use crate::kernel::bpf;
@@ -66,9 +66,14 @@ fn start(process: &Process, thread: &mut Thread, lock: u64) {
 #[inline(never)]
 pub fn wake(process: &mut Process, sleeper: &mut Thread) {
     let registers = Registers::current();
-    let is_over = (registers.call() == setting!(calls.futex))
-        & is_release(registers.argument::<1>() as u32)
-        & (registers.argument::<0>() == sleeper.retried.word);
+    let (call, word) = (registers.call(), sleeper.retried.word);
+    let wakes = (call == setting!(calls.futex)) & is_release(registers.argument::<1>() as u32);
+    let is_over = if word == ANY_WAKE {
+        // A timeout comes from an interrupt, which mostly finds the CPU idle or in user code.
+        wakes | (call == setting!(calls.kill)) | (call == setting!(calls.write))
+    } else {
+        wakes & (registers.argument::<0>() == word)
+    };
     sleeper.retried.is_over = bpf::opaque(is_over.into()) as u64;
     let stacks = (sleeper.retried.is_over != 0).then_some(Release::INSIDE);
     table::wake(process, sleeper, stacks);
@@ -110,7 +115,9 @@ pub fn take_over(
         _ => threads::known(process, tid)?,
     };
     // Whoever wakes it clears the same word first.
-    if off_since != 0 && (thread.off_since != off_since || bpf::swap(&mut thread.asleep, 0) == 0) {
+    let is_woken =
+        |thread: &mut Thread| thread.awaited.lock != 0 && bpf::swap(&mut thread.asleep, 0) == 0;
+    if off_since != 0 && (thread.off_since != off_since || is_woken(thread)) {
         return None;
     }
     let totals = table::await_lock(process, thread, lock)?;

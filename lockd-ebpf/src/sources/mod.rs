@@ -6,7 +6,9 @@ pub mod go;
 pub mod hotspot;
 pub mod instrumented;
 pub mod kernel_lock;
+pub mod postgres;
 pub mod python;
+pub mod rules;
 mod source;
 pub mod spin_loop;
 
@@ -18,6 +20,8 @@ macro_rules! each_source {
     ($bits:expr, |$source:ident| $step:expr) => {
         $crate::sources::each_source!(@in [
             instrumented::Instrumented,
+            rules::Rules,
+            postgres::Postgres,
             go::Go,
             python::Python,
             hotspot::HotSpot,

@@ -73,6 +73,10 @@ impl Types {
             vma_pgoff: needed("vm_area_struct.vm_pgoff")?,
             vma_file: needed("vm_area_struct.vm_file")?,
             mm_mmap_lock: optional("mm_struct.mmap_lock"),
+            file_lock_type: (self.offset("file_lock.c.flc_type"))
+                .unwrap_or_else(|| optional("file_lock.fl_type")),
+            file_lock_start: optional("file_lock.fl_start"),
+            file_lock_end: optional("file_lock.fl_end"),
             inode_rwsem: optional("inode.i_rwsem"),
             inode_host: optional("inode.i_data.host"),
             inode_aliases: optional("inode.i_dentry"),

@@ -13,6 +13,9 @@ pub fn calls() -> Calls {
         sched_yield: libc::SYS_sched_yield as i32,
         flock: libc::SYS_flock as i32,
         fcntl: libc::SYS_fcntl as i32,
+        write: libc::SYS_write as i32,
+        kill: libc::SYS_kill as i32,
+        naps: [libc::SYS_nanosleep as i32, libc::SYS_clock_nanosleep as i32],
         close: libc::SYS_close as i32,
         // SAFETY: it has no preconditions.
         page_shift: unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.trailing_zeros(),

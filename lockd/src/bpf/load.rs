@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 use aya_log::EbpfLogger;
 use lockd_common::control::{
-    ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, START_RUNTIME, TAKE_OVER_SLEEP,
-    UNWATCH, WATCH,
+    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, START_RUNTIME,
+    TAKE_OVER_SLEEP, UNWATCH, WATCH,
 };
 use lockd_common::process::Image;
 use lockd_common::runtime::Walk;
@@ -106,13 +106,18 @@ impl Bpf {
     }
 
     /// From now on, `source` is asked about the image.
-    pub fn start_runtime(&self, image: Image, source: SourceId, walk: Walk) {
-        let words: [u64; 4] = bytemuck::cast(walk);
-        self.control.request(
-            START_RUNTIME,
-            image,
-            &[&[source.0.into()], &words[..]].concat(),
-        );
+    pub fn add_source(&self, image: Image, source: SourceId) {
+        self.control.request(ADD_SOURCE, image, &[source.0.into()]);
+    }
+
+    pub fn start_runtime(&self, image: Image, walk: Walk) {
+        let [first, second, third, fourth] = bytemuck::cast(walk);
+        self.control
+            .request(START_RUNTIME, image, &[0, first, second, third, fourth]);
+    }
+
+    pub fn set_crowd(&self, image: Image, crowd: u64) {
+        self.control.request(SET_CROWD, image, &[crowd]);
     }
 
     /// Returns false if the thread has woken since `off_since`.

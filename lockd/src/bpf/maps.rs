@@ -77,6 +77,10 @@ impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
         unwanted.for_each(|key| self.remove(key));
     }
 
+    pub fn capacity(&self) -> usize {
+        self.capacity as usize
+    }
+
     pub fn fill(&self) -> Fill {
         Fill {
             entries: self.keys().len() as u64,

@@ -40,8 +40,8 @@ pub enum Reach {
     Selected,
     /// Those in which it has found its locks. With no selector, it finds the processes too.
     Recognised,
-    /// Of those that are selected, the ones that run its language. With no selector it is not loaded.
-    Runtime,
+    /// Of those that are selected, the ones that the daemon has understood. With no selector it is not loaded.
+    Understood,
 }
 
 /// A source's part of the eBPF object. Programs, maps and globals go by their names there.
@@ -101,7 +101,7 @@ impl Plan {
             sleep_share: limits.futexes.div_ceil(4),
             sources: bits(&|_| true),
             sources_of_selected: bits(&|programs| programs.reach == Reach::Selected),
-            has_runtimes: bits(&|programs| programs.reach == Reach::Runtime),
+            has_understood: bits(&|programs| programs.reach == Reach::Understood),
             offsets: types.offsets()?,
             calls: calls::calls(),
         };

@@ -48,6 +48,9 @@ pub struct Run {
     /// Load lockd's library into the command, for the full view of its pthread locks
     #[arg(long)]
     pub preload: bool,
+    /// Take wait rules, and the functions that poll on purpose, from this configuration file
+    #[arg(long, value_name = "FILE")]
+    pub rules: Option<PathBuf>,
     /// Where the `service` label comes from
     #[arg(long, value_name = "SOURCE", default_value = "exe")]
     pub service_from: ServiceFrom,

@@ -9,9 +9,11 @@ use anyhow::{Context, Result};
 use tracing::level_filters::LevelFilter;
 
 use super::{Handle, child, cli, logging, preload};
+use crate::config::Config;
 use crate::engine::{Scope, Settings};
 use crate::output::terminal::{Screen, report};
 use crate::output::{folded, json, page};
+use crate::process::symbols::debuginfod;
 
 pub async fn run(options: cli::Run) -> Result<ExitCode> {
     logging::init(LevelFilter::WARN)?;
@@ -19,7 +21,10 @@ pub async fn run(options: cli::Run) -> Result<ExitCode> {
         .command
         .split_first()
         .context("no command was given")?;
+    let Settings { rules, polling, .. } = Config::read(options.rules.as_deref())?.settings();
     let settings = Settings {
+        rules,
+        polling,
         service_from: options.service_from,
         ..Settings::default()
     };
@@ -47,6 +52,9 @@ pub async fn run(options: cli::Run) -> Result<ExitCode> {
         }
     };
 
+    // The last stacks may ask for more.
+    engine.snapshot().await?;
+    tokio::task::spawn_blocking(debuginfod::wait_a_little).await?;
     let snapshot = engine.diagnosis().await?;
     let report = report::render(&snapshot, Screen::of(&io::stderr()));
     let _ = write!(io::stderr(), "\n{report}");

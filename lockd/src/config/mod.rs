@@ -4,13 +4,14 @@ mod encoding;
 mod flags;
 mod http;
 mod parse;
+mod rules;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 pub use encoding::read_text;
@@ -23,6 +24,7 @@ use self::tables::{LimitsTable, TargetsTable, ThresholdsTable};
 use crate::diagnosis::Thresholds;
 use crate::engine::Settings;
 use crate::model::limits::Limits;
+use crate::model::rules::Rule;
 use crate::process::select::Selectors;
 use crate::process::service::ServiceFrom;
 use crate::sources::Switches;
@@ -46,6 +48,8 @@ pub struct Config {
     pub http: HttpLimits,
     #[serde(with = "ThresholdsTable")]
     pub thresholds: Thresholds,
+    #[serde(deserialize_with = "rules::list")]
+    pub rules: Vec<Rule>,
 }
 
 impl Default for Config {
@@ -60,18 +64,23 @@ impl Default for Config {
             limits: Limits::default(),
             http: HttpLimits::default(),
             thresholds: Thresholds::default(),
+            rules: Vec::new(),
         }
     }
 }
 
 impl Config {
-    pub fn load(flags: &Flags) -> Result<Self> {
-        let file = match &flags.config {
-            Some(path) => read_text(path)
-                .and_then(|text| Ok(parse::parse(&text)?))
-                .with_context(|| path.display().to_string())?,
-            None => Self::default(),
+    /// The defaults, if there is no file.
+    pub fn read(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else {
+            return Ok(Self::default());
         };
+        let config = read_text(path).and_then(|text| Ok(parse::parse(&text)?));
+        config.with_context(|| path.display().to_string())
+    }
+
+    pub fn load(flags: &Flags) -> Result<Self> {
+        let file = Self::read(flags.config.as_deref())?;
         let config = file.overridden_by(flags);
         ensure!(
             config.targets.exes.len() <= EXES as usize,
@@ -109,6 +118,12 @@ impl Config {
             limits: self.limits.clone(),
             thresholds: self.thresholds,
             polling: self.polling.clone(),
+            rules: self
+                .rules
+                .iter()
+                .cloned()
+                .chain(rules::built_in())
+                .collect(),
         }
     }
 

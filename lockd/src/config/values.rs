@@ -12,7 +12,7 @@ use toml::Value;
 const MAX_PID: i64 = 1 << 22;
 const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
 
-fn checked<'de, D: Deserializer<'de>, T>(
+pub fn checked<'de, D: Deserializer<'de>, T>(
     input: D,
     wanted: &str,
     convert: impl FnOnce(&Value) -> Option<T>,

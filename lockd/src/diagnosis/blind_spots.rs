@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Thresholds;
 use crate::model::clock::seconds;
 use crate::model::units::duration;
-use crate::model::{BlindSpot, Frame, Health, OtherWait, SourceState, Trace};
+use crate::model::{BlindSpot, Frame, Health, OtherWait, SourceState, Trace, rules};
 use crate::totals::{Recent, Service};
 
 const OTHER_WAITS: usize = 10;
@@ -31,6 +31,7 @@ pub fn other_waits(recent: &[Recent], thresholds: &Thresholds) -> Vec<OtherWait>
         resembles_lock: resembles_lock(recent),
         sleeper: frames(&recent.clues.sleeper),
         waker: frames(&recent.clues.waker),
+        rule: recent.clues.sleeper.as_ref().and_then(rules::suggest),
     };
     heavy.into_iter().take(OTHER_WAITS).map(describe).collect()
 }
@@ -100,7 +101,7 @@ fn of_wait(wait: &OtherWait) -> BlindSpot {
             "In {service}, threads slept for {} at {name}, which is used as a lock is but is none that lockd knows.",
             duration(seconds(wait.wait_ns))
         ),
-        advice: "Read who slept and who woke them, under the other waits.".into(),
+        advice: "Read who slept and who woke them, under the other waits. The rule there makes a lock of it.".into(),
     }
 }
 

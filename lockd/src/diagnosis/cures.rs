@@ -3,8 +3,11 @@
 use crate::model::{Api, Guards, Kind, Problem};
 
 /// `None` where the usual cure for `problem` fits.
-pub fn special(kind: &Kind, problem: Problem) -> Option<&'static str> {
-    by_purpose(kind.guards, problem).or_else(|| by_language(kind.api, problem))
+pub fn special(kind: &Kind, problem: Problem) -> Option<&str> {
+    let is_the_hosts = matches!(problem, Problem::HolderThrottled | Problem::HolderPreempted);
+    let own = kind.cure.as_deref().filter(|_| !is_the_hosts);
+    own.or_else(|| by_purpose(kind.guards, problem))
+        .or_else(|| by_language(kind.api, problem))
 }
 
 fn by_language(api: Api, problem: Problem) -> Option<&'static str> {
@@ -45,6 +48,9 @@ fn by_language(api: Api, problem: Problem) -> Option<&'static str> {
         }
         (Api::Java, StuckLock) => {
             "Look for a lock() with no unlock() in a finally block, and for a holder that waits for something else. `jcmd PID Thread.print -l` shows who holds it."
+        }
+        (Api::Database, HolderPreempted) => {
+            "Run fewer queries at once, through a connection pool of a few times the cores, or give the server more cores."
         }
         _ => return None,
     })

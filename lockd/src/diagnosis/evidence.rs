@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::deadlocks::Cycle;
-use super::{Thresholds, blind_spots, findings};
+use super::{Thresholds, blind_spots, findings, hints};
 use crate::model::clock::{self, seconds};
 use crate::model::{Frame, Guards, Labels, Lock, Snapshot, Stack, Stall};
 use crate::totals::{Profile, Recent, SampledStall, Service, Stacks, Standstill};
@@ -92,6 +92,7 @@ impl Evidence {
             &snapshot.other_waits,
             lost_waits,
         );
+        snapshot.hints.extend(hints::symbols(&snapshot));
         snapshot
     }
 }

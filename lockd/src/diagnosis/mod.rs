@@ -5,6 +5,7 @@ mod cures;
 pub mod deadlocks;
 mod evidence;
 mod findings;
+mod hints;
 mod long_holds;
 mod thresholds;
 mod wording;

@@ -6,7 +6,8 @@ use std::path::Path;
 use anyhow::Result;
 use lockd_common::events::Header;
 use lockd_common::process::Image;
-use lockd_common::samples::Sample;
+use lockd_common::samples::{LEAVING, Sample};
+use lockd_common::scheduling::Cause;
 use lockd_common::source::SourceId;
 
 use super::problems::Problems;
@@ -16,10 +17,11 @@ use super::{deadlocks, health};
 use crate::bpf::events::{Moment, Origin};
 use crate::bpf::{Bpf, Mode, checks};
 use crate::diagnosis::deadlocks::SETTLED_NS;
+use crate::model::rules::Rules;
 use crate::model::{Fill, Location, SourceState, Trace, Wait, clock, text};
 use crate::process::{procfs, threads, watchdog};
 use crate::sources::{
-    ALL, Context, End, RawStack, Reading, RuntimeFrames, Scan, Source, Symbols, up_to_zero,
+    ALL, Asleep, Context, End, RawStack, Reading, RuntimeFrames, Scan, Source, Symbols, up_to_zero,
 };
 use crate::totals::{Blame, Charge, Totals};
 
@@ -64,6 +66,7 @@ impl Driver {
                 .iter()
                 .map(|&name| (name, SourceState::Off)),
         );
+        each(&mut sources).for_each(|source| source.set_rules(&settings.rules));
         // glibc would keep the tens of megabytes that parsing the BTF took.
         #[cfg(target_env = "gnu")]
         // SAFETY: it has no preconditions.
@@ -107,6 +110,14 @@ impl Driver {
 
     pub fn recognises(&mut self, pid: u32, scan: &mut Scan) -> bool {
         each(&mut self.sources).any(|source| source.recognises(pid, scan))
+    }
+
+    pub fn set_rules(&mut self, rules: &Rules) {
+        each(&mut self.sources).for_each(|source| source.set_rules(rules));
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = String> {
+        self.sources.iter().flat_map(|(_, source)| source.notes())
     }
 
     pub fn prepare_for(&mut self, program: &Path) {
@@ -184,6 +195,14 @@ impl Driver {
             bytes,
             kernel: up_to_zero(&sample.kernel),
             runtime: RuntimeFrames::Taken(&sample.frames),
+            asleep: (sample.header.kind == LEAVING
+                && sample.cause == Cause::Blocked as u64
+                && sample.kernel[0] == 0)
+                .then_some(Asleep {
+                    tid: sample.thread.tid as u32,
+                    since: sample.at,
+                    thread_pointer: sample.thread_pointer,
+                }),
         };
         self.with(watched, |sources, cx| {
             if sample.registers == [0; 4] {

@@ -25,6 +25,7 @@ use self::selection::Selection;
 use self::tracker::Tracker;
 use crate::bpf::Mode;
 use crate::diagnosis::{Evidence, Thresholds};
+use crate::model::rules::{self, Rules};
 use crate::model::{Guards, Health, Lock, Snapshot, clock};
 use crate::sources::Reading;
 use crate::totals::{PERIOD_NS, Totals};
@@ -36,6 +37,7 @@ struct Engine {
     thresholds: Thresholds,
     /// The functions whose spinning is no waiting.
     polling: Vec<String>,
+    rules: Rules,
     lost_waits: health::LostWaits,
     reload_failed: bool,
     started: u64,
@@ -69,6 +71,7 @@ impl Engine {
             audit: Audit::default(),
             thresholds: settings.thresholds,
             polling: settings.polling,
+            rules: settings.rules,
             lost_waits: Default::default(),
             reload_failed: false,
             started: clock::now(),
@@ -107,6 +110,9 @@ impl Engine {
         self.tracker.driver.totals.limits = settings.limits;
         self.thresholds = settings.thresholds;
         self.polling = settings.polling;
+        self.tracker.driver.set_rules(&settings.rules);
+        self.tracker.read_all(Reading::Routine);
+        self.rules = settings.rules;
         self.reload_failed = false;
         Ok(())
     }
@@ -114,7 +120,7 @@ impl Engine {
     fn snapshot(&mut self) -> Snapshot {
         self.tracker.read_all(Reading::Asked);
         let driver = &self.tracker.driver;
-        let health = Health {
+        let mut health = Health {
             deadlocks: self.tracker.deadlocks().len() as u64,
             reload_failed: self.reload_failed,
             ..health::of(
@@ -124,6 +130,7 @@ impl Engine {
                 driver.fills(),
             )
         };
+        health.gaps.extend(driver.notes());
         let mut locks = driver.totals.locks();
         locks.retain(|Lock { labels, .. }| {
             labels.kind.guards != Guards::Unknown || !self.polling.contains(&labels.lock)
@@ -137,12 +144,18 @@ impl Engine {
     fn evidence(&mut self) -> Evidence {
         let snapshot = self.snapshot();
         let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
+        // Such sleeps came before their rule did.
+        let is_ruled = |trace: &_| rules::find(&self.rules, trace).is_some();
+        let mut recent = totals.recent();
+        recent.retain(|recent| {
+            recent.labels.kind.is_lock() || !recent.clues.sleeper.as_ref().is_some_and(is_ruled)
+        });
         Evidence {
             lost_waits: self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS),
             snapshot,
             services: totals.services.recent(),
             thresholds: self.thresholds,
-            recent: totals.recent(),
+            recent,
             profiles: totals.profiles(),
             stalls: totals.timeline.recent(clock::now()),
             deadlocks: [tracker.deadlocks(), tracker.past_deadlocks.clone()].concat(),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use crate::bpf::Mode;
 use crate::diagnosis::Thresholds;
 use crate::model::limits::Limits;
+use crate::model::rules::Rules;
 use crate::process::select::Selectors;
 use crate::process::service::ServiceFrom;
 use crate::sources::Switches;
@@ -27,6 +28,7 @@ pub struct Settings {
     pub thresholds: Thresholds,
     /// The functions that spin on purpose.
     pub polling: Vec<String>,
+    pub rules: Rules,
 }
 
 impl Settings {

@@ -236,6 +236,7 @@ impl Tracker {
             self.orphans_due = listed_at + ORPHANS_WAIT_NS;
             self.remove_orphans(listed_at);
         }
+        self.watchlist.note_crowds(&self.driver.bpf);
         self.driver.bpf.maps.empty_stashes_if_crowded();
         self.driver.totals.age(clock::now());
         self.driver.symbols.binaries.tidy();

@@ -16,6 +16,8 @@ pub struct Watched {
     pub name: Location,
     /// As of the last reading.
     pub deadlocks: Vec<Cycle>,
+    /// What the kernel programs were last told of [it](lockd_common::process::Process::crowd).
+    pub crowd: u64,
     /// How much of its process's CPU time has been counted, or came before lockd.
     cpu_ns: u64,
     /// When to look at its libraries and threads again.
@@ -31,6 +33,7 @@ impl Watched {
             target,
             deadlocks: Vec::new(),
             cpu_ns: cpu_ns.flatten().unwrap_or(0),
+            crowd: u64::MAX,
             look_at: 0,
         }
     }

@@ -7,6 +7,7 @@ use lockd_common::process::{BY_NAME, Image, STICKY};
 use super::driver::Driver;
 use super::executables::Executables;
 use super::watched::Watched;
+use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Origin};
 use crate::model::Unseen;
 use crate::model::losses::TOO_MANY_PROCESSES;
@@ -14,6 +15,9 @@ use crate::process::service::ServiceFrom;
 use crate::process::symbols::AddressSpace;
 use crate::process::{elf, procfs, unseen};
 use crate::sources::Target;
+
+const UNCROWDED: u64 = 3;
+const MOST_CROWDED: u64 = 32;
 
 #[derive(Default)]
 pub struct Watchlist {
@@ -103,6 +107,20 @@ impl Watchlist {
             (driver.problems).report(format!("cannot profile {executable}: {error}"));
         }
         (self.service_from.of(pid, executable)).unwrap_or_else(|| executable.clone())
+    }
+
+    /// A service of many processes sends about as many stacks as a few would.
+    pub fn note_crowds(&mut self, bpf: &Bpf) {
+        let mut counts: HashMap<String, u64> = HashMap::new();
+        for watched in self.images.values() {
+            *counts.entry(watched.target.service.clone()).or_default() += 1;
+        }
+        for (&image, watched) in &mut self.images {
+            let crowd = (counts[&watched.target.service] / UNCROWDED).clamp(1, MOST_CROWDED) - 1;
+            if std::mem::replace(&mut watched.crowd, crowd) != crowd {
+                bpf.set_crowd(image, crowd);
+            }
+        }
     }
 
     fn has_used_its_share(&self, driver: &Driver, service: &str) -> bool {

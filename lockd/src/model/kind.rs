@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 /// Code asks a kind for its role and for what it shows, and never compares its label. Kinds with one
 /// label are equal, since they are one series, though two sources may show different things of it.
@@ -14,6 +15,8 @@ pub struct Kind {
     pub api: Api,
     pub guards: Guards,
     pub shows: Shows,
+    /// What to change, where its source knows better than the usual advice.
+    pub cure: Option<Arc<str>>,
 }
 
 /// How the lock is wanted by the threads that are counted.
@@ -59,6 +62,8 @@ pub enum Api {
     Go,
     Python,
     Java,
+    /// Queries, whose author cannot change the server.
+    Database,
     Other,
 }
 
@@ -102,6 +107,7 @@ impl Kind {
             role,
             api: Api::Other,
             guards: Guards::Data,
+            cure: None,
             shows: Shows {
                 holder: Holder::Unseen,
                 acquisitions: false,
@@ -132,6 +138,7 @@ impl Kind {
             role: Role::named_by(label),
             api,
             guards: Guards::Data,
+            cure: None,
             shows: Shows {
                 holder: Holder::Followed,
                 acquisitions: true,

@@ -6,6 +6,7 @@ mod identity;
 mod kind;
 pub mod limits;
 pub mod losses;
+pub mod rules;
 mod snapshot;
 mod stack;
 pub mod stats;

@@ -23,6 +23,8 @@ pub struct Snapshot {
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
+    /// How to get a better report, a sentence or two each.
+    pub hints: Vec<String>,
     /// For how long lockd has been watching.
     pub uptime_ns: u64,
     pub health: Health,
@@ -96,6 +98,8 @@ pub struct OtherWait {
     /// Innermost first. Empty if no stack was taken.
     pub sleeper: Vec<Frame>,
     pub waker: Vec<Frame>,
+    /// One that would make a lock of it.
+    pub rule: Option<String>,
 }
 
 /// How lockd itself is doing.

@@ -30,6 +30,11 @@ pub trait Code: Send + Sync {
     /// Innermost first, and never empty. It may take seconds, so the engine never calls it.
     fn frames(&self, address: u64) -> Vec<Frame>;
 
+    /// The name of its file, if it is machine code in one.
+    fn module(&self) -> Option<&str> {
+        None
+    }
+
     /// Whether an address says by itself which place is meant, whichever code it is in.
     fn has_unique_addresses(&self) -> bool {
         false
@@ -74,6 +79,10 @@ impl Location {
 
     pub fn function(&self) -> Option<String> {
         self.code.as_ref()?.function(self.address)
+    }
+
+    pub fn module(&self) -> Option<&str> {
+        self.code.as_ref()?.module()
     }
 
     pub fn call_site(&self) -> Option<String> {

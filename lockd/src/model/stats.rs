@@ -62,6 +62,17 @@ pub struct Stats {
 impl Stats {
     /// Of a lock whose holders are known as they wake a sleeper.
     pub fn of_sleeps(counts: &SleepCounts) -> Self {
+        let (mut releasers, mut holds) = (counts.releasers, counts.holds);
+        if counts.is_many != 0 {
+            // A release explains the waiting of the next in line, and stands for that of the others.
+            let factor = (counts.wait_ns as f64 / counts.explained_ns.max(1) as f64).max(1.0);
+            let long = [
+                &mut holds.long_waiting_ns,
+                &mut holds.long_waiting_running_ns,
+            ];
+            (releasers.waiting_caused_ns.iter_mut().chain(long))
+                .for_each(|ns| *ns = (*ns as f64 * factor) as u64);
+        }
         Self {
             waiting: Waiting {
                 contentions: counts.ended,
@@ -70,8 +81,8 @@ impl Stats {
                     buckets: counts.waits,
                 },
             },
-            holders: (counts.releasers_seen > 0).then_some(counts.releasers),
-            contended_holds: Some(counts.holds),
+            holders: (counts.releasers_seen > 0).then_some(releasers),
+            contended_holds: Some(holds),
             ..Self::default()
         }
     }

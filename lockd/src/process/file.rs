@@ -1,16 +1,19 @@
 //! A regular file that a watched process chose. No use of it can hang the caller.
 
 use std::io::{self, IoSliceMut, Read, Seek, SeekFrom};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, fs};
 
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::ReadWriteFlags;
 
 use super::watchdog::{self, Subject};
+
+/// Opens a file without touching it.
+const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 /// A large read is made in pieces, so that a slow disk does not pass for one that has hung.
 const PIECE_BYTES: usize = 1 << 20;
@@ -62,7 +65,30 @@ impl File {
 
     /// If it hangs, `subject` is to blame.
     pub fn open_for(subject: Subject, path: PathBuf) -> io::Result<Self> {
-        watchdog::run(subject, move || Self::new(open_regular(&path)?))?
+        watchdog::run(subject, move || {
+            Self::new(open_regular(rustix::fs::open(
+                path,
+                HANDLE,
+                Mode::empty(),
+            )?)?)
+        })?
+    }
+
+    /// The same for a path that is resolved as if `root` were `/`.
+    pub fn open_below(subject: Subject, root: PathBuf, path: PathBuf) -> io::Result<Self> {
+        watchdog::run(subject, move || {
+            let (root, confined) = (
+                rustix::fs::open(root, HANDLE, Mode::empty())?,
+                ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS,
+            );
+            Self::new(open_regular(rustix::fs::openat2(
+                root,
+                path,
+                HANDLE,
+                Mode::empty(),
+                confined,
+            )?)?)
+        })?
     }
 
     pub fn new(file: fs::File) -> io::Result<Self> {
@@ -179,8 +205,7 @@ impl Seek for Reader<'_> {
 }
 
 /// Opening a device or a pipe can block or have effects, so the type is checked first.
-fn open_regular(path: &Path) -> io::Result<fs::File> {
-    let handle = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+fn open_regular(handle: OwnedFd) -> io::Result<fs::File> {
     if FileType::from_raw_mode(rustix::fs::fstat(&handle)?.st_mode) != FileType::RegularFile {
         return Err(io::Error::other("it is not a regular file"));
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use ::procfs::process::{MMPermissions, MMapPath, Process};
 
@@ -22,6 +22,8 @@ pub struct Mapping {
     pub file_id: ((i32, i32), u64),
     /// The file's name, to show and never to open.
     pub name: String,
+    /// Where the process has it, or had. Only for [`Self::open_in_root`].
+    pub path: PathBuf,
 }
 
 impl Mapping {
@@ -32,6 +34,15 @@ impl Mapping {
             self.tid, self.start, self.end
         );
         File::open_for(Subject::Process(self.pid), path.into())
+    }
+
+    /// Opens a path as the process would. No link leads out of its root.
+    pub fn open_in_root(&self, path: PathBuf) -> io::Result<File> {
+        File::open_below(
+            Subject::Process(self.pid),
+            format!("/proc/{}/root", self.tid).into(),
+            path,
+        )
     }
 }
 
@@ -59,6 +70,7 @@ fn list_code(pid: u32) -> Vec<Mapping> {
                 offset: map.offset,
                 file_id: (map.dev, map.inode),
                 name: file_name(path),
+                path: path.clone(),
             })
         });
     mappings.collect()

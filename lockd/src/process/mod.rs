@@ -1,5 +1,5 @@
-//! Reads watched processes: `/proc`, their memory, their files, and the names in those. Nothing that
-//! a process says is trusted as a path.
+//! Reads watched processes: `/proc`, their memory, their files, and the names in those. A path that
+//! a process gives is opened only inside its own root.
 
 mod command_line;
 pub mod elf;

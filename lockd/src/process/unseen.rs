@@ -21,7 +21,7 @@ const fn library(locks: &'static str, advice: &'static str) -> Unseen {
 }
 
 /// Each with the names of its executables, libraries or threads. Digits may follow a name.
-static BY_NAME: [(&[&str], Unseen); 11] = [
+static BY_NAME: [(&[&str], Unseen); 7] = [
     (
         &["libj9vm"],
         runtime(
@@ -55,34 +55,6 @@ static BY_NAME: [(&[&str], Unseen); 11] = [
         runtime("the locks of Erlang", "Use its lock counter, `lcnt`."),
     ),
     (
-        &["postgres", "postmaster"],
-        library(
-            "PostgreSQL's locks",
-            "Sample wait_event in pg_stat_activity.",
-        ),
-    ),
-    (
-        &["mariadbd", "mysqld"],
-        library(
-            "the row and metadata locks of MariaDB and MySQL",
-            "Read Innodb_row_lock_time and the performance schema.",
-        ),
-    ),
-    (
-        &["sqlite", "libsqlite"],
-        library(
-            "SQLite's waits for a busy database",
-            "Time them in a busy handler.",
-        ),
-    ),
-    (
-        &["librocksdb"],
-        library(
-            "RocksDB's write queue",
-            "Read write_thread_wait_nanos in its perf context.",
-        ),
-    ),
-    (
         &["tokio-runtime-w", "tokio-rt-worker"],
         library("tokio's async locks", "Use tokio-console."),
     ),
@@ -111,13 +83,7 @@ pub fn named(name: &str) -> Option<Unseen> {
 mod tests {
     #[test]
     fn a_version_may_follow_a_name_and_a_word_may_not() {
-        for name in [
-            "pypy3.9",
-            "libj9vm29.so",
-            "libruby-3.1.so.3.1",
-            "beam.smp",
-            "sqlite3",
-        ] {
+        for name in ["pypy3.9", "libj9vm29.so", "libruby-3.1.so.3.1", "beam.smp"] {
             assert!(super::named(name).is_some(), "{name}");
         }
         for name in [

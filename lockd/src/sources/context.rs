@@ -91,18 +91,9 @@ impl Context<'_> {
         }
     }
 
-    /// See [`AddressSpace::registers_at`].
-    pub fn registers_at(
-        &mut self,
-        stack: RawStack,
-        is_wanted: impl Fn(u64) -> bool,
-    ) -> Option<[u64; 3]> {
-        (self.target.space).registers_at(
-            &mut self.symbols.unwinding,
-            stack.registers,
-            stack.bytes,
-            is_wanted,
-        )
+    /// The instruction, stack and frame pointers of each of the frames that [`Self::unwind`] gives.
+    pub fn registers(&mut self, stack: RawStack) -> Vec<[u64; 3]> {
+        (self.target.space).registers(&mut self.symbols.unwinding, stack.registers, stack.bytes)
     }
 
     /// The native frames of a copied stack.

@@ -8,22 +8,27 @@ pub mod go;
 mod hotspot;
 pub mod instrumented;
 mod kernel_lock;
+mod postgres;
 mod python;
+mod rules;
 mod runtime;
 mod sleeps;
 mod source;
 mod spin_loop;
+mod takeover;
 
 use std::collections::BTreeSet;
 
 pub use context::{Context, Scan, Symbols, Target};
-pub use source::{Definition, End, RawStack, Reading, RuntimeFrames, Source, up_to_zero};
+pub use source::{Asleep, Definition, End, RawStack, Reading, RuntimeFrames, Source, up_to_zero};
 
 use crate::model::losses::{self, Counted};
 
 /// A source may leave to those before it what they see better.
 pub static ALL: &[&Definition] = &[
     &instrumented::DEFINITION,
+    &rules::DEFINITION,
+    &postgres::DEFINITION,
     &go::DEFINITION,
     &python::DEFINITION,
     &hotspot::DEFINITION,

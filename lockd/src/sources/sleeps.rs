@@ -13,6 +13,7 @@ use super::source::{End, RawStack, Reading, Source};
 use crate::bpf::Bpf;
 use crate::bpf::events::Origin;
 use crate::model::clock::{self, SECOND};
+use crate::model::rules::Rules;
 use crate::model::stats::Stats;
 use crate::model::{Fact, Kind, LockClass, LockId, Trace, Wait, text};
 
@@ -162,6 +163,11 @@ pub trait Locks {
         Stats::of_sleeps(counts)
     }
 
+    /// Whether the image can have an entry for which no waiter's stack was taken.
+    fn has_unsampled(&self, _: &Context) -> bool {
+        false
+    }
+
     /// Whether a lock that shows no waits has none.
     fn sees_all(&self, _: &Context) -> bool {
         true
@@ -185,6 +191,14 @@ pub trait Locks {
 
     /// The image's last counts have been read.
     fn forget(&mut self, _: Image) {}
+
+    /// See [`Source::set_rules`].
+    fn set_rules(&mut self, _: &Rules) {}
+
+    /// See [`Source::notes`].
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     /// See [`Source::problems`].
     fn problems(&mut self) -> Vec<String> {
@@ -335,7 +349,7 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
         self.look(cx, Occasion::Detach);
         let mut known = self.images.remove(&cx.image()).unwrap_or_default();
         // Listing the map is costly, and needless if a sample has told of each entry.
-        if cx.bpf.maps.lost(Loss::STACKS) > 0 {
+        if cx.bpf.maps.lost(Loss::STACKS) > 0 || self.locks.has_unsampled(cx) {
             for key in self.keys(cx.bpf).filter(|key| key.image == cx.image()) {
                 known.entry(key.lock).or_default();
             }
@@ -347,6 +361,14 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
             }
         }
         self.locks.forget(cx.image());
+    }
+
+    fn set_rules(&mut self, rules: &Rules) {
+        self.locks.set_rules(rules);
+    }
+
+    fn notes(&self) -> Vec<String> {
+        self.locks.notes()
     }
 
     fn problems(&mut self) -> Vec<String> {

@@ -12,6 +12,7 @@ use crate::bpf::{Bpf, Object, Programs};
 use crate::model::Trace;
 use crate::model::limits::Limits;
 use crate::model::losses::Counted;
+use crate::model::rules::Rules;
 use crate::process::threads::Sleeper;
 
 /// All that is known of a source before it is loaded.
@@ -34,6 +35,15 @@ pub struct RawStack<'a> {
     /// Return addresses in the kernel, innermost first, if a source asked for them.
     pub kernel: &'a [u64],
     pub runtime: RuntimeFrames<'a>,
+    /// If it was taken as its thread fell asleep.
+    pub asleep: Option<Asleep>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Asleep {
+    pub tid: u32,
+    pub since: u64,
+    pub thread_pointer: u64,
 }
 
 /// Those of a process's language runtime.
@@ -51,6 +61,7 @@ impl<'a> RawStack<'a> {
             bytes: &sleeper.stack,
             kernel: &[],
             runtime: RuntimeFrames::OfSleeper(tid),
+            asleep: None,
         }
     }
 
@@ -90,6 +101,14 @@ pub trait Source {
     /// Whether a process is worth watching though no selector has chosen it.
     fn recognises(&mut self, _pid: u32, _: &mut Scan) -> bool {
         false
+    }
+
+    /// Comes before any image, and at each reload.
+    fn set_rules(&mut self, _: &Rules) {}
+
+    /// What a reader of its figures should know, a sentence or two each.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
     }
 
     /// `lockd run` is about to start this program.

@@ -110,11 +110,7 @@ fn blame_absence(
     let share = Some(hold.share_of(absence, hold.known_from(&history.absences)))
         .filter(|&share| share != 0)?;
     let stash = stash::find(history.stashes.get(slot)?, absence.from)?;
-    let weight = sample::pick_by_waiting(
-        &mut process.release_sampler,
-        part(hold.waiting_ns, share),
-        hold.until,
-    );
+    let weight = sample::pick_by_waiting(process, part(hold.waiting_ns, share), hold.until);
     if weight != 0 {
         samples::send(LEFT_HOLDING, process, goroutine, |sample| {
             describe_hold(sample, hold, weight);
@@ -136,7 +132,7 @@ fn blame_ticks(process: &mut Process, hold: &Ended, running: u64, goroutine: u64
 
 #[inline(never)]
 fn blame_unlock(process: &mut Process, hold: &Ended, waiting: u64, goroutine: u64) -> Option<()> {
-    let weight = sample::pick_by_waiting(&mut process.release_sampler, waiting, hold.until);
+    let weight = sample::pick_by_waiting(process, waiting, hold.until);
     (weight != 0).then_some(())?;
     samples::send(RELEASED, process, goroutine, |sample| {
         describe_hold(sample, hold, weight);

@@ -28,7 +28,7 @@ pub fn begin(
     semaphore: u64,
 ) -> Option<()> {
     let (lock, since) = (key(ID, semaphore), bpf::now());
-    let sampled = sample::pick(&mut process.waiter_sampler, WAITERS, since);
+    let sampled = sample::pick(&mut process.waiter_sampler, process.crowd, WAITERS, since);
     let waiter = Waiter {
         lock,
         since,

@@ -92,9 +92,7 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
             offset,
         };
         if sort == INODE {
-            let alias: u64 = field(inode_around(address), setting!(offsets.inode_aliases));
-            let entry = alias.wrapping_sub(setting!(offsets.dentry_alias).into());
-            file::copy_name(entry, &mut totals.file_name);
+            file::copy_name_of_inode(inode_around(address), &mut totals.file_name);
         }
     }
     thread.waits_in_kernel = 1;

@@ -35,6 +35,7 @@ impl From<model::Snapshot> for Document {
             findings: all(snapshot.findings),
             stalls: all(snapshot.stalls),
             deadlocks: all(snapshot.deadlocks),
+            hints: snapshot.hints,
             uptime_seconds: seconds(snapshot.uptime_ns),
             health: snapshot.health.into(),
         };
@@ -65,6 +66,7 @@ impl From<model::OtherWait> for OtherWait {
             resembles_lock: wait.resembles_lock,
             sleeper: all(wait.sleeper),
             waker: all(wait.waker),
+            rule: wait.rule,
         }
     }
 }

@@ -35,6 +35,9 @@ pub struct OtherWait {
     /// Innermost first. Empty if no stack was taken.
     pub sleeper: Vec<Frame>,
     pub waker: Vec<Frame>,
+    /// A wait rule that would make a lock of it, as TOML.
+    #[serde(default)]
+    pub rule: Option<String>,
 }
 
 /// What is wrong.

@@ -33,6 +33,9 @@ pub struct Document {
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
+    /// How to get a better report.
+    #[serde(default)]
+    pub hints: Vec<String>,
     /// For how long lockd has been watching.
     pub uptime_seconds: f64,
     pub health: Health,

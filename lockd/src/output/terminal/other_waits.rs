@@ -1,9 +1,9 @@
 //! The sleeps that are not known to be on locks.
 
-use ratatui::style::Stylize;
+use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
-use super::{Lines, stack};
+use super::{Lines, paragraph, stack};
 use crate::model::units::duration;
 use crate::output::document::{Document, Frame, OtherWait};
 use crate::output::plain;
@@ -20,6 +20,23 @@ pub fn lines(snapshot: &Document, columns: usize) -> Lines {
     [Line::default(), heading.into()]
         .into_iter()
         .chain(waits)
+        .chain(rule(&snapshot.other_waits[0], columns))
+        .collect()
+}
+
+/// A line of it that was cut to fit would be wrong, so it may be wider than the screen.
+fn rule(wait: &OtherWait, columns: usize) -> Lines {
+    let Some(rule) = &wait.rule else {
+        return Lines::new();
+    };
+    let advice = "If the first is a lock, put this in the configuration file, or in one for `lockd run --rules`:";
+    let text = rule
+        .lines()
+        .take(4)
+        .map(|line| format!("    {}", plain::line(line)).into());
+    paragraph("".into(), advice, Style::new().dim(), columns)
+        .into_iter()
+        .chain(text)
         .collect()
 }
 

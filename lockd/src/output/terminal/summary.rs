@@ -45,5 +45,8 @@ pub fn blind_spots(snapshot: &Document, columns: usize) -> Lines {
 pub fn gaps(snapshot: &Document, columns: usize) -> Lines {
     let gaps = &snapshot.health.gaps;
     let note = |gap: &String| paragraph("Note: ".yellow(), gap, Style::new(), columns);
-    gaps.iter().take(MOST_GAPS).flat_map(note).collect()
+    (gaps.iter().chain(&snapshot.hints))
+        .take(MOST_GAPS)
+        .flat_map(note)
+        .collect()
 }

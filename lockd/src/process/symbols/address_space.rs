@@ -104,18 +104,15 @@ impl AddressSpace {
         trace
     }
 
-    /// The instruction, stack and frame pointers of the innermost frame whose address `is_wanted`.
-    pub fn registers_at(
+    /// The instruction, stack and frame pointers of each frame.
+    pub fn registers(
         &mut self,
         cache: &mut Unwinding,
         registers: [u64; 4],
         stack: &[u8],
-        is_wanted: impl Fn(u64) -> bool,
-    ) -> Option<[u64; 3]> {
+    ) -> Vec<[u64; 3]> {
         let frames = self.walk(cache, registers, stack).into_iter();
-        frames
-            .map(|frame| frame.registers)
-            .find(|registers| is_wanted(registers[0]))
+        frames.map(|frame| frame.registers).collect()
     }
 
     fn walk(&mut self, cache: &mut Unwinding, registers: [u64; 4], stack: &[u8]) -> Vec<Walked> {

@@ -3,25 +3,24 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
+use super::debug_files::{self, Debug};
 use super::dwarf::Lines;
-use super::runtime;
 use super::table::{self, Symbol, Table};
 use super::unwind::Rules;
+use super::{debuginfod, runtime};
 use crate::model::{Code, Frame};
 use crate::process::elf::Elf;
 use crate::process::file::{File, FileId};
 use crate::process::mappings::Mapping;
 
-/// Where distributions put separate debug files.
-const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
-
 pub struct Binary {
     pub name: String,
     pub file: File,
     pub elf: Elf,
-    /// The separate debug file with its build id.
-    debug_file: Option<File>,
-    table: OnceLock<Table>,
+    /// Its separate debug file, which may come later from a server.
+    debug: Arc<OnceLock<Debug>>,
+    /// The file's own symbols, and its MiniDebugInfo.
+    table: OnceLock<(Table, Option<Debug>)>,
     /// Those that have been asked for.
     exports: Mutex<HashMap<String, Option<u64>>>,
     pub(super) rules: OnceLock<Rules>,
@@ -31,20 +30,12 @@ pub struct Binary {
 impl Binary {
     pub fn read(file: File, name: String) -> Option<Self> {
         let elf = Elf::read(&file).ok()?;
-        let id: String = elf
-            .build_id
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect();
-        let debug_file = id
-            .split_at_checked(2)
-            .and_then(|(head, tail)| File::open(format!("{DEBUG_FILES}/{head}/{tail}.debug")).ok());
-        let (table, exports, rules, lines) = Default::default();
+        let (debug, table, exports, rules, lines) = Default::default();
         Some(Self {
             name,
             file,
             elf,
-            debug_file,
+            debug,
             table,
             exports,
             rules,
@@ -52,8 +43,35 @@ impl Binary {
         })
     }
 
+    pub fn has_debug_file(&self) -> bool {
+        self.debug.get().is_some()
+    }
+
     fn files(&self) -> impl Iterator<Item = &File> {
-        self.debug_file.iter().chain([&self.file])
+        self.debug
+            .get()
+            .map(|debug| &debug.file)
+            .into_iter()
+            .chain([&self.file])
+    }
+
+    /// For each list of [patterns](crate::model::rules::matches), whether one matches a place in it.
+    pub fn has_functions(&self, patterns: &[Vec<String>]) -> Vec<bool> {
+        let is_offset = |pattern: &String| {
+            pattern
+                .strip_prefix(&self.name)
+                .is_some_and(|rest| rest.starts_with("+0x"))
+        };
+        let mut found = Vec::from_iter(
+            patterns
+                .iter()
+                .map(|patterns| patterns.iter().any(is_offset)),
+        );
+        let packed = debug_files::mini_debug_info(&self.file).filter(|_| !self.has_debug_file());
+        for file in self.files().chain(&packed) {
+            table::search(file, patterns, &mut found);
+        }
+        found
     }
 
     /// The link-time address of a symbol that it exports.
@@ -63,9 +81,26 @@ impl Binary {
     }
 
     pub(super) fn symbol(&self, address: u64) -> Option<Symbol> {
-        self.table
-            .get_or_init(|| self.files().find_map(Table::read).unwrap_or_default())
-            .find(address)
+        if let Some(table) = self
+            .debug
+            .get()
+            .map(Debug::table)
+            .filter(|table| table.is_full())
+        {
+            return table.find(address);
+        }
+        let (own, packed) = self.table.get_or_init(|| {
+            let own = Table::read(&self.file).unwrap_or_default();
+            if !own.is_full() {
+                debuginfod::fetch(&self.elf.build_id, Arc::downgrade(&self.debug));
+            }
+            (
+                own,
+                debug_files::mini_debug_info(&self.file).map(Debug::new),
+            )
+        });
+        own.find(address)
+            .or_else(|| packed.as_ref()?.table().find(address))
     }
 
     /// A name for a link-time address that stays the same from run to run.
@@ -101,6 +136,10 @@ impl Code for Binary {
         self.name_of(address.wrapping_add(1), true)
     }
 
+    fn module(&self) -> Option<&str> {
+        Some(&self.name)
+    }
+
     fn is_runtime(&self, address: u64) -> bool {
         self.is_linked_libc(address)
             || runtime::is_runtime(&self.name, &self.function(address).unwrap_or_default())
@@ -111,7 +150,7 @@ impl Code for Binary {
             .lines
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .find(self.files(), address);
+            .find(self.files(), self.has_debug_file(), address);
         if frames.is_empty() {
             frames.push(Frame::default());
         }
@@ -144,6 +183,9 @@ impl Binaries {
         let known = self.0.entry(file.id()).or_default();
         known.upgrade().or_else(|| {
             let binary = Arc::new(Binary::read(file, mapping.name.clone())?);
+            if let Some(file) = debug_files::find(&binary.file, &binary.elf.build_id, mapping) {
+                let _ = binary.debug.set(Debug::new(file));
+            }
             *known = Arc::downgrade(&binary);
             Some(binary)
         })

@@ -28,6 +28,7 @@ pub struct Lines {
     /// What the files have, and when it was last used.
     loaded: Option<(Option<Box<Loaded>>, Instant)>,
     found: HashMap<u64, Vec<Frame>>,
+    had_debug_file: bool,
 }
 
 impl Lines {
@@ -35,8 +36,15 @@ impl Lines {
     pub fn find<'a>(
         &mut self,
         mut files: impl Iterator<Item = &'a File>,
+        has_debug_file: bool,
         address: u64,
     ) -> Vec<Frame> {
+        if has_debug_file != self.had_debug_file {
+            *self = Self {
+                had_debug_file: has_debug_file,
+                ..Self::default()
+            };
+        }
         if self.found.len() >= MAX_REMEMBERED {
             self.found.clear();
         }

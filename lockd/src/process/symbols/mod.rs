@@ -6,6 +6,8 @@
 mod address_space;
 mod binary;
 mod coverage;
+mod debug_files;
+pub mod debuginfod;
 #[cfg(target_arch = "x86_64")]
 mod disassembly;
 mod dwarf;

@@ -2,9 +2,9 @@
 
 use object::elf::{self, FileHeader64, Sym64};
 use object::read::elf::{FileHeader, SectionHeader, Sym};
-use object::{NativeEndian, ReadCache, StringTable};
+use object::{NativeEndian, ReadCache};
 
-use crate::model::text;
+use crate::model::{rules, text};
 use crate::process::file::File;
 use crate::process::sections::Sections;
 
@@ -28,6 +28,7 @@ pub struct Table {
     entries: Vec<Entry>,
     /// The file, and where in it the names are.
     names: Option<(File, u64)>,
+    is_full: bool,
 }
 
 impl Table {
@@ -67,7 +68,13 @@ impl Table {
         Some(Self {
             entries: defined.into_iter().map(entry).collect(),
             names: Some((file.clone(), names)),
+            is_full: table.sh_type(endian) == elf::SHT_SYMTAB,
         })
+    }
+
+    /// Whether it has the file's private symbols too.
+    pub fn is_full(&self) -> bool {
+        self.is_full
     }
 
     /// The symbol that covers `address`.
@@ -91,17 +98,71 @@ impl Table {
 /// The address of a dynamic symbol that the file defines.
 pub fn export(file: &File, name: &str) -> Option<u64> {
     let mut sections = Sections::of(file, MAX_TABLE_BYTES);
-    let (symbols, names) = (
-        sections.read(".dynsym")?.bytes,
-        sections.read(".dynstr")?.bytes,
-    );
-    let symbols = object::pod::slice_from_all_bytes::<Sym64<NativeEndian>>(&symbols).ok()?;
-    let names = StringTable::new(&*names, 0, names.len() as u64);
-    let is_it = |symbol: &&Sym64<_>| {
-        !symbol.is_undefined(NativeEndian)
-            && symbol.name(NativeEndian, names) == Ok(name.as_bytes())
+    let names = sections.read(".dynstr")?.bytes;
+    let is_it = |&(start, _): &(usize, u64)| {
+        names
+            .get(start..)
+            .and_then(|text| text.strip_prefix(name.as_bytes())?.first())
+            == Some(&0)
     };
-    Some(symbols.iter().find(is_it)?.st_value(NativeEndian))
+    Some(defined(&sections.read(".dynsym")?.bytes).find(is_it)?.1)
+}
+
+/// Where each one's name starts, and its address.
+fn defined(table: &[u8]) -> impl Iterator<Item = (usize, u64)> {
+    let symbols =
+        object::pod::slice_from_all_bytes::<Sym64<NativeEndian>>(table).unwrap_or_default();
+    let symbols = symbols
+        .iter()
+        .filter(|symbol| !symbol.is_undefined(NativeEndian));
+    symbols.map(|symbol| {
+        (
+            symbol.st_name(NativeEndian) as usize,
+            symbol.st_value(NativeEndian),
+        )
+    })
+}
+
+/// Sets each of `found` if the file defines a function that one of its `patterns` matches. Only names
+/// that have a pattern's longest word in them are demangled.
+pub fn search(file: &File, patterns: &[Vec<String>], found: &mut [bool]) -> Option<()> {
+    let mut sections = Sections::of(file, 2 * MAX_TABLE_BYTES);
+    let (names, table) = match sections.read(".strtab") {
+        Some(names) => (names.bytes, ".symtab"),
+        None => (sections.read(".dynstr")?.bytes, ".dynsym"),
+    };
+    let mut symbols = None;
+    for (pattern, found) in patterns.iter().zip(found).flat_map(|(patterns, found)| {
+        let found = std::cell::Cell::from_mut(found);
+        patterns.iter().map(move |pattern| (pattern, &*found))
+    }) {
+        // A call goes by its function's name and an offset.
+        let pattern = [pattern.split("+0x").next()?.to_owned()];
+        let word = pattern[0]
+            .split(|c: char| !c.is_alphanumeric() && c != '_')
+            .max_by_key(|word| word.len())?;
+        let finder = memchr::memmem::Finder::new(word);
+        if found.get() || finder.find(&names).is_none() {
+            continue;
+        }
+        let is_it = |(start, _): (usize, u64)| {
+            let name = names.get(start..).unwrap_or_default();
+            let name = &name[..memchr::memchr(0, name).unwrap_or(0).min(MAX_NAME_BYTES)];
+            finder.find(name).is_some()
+                && super::contained(|| demangle(name))
+                    .is_some_and(|name| rules::matches(&pattern, &name))
+        };
+        found.set(
+            defined(
+                &symbols
+                    .get_or_insert_with(|| sections.read(table))
+                    .as_ref()?
+                    .bytes,
+            )
+            .any(is_it),
+        );
+    }
+    Some(())
 }
 
 /// Without Rust's hash, C++'s parameters or a symbol version, which only make names long.

@@ -74,6 +74,7 @@ impl FutexKind {
             } else {
                 Guards::Data
             },
+            cure: None,
             shows: Shows {
                 holder,
                 acquisitions: false,

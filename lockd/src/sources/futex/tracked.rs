@@ -8,7 +8,7 @@ use lockd_common::sources::futex::{Futex, FutexCounts, ID, Shape};
 use super::classify::{self, Hint, Verdict};
 use super::kinds::FutexKind;
 use crate::model::stats::Stats;
-use crate::model::{Clues, Fact, LockClass, Trace};
+use crate::model::{Clues, Fact, Location, LockClass, Trace};
 use crate::process::symbols::AddressSpace;
 use crate::sources::context::Context;
 use crate::sources::sleeps::{self, Activity};
@@ -45,7 +45,7 @@ impl SharedNames {
 pub struct Tracked {
     hint: Hint,
     /// Of the calls seen to sleep on it, the first by name, which varies least from run to run.
-    site: Option<String>,
+    site: Option<Location>,
     /// Kept until it is known to be a lock.
     pub clues: Clues,
     verdict: Option<Verdict>,
@@ -76,13 +76,16 @@ impl Tracked {
             caller
         };
         let hint = Hint::of(runtime.iter().map(String::as_str));
+        // It is named only when it is read, by which time better symbols may have come.
         let site = caller
             .or(trace.last())
-            .and_then(|location| location.call_site());
+            .filter(|location| location.code.is_some())
+            .cloned();
+        let name = |site: &Option<Location>| site.as_ref()?.call_site();
         let is_news = hint > self.hint;
         if is_news
             || self.site.is_none()
-            || (hint == self.hint && site.is_some() && site < self.site)
+            || (hint == self.hint && site.is_some() && name(&site) < name(&self.site))
         {
             self.hint = hint.max(self.hint);
             self.site = site;
@@ -198,7 +201,7 @@ impl Tracked {
             });
         let name = in_file
             .or_else(|| space.global(lock))
-            .or_else(|| self.site.clone());
+            .or_else(|| self.site.as_ref()?.call_site());
         name.unwrap_or_else(|| "unknown".into())
     }
 }

@@ -39,7 +39,7 @@ pub static DEFINITION: Definition = Definition {
     programs: Programs {
         source: ID,
         name: "go",
-        reach: Reach::Runtime,
+        reach: Reach::Understood,
         requires: |types| runtime::requires_x86_64(types).and_then(|()| uprobes::are_available()),
         tracepoints: &[],
         others: &[UPROBE, CONTROL],

@@ -87,7 +87,10 @@ impl Walker {
         match runtime::frames_of(cx.pid(), &self.jvm, stack)[..] {
             [sp, ip, fp, ..] if sp != 0 => from_anchor(stack, [sp, ip, fp]),
             _ if self.code.contains(&stack.registers[0]) => stack.registers.first_chunk().copied(),
-            _ => cx.registers_at(stack, |address| self.code.contains(&address)),
+            _ => cx
+                .registers(stack)
+                .into_iter()
+                .find(|frame| self.code.contains(&frame[0])),
         }
     }
 
@@ -124,6 +127,7 @@ impl Walker {
                 bytes: &bytes,
                 kernel: &[],
                 runtime: RuntimeFrames::OfSleeper(0),
+                asleep: None,
             };
             walk(stack, Some(memory))
         });

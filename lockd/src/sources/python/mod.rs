@@ -22,7 +22,7 @@ pub static DEFINITION: Definition = Definition {
     programs: Programs {
         source: ID,
         name: "python",
-        reach: Reach::Runtime,
+        reach: Reach::Understood,
         requires: runtime::requires_x86_64,
         tracepoints: &["sched_waking"],
         others: &[],

@@ -183,7 +183,8 @@ pub fn start(cx: &mut Context, source: SourceId, walk: Walk) {
     let age_ms = clock::now().saturating_sub(cx.image().since) / 1_000_000;
     tracing::debug!(pid = cx.pid(), "understood its runtime after {age_ms} ms");
     cx.target.runtime = Some(source);
-    cx.bpf.start_runtime(cx.image(), source, walk);
+    cx.bpf.start_runtime(cx.image(), walk);
+    cx.bpf.add_source(cx.image(), source);
 }
 
 /// Whether the kernel programs have looked for the runtime's threads long enough, and in vain.

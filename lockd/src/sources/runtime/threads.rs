@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 
 use lockd_common::runtime::{ANCHOR, FRAMES, Walk, pack, past};
-use lockd_common::sleeps::source_of;
 use lockd_common::sources::futex::is_wait;
-use lockd_common::thread::ThreadKey;
 
-use crate::model::{Fact, LockClass, Trace};
+use crate::model::Trace;
 use crate::process::memory::{self, Memory};
 use crate::process::threads::{self, SystemCall};
 use crate::sources::context::Context;
 use crate::sources::source::{RawStack, RuntimeFrames};
+use crate::sources::takeover;
 
 /// How to read one process's runtime.
 pub trait Threads: Clone + Send + 'static {
@@ -69,14 +68,8 @@ pub fn take_over_sleepers(
 ) -> Vec<(u64, Trace)> {
     let (pid, reader, mut found) = (cx.pid(), runtime.clone(), Vec::new());
     let records = memory::with(pid, move |memory| reader.by_tid(memory)).unwrap_or_default();
-    for (outer, task) in threads::all(pid) {
-        let (tid, reader) = (task.tid, runtime.clone());
-        // First, so that the kernel can tell whether it is still the same sleep.
-        let known = cx.bpf.maps.threads.get(ThreadKey { pid, tid });
-        let is_taken = known.is_some_and(|known| {
-            known.off_since == 0 || Some(known.awaited.source) == cx.target.runtime
-        });
-        let Some(&record) = records.get(&tid).filter(|_| !is_taken) else {
+    for candidate in takeover::candidates(cx, cx.target.runtime.unwrap_or_default()) {
+        let (Some(&record), reader) = (records.get(&candidate.tid), runtime.clone()) else {
             continue;
         };
         let explain = move |call: &SystemCall, memory: &Memory| {
@@ -86,37 +79,21 @@ pub fn take_over_sleepers(
                 .awaited(memory, record, word, call.stack_pointer)
                 .filter(|&(key, _)| key != 0)
         };
-        let Some(sleeper) = threads::sleeper(pid, outer, explain) else {
+        let Some(sleeper) = threads::sleeper(pid, candidate.outer, explain) else {
             continue;
         };
-        let ((key, word), off_since) =
-            (sleeper.waits_for, known.map_or(0, |known| known.off_since));
-        if cx
-            .bpf
-            .take_over_sleep(cx.image(), tid, key, word, off_since)
-        {
-            let native = cx.unwind(sleeper.registers, &sleeper.stack);
-            let frames = follow_now(pid, runtime, record);
-            let stack = RawStack {
-                runtime: RuntimeFrames::Taken(&frames),
-                ..RawStack::of_sleeper(tid, &sleeper)
-            };
-            let (trace, class) = (
-                name_frames(cx, stack, native),
-                LockClass {
-                    source: source_of(key),
-                    key,
-                },
-            );
-            found.push((key, trace.clone()));
-            let since = known.map_or(cx.image().since, |known| known.off_since);
-            cx.say(Fact::FoundAsleep {
-                tid,
-                class,
-                since,
-                trace,
-            });
-        }
+        let ((key, word), frames) = (sleeper.waits_for, follow_now(pid, runtime, record));
+        let stack = RawStack {
+            runtime: RuntimeFrames::Taken(&frames),
+            ..RawStack::of_sleeper(candidate.tid, &sleeper)
+        };
+        let native = cx.unwind(sleeper.registers, &sleeper.stack);
+        let trace = name_frames(cx, stack, native);
+        found.extend(
+            candidate
+                .take(cx, key, word, &trace)
+                .then_some((key, trace)),
+        );
     }
     found
 }

@@ -2,6 +2,7 @@
 //!
 //! A run fails unless the program's own results are right.
 
+pub mod databases;
 pub mod memcached;
 mod rocksdb;
 mod scripts;

@@ -4,6 +4,8 @@ mod commands;
 mod config;
 mod counts;
 mod dashboards;
+#[cfg(target_arch = "x86_64")]
+mod databases;
 mod diagnosis;
 mod exposure;
 mod futex;
@@ -26,6 +28,8 @@ mod recovery;
 mod released;
 mod robustness;
 #[cfg(target_arch = "x86_64")]
+mod rules;
+#[cfg(target_arch = "x86_64")]
 mod runtimes;
 mod sandbox;
 mod serve;
@@ -36,6 +40,7 @@ mod stacks;
 mod stalls;
 mod steal;
 mod stuck;
+mod symbols;
 mod systemd;
 mod verdict;
 

@@ -3,6 +3,7 @@
 mod accuracy;
 mod attached;
 mod cures;
+mod databases;
 mod footprint;
 mod holds;
 mod instructions;
@@ -47,6 +48,8 @@ pub enum Part {
     Programs,
     /// The throughput of servers in Go, Java and Python, beside each runtime's own profiler
     Runtimes,
+    /// The throughput of PostgreSQL under pgbench and of MariaDB under sysbench
+    Databases,
     /// lockd's view of the two locks that are made to survive preemption
     Cures,
     /// Lock and unlock on one thread, against other libraries
@@ -87,6 +90,7 @@ impl Part {
             Self::Pthread => (unmodified::pthread, 11, &[Bare, Lockd]),
             Self::Programs => (unmodified::programs, 11, &[Lockd]),
             Self::Runtimes => (runtimes::measure, 11, &[Lockd]),
+            Self::Databases => (databases::measure, 11, &[Lockd]),
             Self::Cures => (cures::measure, 3, &[Lab, Lockd]),
             Self::Uncontended => (locks::uncontended, 11, &[Bare, Instrumented]),
             Self::Contended => (locks::contended, 5, &[Bare, Instrumented]),

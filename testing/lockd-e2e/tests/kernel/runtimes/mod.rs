@@ -15,7 +15,7 @@ use lockd_e2e::{Figures, Report, Run, assert_seconds_near, root, run};
 
 use crate::native::share_of_blame;
 
-fn versions(variable: &str, debian: &str) -> Vec<PathBuf> {
+pub fn versions(variable: &str, debian: &str) -> Vec<PathBuf> {
     let listed = env::var_os(variable).unwrap_or_else(|| debian.into());
     env::split_paths(&listed)
         .filter(|path| path != Path::new(""))
@@ -27,7 +27,7 @@ fn in_matrix() -> bool {
     env::var_os("LOCKD_E2E_GO").is_some()
 }
 
-fn source(name: &str) -> String {
+pub fn source(name: &str) -> String {
     let path = root().join("testing/lockd-e2e/programs").join(name);
     path.to_str().unwrap().into()
 }
@@ -64,13 +64,13 @@ impl Workload {
 }
 
 /// The rows of a lock with this name, and a kind that starts with `kind`.
-fn rows(report: &Report, kind: &str, name: &str) -> Vec<Figures> {
+pub fn rows(report: &Report, kind: &str, name: &str) -> Vec<Figures> {
     let mut locks = report.locks();
     locks.retain(|lock| lock.text("kind").starts_with(kind) && lock.text("lock") == name);
     locks
 }
 
-fn waiting(rows: &[Figures]) -> f64 {
+pub fn waiting(rows: &[Figures]) -> f64 {
     rows.iter().map(|lock| lock.seconds("wait_seconds")).sum()
 }
 

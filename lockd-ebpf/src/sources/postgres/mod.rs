@@ -1,0 +1,81 @@
+//! Sleeps of PostgreSQL's processes, by their wait events. Those that are for no lock are idle.
+
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use lockd_common::process::{Image, Process};
+use lockd_common::source::SourceId;
+use lockd_common::sources::postgres::{HEAVYWEIGHT, ID, key, shared};
+use lockd_common::thread::{ANY_WAKE, Thread};
+
+use super::source::Source;
+use crate::kernel::task::Task;
+use crate::kernel::{bpf, maps};
+use crate::sleeps::{retried, table};
+use crate::state::processes;
+
+/// The address of `my_wait_event_info`, which points to the wait event.
+#[map]
+static POSTGRES: HashMap<Image, u64> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+pub struct Postgres;
+
+impl Source for Postgres {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
+        begin(process, thread).unwrap_or(false)
+    }
+
+    #[inline(always)]
+    fn wake(process: &mut Process, sleeper: &mut Thread) {
+        retried::wake(process, sleeper);
+    }
+
+    #[inline(always)]
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
+        if thread.awaited.source == ID {
+            retried::switch_in(process, thread, task, away);
+        }
+    }
+
+    #[inline(always)]
+    fn fork(parent: &Process, child: &mut Process) {
+        if let Some(variable) = maps::borrow(POSTGRES.get_ptr_mut(&parent.image))
+            && POSTGRES
+                .insert(&child.image, &*variable, BPF_NOEXIST.into())
+                .is_ok()
+        {
+            processes::add_source(child, ID);
+        }
+    }
+
+    #[inline(always)]
+    fn end(image: &Image) {
+        let _ = POSTGRES.remove(image);
+    }
+}
+
+#[inline(never)]
+fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
+    let variable = *maps::borrow(POSTGRES.get_ptr_mut(&process.image))?;
+    // With no event, it sleeps in a library.
+    let event = bpf::user(bpf::user(variable)?).filter(|&event: &u32| event != 0)?;
+    let lock = key(event);
+    if lock != 0
+        && let Some(totals) = table::counts_made_if_need_be(process, lock)
+        && totals.shared.inode == 0
+        && totals.queue.waiters.away == 0
+    {
+        totals.shared = shared(variable, lock);
+        totals.is_many = (event >> 24 == HEAVYWEIGHT).into();
+    }
+    Some(retried::begin(
+        process,
+        thread,
+        ID,
+        bpf::blur(lock),
+        ANY_WAKE,
+    ))
+}

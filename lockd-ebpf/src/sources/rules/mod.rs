@@ -1,0 +1,160 @@
+//! Sleeps that a rule explains. See [`lockd_common::sources::rules`].
+
+mod files;
+
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::HashMap;
+use lockd_common::process::{Image, Process};
+use lockd_common::samples::Sample;
+use lockd_common::source::SourceId;
+use lockd_common::sources::rules::{
+    self, BY_FILE, ID, IDLE, MANY, NO_RULE, NOT_ASKED, ProcessState,
+};
+use lockd_common::thread::{ANY_WAKE, Thread};
+
+use super::source::Source;
+use crate::kernel::task::{Registers, Task};
+use crate::kernel::{bpf, maps};
+use crate::sleeps::{retried, table};
+use crate::state::processes;
+
+/// How many stacks a process may send for verdicts in a second.
+const QUESTIONS: u64 = 128;
+
+#[map]
+static RULE_USERS: HashMap<Image, ProcessState> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+/// Sites and verdicts. Only the daemon writes here.
+#[map]
+static VERDICTS: HashMap<u64, u64> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
+pub struct Rules;
+
+impl Source for Rules {
+    const ID: SourceId = ID;
+
+    #[inline(always)]
+    fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
+        thread.sources.rules.lock = 0;
+        if thread.sources.rules.held != 0 {
+            files::inspect(process, thread, now);
+        }
+    }
+
+    #[inline(always)]
+    fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
+        begin(process, thread).unwrap_or(false)
+    }
+
+    #[inline(always)]
+    fn wake(process: &mut Process, sleeper: &mut Thread) {
+        retried::wake(process, sleeper);
+    }
+
+    #[inline(always)]
+    fn describe_holds(_: &Process, thread: &Thread, sample: &mut Sample) {
+        files::describe(thread, sample);
+    }
+
+    #[inline(always)]
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
+        if thread.awaited.source == ID {
+            retried::switch_in(process, thread, task, away);
+        }
+        if thread.sources.rules.held != 0 {
+            files::switch_in(process, thread, away);
+        }
+    }
+
+    #[inline(always)]
+    fn fork(parent: &Process, child: &mut Process) {
+        if let Some(state) = state(parent)
+            && RULE_USERS
+                .insert(&child.image, &*state, BPF_NOEXIST.into())
+                .is_ok()
+        {
+            processes::add_source(child, ID);
+        }
+    }
+
+    #[inline(always)]
+    fn end(image: &Image) {
+        let _ = RULE_USERS.remove(image);
+    }
+}
+
+#[inline(always)]
+fn state<'a>(process: &Process) -> Option<&'a mut ProcessState> {
+    maps::borrow(RULE_USERS.get_ptr_mut(&process.image))
+}
+
+#[inline(never)]
+fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
+    let (state, refused) = (
+        state(process)?,
+        core::mem::take(&mut thread.sources.rules.refused),
+    );
+    let verdict = match verdict(state) {
+        UNKNOWN => return Some(may_ask(state, thread.off_since)),
+        NO_RULE => return None,
+        verdict => verdict,
+    };
+    let lock = if verdict == IDLE {
+        0
+    } else if verdict & BY_FILE != 0 {
+        // Threads of one process may settle a lock among themselves, with no call that is refused.
+        files::lock(
+            process,
+            verdict,
+            if refused != 0 {
+                refused
+            } else {
+                state.last_file
+            },
+        )
+    } else {
+        let lock = rules::key(verdict, 0);
+        table::counts_made_if_need_be(process, lock)?.is_many = verdict & MANY;
+        lock
+    };
+    Some(retried::begin(
+        process,
+        thread,
+        ID,
+        bpf::blur(lock),
+        ANY_WAKE,
+    ))
+}
+
+const UNKNOWN: u64 = u64::MAX;
+
+#[inline(never)]
+fn verdict(state: &ProcessState) -> u64 {
+    let registers = Registers::current();
+    let stack = registers.stack_pointer();
+    let depth = Task::current().thread_pointer().wrapping_sub(stack);
+    let site = rules::site(state.family, registers.instruction_pointer(), depth);
+    let find = |key: u64| maps::borrow(VERDICTS.get_ptr_mut(&key)).map(|value| *value);
+    let read = |offset| {
+        let mut word = 0u64;
+        // SAFETY: it is an integer, and on the stack.
+        unsafe { bpf::copy_from_user(&mut word, stack.wrapping_add(offset)) };
+        word
+    };
+    find(site)
+        .and_then(|offsets| find(rules::chain(site, offsets, read)))
+        .unwrap_or(UNKNOWN)
+}
+
+#[inline(always)]
+fn may_ask(state: &mut ProcessState, now: u64) -> bool {
+    if now.wrapping_sub(state.asked[0]) > 1_000_000_000 {
+        state.asked = [now, 0];
+    }
+    let may = bpf::add(&mut state.asked[1], 1) < QUESTIONS;
+    if !may {
+        maps::lose(NOT_ASKED);
+    }
+    may
+}

@@ -1,0 +1,192 @@
+//! The `[[rules]]` of a file, and those that are built in.
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use toml::Value;
+
+use super::values::checked;
+use crate::model::rules::{Rule, RuledLock};
+
+const BUILT_IN: &str = include_str!("../sources/rules/built_in.toml");
+const MOST_RULES: usize = 256;
+const MOST_NAME_BYTES: usize = 300;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+struct Table {
+    #[serde(deserialize_with = "patterns")]
+    function: Vec<String>,
+    #[serde(default, deserialize_with = "patterns")]
+    via: Vec<String>,
+    #[serde(default, deserialize_with = "patterns")]
+    module: Vec<String>,
+    #[serde(default, deserialize_with = "name")]
+    lock: Option<String>,
+    #[serde(default)]
+    idle: bool,
+    #[serde(default, deserialize_with = "kind")]
+    kind: Option<String>,
+    cure: Option<String>,
+    #[serde(default)]
+    many: bool,
+}
+
+struct Checked(Rule);
+
+/// By hand, so that a mistake gets the line of its own table.
+impl<'de> Deserialize<'de> for Checked {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Visitor;
+        impl<'de> serde::de::Visitor<'de> for Visitor {
+            type Value = Checked;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("a table, which starts with the line [[rules]]")
+            }
+
+            fn visit_map<A: serde::de::MapAccess<'de>>(self, map: A) -> Result<Checked, A::Error> {
+                let table = Table::deserialize(serde::de::value::MapAccessDeserializer::new(map))?;
+                table.check().map(Checked).map_err(A::Error::custom)
+            }
+        }
+        input.deserialize_map(Visitor)
+    }
+}
+
+impl Table {
+    fn check(self) -> Result<Rule, &'static str> {
+        if self.idle == self.lock.is_some() {
+            return Err("give it either a name, as in lock = \"pool\", or idle = true");
+        } else if self.idle && (self.kind.is_some() || self.cure.is_some() || self.many) {
+            return Err("an idle wait has no kind, cure or many; remove that");
+        }
+        let lock = self.lock.map(|name| RuledLock {
+            name,
+            kind: self.kind.unwrap_or_else(|| "rule".into()),
+            cure: self
+                .cure
+                .map(|cure| Vec::from_iter(cure.split_whitespace()).join(" ").into()),
+            is_many: self.many,
+        });
+        Ok(Rule {
+            functions: self.function,
+            via: self.via,
+            modules: self.module,
+            lock,
+            is_built_in: false,
+        })
+    }
+}
+
+pub fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Rule>, D::Error> {
+    let rules = Vec::<Checked>::deserialize(input)?;
+    if rules.len() > MOST_RULES {
+        return Err(D::Error::custom(format!(
+            "there may be at most {MOST_RULES}; one rule can list several functions"
+        )));
+    }
+    Ok(rules.into_iter().map(|rule| rule.0).collect())
+}
+
+pub fn built_in() -> impl Iterator<Item = Rule> {
+    let rules = super::parse::parse(BUILT_IN)
+        .expect("a test parses them")
+        .rules;
+    rules.into_iter().map(|rule| Rule {
+        is_built_in: true,
+        ..rule
+    })
+}
+
+fn is_plain(text: &str) -> bool {
+    !text.trim().is_empty() && !text.contains(char::is_control)
+}
+
+fn patterns<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let wanted = "a name such as \"pool_wait\", the start of one such as \"Pool::wait*\", or a list of those";
+    checked(input, wanted, |value| {
+        let pattern = |value: &Value| {
+            let start = value.as_str()?.strip_suffix('*').or(value.as_str())?;
+            (is_plain(start) && !start.starts_with('*')).then(|| value.as_str().map(Into::into))?
+        };
+        let values = value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice);
+        values
+            .iter()
+            .map(pattern)
+            .collect::<Option<Vec<_>>>()
+            .filter(|patterns| !patterns.is_empty())
+    })
+}
+
+fn name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    checked(
+        input,
+        "a short name on one line, such as \"connection pool\"",
+        |value| {
+            value
+                .as_str()
+                .filter(|name| is_plain(name) && name.len() <= MOST_NAME_BYTES)
+                .map(|name| Some(name.into()))
+        },
+    )
+}
+
+fn kind<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    checked(
+        input,
+        "a word of your own in lower case, such as \"pool_slot\"",
+        |value| {
+            let is_word = |kind: &&str| {
+                (1..=40).contains(&kind.len())
+                    && kind
+                        .bytes()
+                        .all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+            };
+            let kind = value
+                .as_str()
+                .filter(is_word)
+                .filter(|kind| !["unclassified", "other"].contains(kind));
+            kind.map(|kind| Some(kind.into()))
+        },
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::parse::parse;
+
+    #[test]
+    fn the_built_in_rules_parse() {
+        assert!(super::built_in().any(|rule| rule.functions[0].starts_with("sqlite3")));
+    }
+
+    #[test]
+    fn a_mistake_has_its_line() {
+        let good = "[[rules]]\nfunction = 'f'\nlock = 'a'\n\n[[rules]]\n";
+        for (rest, line, words) in [
+            ("function = 'g'", 5, "either a name"),
+            (
+                "function = 'g'\nidle = true\nlock = 'b'",
+                5,
+                "either a name",
+            ),
+            ("lock = 'b'", 5, "function"),
+            ("lock = 'b'\nfunction = '*'", 7, "pool_wait"),
+            ("function = []\nidle = true", 6, "a list"),
+            ("function = 'g'\nlok = 'b'", 7, "unknown key"),
+            (
+                "function = 'g'\nlock = 'b'\nkind = 'other'",
+                8,
+                "of your own",
+            ),
+        ] {
+            let mistake = parse(&format!("{good}{rest}")).unwrap_err();
+            assert!(
+                mistake.line == line && mistake.problem.contains(words),
+                "{rest}: {mistake}"
+            );
+        }
+    }
+}

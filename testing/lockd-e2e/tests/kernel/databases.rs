@@ -1,0 +1,252 @@
+//! Debian's databases, against their own accounts of their waiting.
+
+use std::collections::BTreeMap;
+use std::thread;
+use std::time::Duration;
+
+use lockd_bench::job::Job;
+use lockd_bench::programs::databases::{MariaDb, Postgres, debians_postgres};
+use lockd_e2e::{Daemon, Report, assert_seconds_near, eventually, needs_root, run};
+
+use crate::native::share_of_blame;
+use crate::runtimes::{rows, source, versions, waiting};
+
+fn watch(server: &Job) -> Daemon {
+    Daemon::selecting(&["--pid", &server.pid().to_string()])
+}
+
+#[track_caller]
+fn assert_clear(daemon: &Daemon) {
+    let report = daemon.report().0;
+    assert_eq!(
+        report["verdict"], "clear",
+        "{} {}",
+        report["findings"], report["blind_spots"]
+    );
+}
+
+#[track_caller]
+fn assert_cure(report: &Report, lock: &str, words: &str) {
+    let findings = report.0["findings"].as_array().unwrap();
+    let mut cures = findings
+        .iter()
+        .filter(|finding| finding["lock"] == lock)
+        .map(|finding| finding["cure"].as_str().unwrap());
+    assert!(cures.any(|cure| cure.contains(words)), "{findings:#?}");
+}
+
+const SAMPLE: &str = "do $$ begin for i in 1..400 loop
+    perform pg_stat_clear_snapshot(), pg_sleep(random() / 100);
+    insert into seen select wait_event_type || ':' || wait_event from pg_stat_activity where wait_event_type in ('Lock', 'LWLock');
+end loop; end $$";
+
+#[test]
+fn postgres_is_clear_until_pgbench_writes_and_then_agrees_with_its_own_view() {
+    needs_root!();
+    for programs in versions("LOCKD_E2E_POSTGRES", debians_postgres().to_str().unwrap()) {
+        println!("{}", programs.display());
+        let server = Postgres::start(&programs).unwrap();
+        let daemon = watch(&server.job);
+        thread::sleep(Duration::from_secs(1));
+        assert_clear(&daemon);
+        server
+            .pgbench(&["-S", "-c", "8", "-R", "2000", "-T", "2"])
+            .unwrap();
+        assert_clear(&daemon);
+
+        let sampled = thread::scope(|scope| {
+            scope.spawn(|| server.pgbench(&["-c", "24", "-j", "2", "-T", "4"]).unwrap());
+            thread::sleep(Duration::from_millis(300));
+            let mut sampler = server.sql(&[
+                "create temp table seen(name text)",
+                SAMPLE,
+                "select name, count(*) from seen group by 1",
+            ]);
+            Job::run(&mut sampler).unwrap().stdout
+        });
+        let counts = sampled.lines().map(|line| line.split_once('|').unwrap());
+        let counts =
+            BTreeMap::from_iter(counts.map(|(name, count)| (name, count.parse::<f64>().unwrap())));
+        let report = daemon.report();
+        let mut locks = report.locks();
+        locks.retain(|lock| lock.text("kind").starts_with("postgres_"));
+        assert!(counts.values().sum::<f64>() > 2000.0, "{counts:?}");
+        for (name, count) in &counts {
+            let own = rows(&report, "postgres_", name);
+            let (found, truth) = (
+                waiting(&own) / waiting(&locks),
+                count / counts.values().sum::<f64>(),
+            );
+            println!("{name}: lockd {found:.3}, pg_stat_activity {truth:.3}");
+            assert!(
+                (found - truth).abs() <= 0.05 && (*count < 5.0 || !own.is_empty()),
+                "{locks:?}"
+            );
+        }
+        assert!(
+            locks
+                .iter()
+                .all(|lock| !lock.text("lock").ends_with(|c: char| c.is_ascii_digit())),
+            "{locks:?}"
+        );
+        assert_cure(&report, "Lock:transactionid", "pg_blocking_pids");
+        drop(daemon);
+
+        // One wait, which began before the daemon did, for a holder that sleeps in its transaction.
+        let update = "update pgbench_branches set bbalance = 0";
+        let holder =
+            Job::start(&mut server.sql(&["begin", update, "select pg_sleep(4)", "commit"]))
+                .unwrap();
+        let count = |event: &str| {
+            Job::run(&mut server.sql(&[&format!(
+                "select count(*) from pg_stat_activity where wait_event = '{event}'"
+            )]))
+            .unwrap()
+            .stdout
+        };
+        eventually("it holds the row", || {
+            (count("PgSleep") == "1\n").then_some(())
+        });
+        let waiter = Job::start(&mut server.sql(&[update])).unwrap();
+        eventually("the other waits", || {
+            (count("transactionid") == "1\n").then_some(())
+        });
+        let daemon = watch(&server.job);
+        [holder, waiter]
+            .into_iter()
+            .for_each(|job| drop(job.finish().unwrap()));
+        let lock = daemon.report().lock("Lock:transactionid");
+        assert!(
+            lock.seconds("wait_seconds") > 0.5
+                && lock.0["holder_stacks"][0]["frames"]
+                    .to_string()
+                    .contains("PostgresMain"),
+            "{lock:?}"
+        );
+    }
+}
+
+#[test]
+fn mariadb_is_clear_until_sysbench_writes_and_then_agrees_with_its_own_count() {
+    needs_root!();
+    let server = MariaDb::start().unwrap();
+    let daemon = watch(&server.job);
+    thread::sleep(Duration::from_secs(1));
+    assert_clear(&daemon);
+    server
+        .sysbench("oltp_read_only", &["--threads=8", "--rate=200", "--time=2"])
+        .unwrap();
+    assert_clear(&daemon);
+
+    server
+        .sysbench("oltp_read_write", &["--threads=32", "--time=4"])
+        .unwrap();
+    let status = Job::run(&mut server.sql("show global status like 'Innodb_row_lock_time'"))
+        .unwrap()
+        .stdout;
+    let truth = status
+        .split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        / 1e3;
+    let report = daemon.report();
+    assert_seconds_near(
+        "row locks",
+        report.lock("InnoDB row locks").seconds("wait_seconds"),
+        (truth, truth),
+        10.0,
+    );
+    assert_cure(&report, "InnoDB row locks", "COMMIT");
+
+    // The only wait at its place, so the kernel has no verdict as it begins.
+    let mut holder = Job::start(
+        &mut server.sql("lock tables sbtest.sbtest1 write; select 1; select sleep(1.5)"),
+    )
+    .unwrap();
+    holder
+        .until("has the table", |printed| {
+            (!printed.stdout.is_empty()).then_some(())
+        })
+        .unwrap();
+    let asked = std::time::Instant::now();
+    Job::run(&mut server.sql("select count(*) from sbtest.sbtest1")).unwrap();
+    let (waited, found) = (
+        asked.elapsed().as_secs_f64(),
+        daemon
+            .report()
+            .lock("metadata locks")
+            .seconds("wait_seconds"),
+    );
+    assert_seconds_near("metadata locks", found, (waited - 0.2, waited), 10.0);
+}
+
+#[test]
+fn sqlites_busy_waits_go_by_the_file_and_blame_the_slow_writer() {
+    needs_root!();
+    for (mode, how) in [
+        ("delete", "processes"),
+        ("wal", "processes"),
+        ("wal", "threads"),
+        ("wal", "readers"),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("queue.db");
+        let run = run(
+            &[],
+            "/usr/bin/python3",
+            &[
+                "-B",
+                &source("sqlite_writers.py"),
+                file.to_str().unwrap(),
+                mode,
+                how,
+            ],
+        );
+        if how == "readers" {
+            assert_eq!(run.report.0["verdict"], "clear", "{}", run.stderr);
+            continue;
+        }
+        let (rows, waited) = (
+            rows(&run.report, "sqlite_busy", "queue.db"),
+            run.truth().seconds("waited"),
+        );
+        assert_seconds_near(
+            &format!("{mode}, {how}"),
+            waiting(&rows),
+            (waited, waited),
+            10.0,
+        );
+        assert_cure(&run.report, "queue.db", "BEGIN and COMMIT");
+        assert!(share_of_blame(rows, "rare_slow") > 0.8, "{}", run.stderr);
+    }
+}
+
+#[test]
+fn rocksdbs_writers_queue_behind_a_leader() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let database = format!("--db={}", folder.path().display());
+    let run = run(
+        &[],
+        "db_bench",
+        &[
+            &database,
+            "--benchmarks=fillrandom",
+            "--sync",
+            "--threads=8",
+            "--duration=2",
+            "--compression_type=none",
+            "--enable_write_thread_adaptive_yield=false",
+        ],
+    );
+    assert_eq!(
+        run.report.locks()[0].text("lock"),
+        "RocksDB write queue",
+        "{}",
+        run.stderr
+    );
+    assert_cure(&run.report, "RocksDB write queue", "WriteBatch");
+    assert!(run.report.0["blind_spots"][0].is_null(), "{}", run.stderr);
+}
