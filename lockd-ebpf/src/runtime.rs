@@ -3,10 +3,11 @@
 
 use lockd_common::process::Process;
 use lockd_common::runtime::{
-    ANCHOR, EAGER_SEARCHES, FRAME_POINTERS, FRAMES, Frames, LIST, Walk, pack, past,
+    ANCHOR, EAGER_SEARCHES, FRAME_POINTERS, FRAMES, Frames, LIST, Runtime, Walk, pack, past,
 };
 
 use crate::kernel::bpf;
+use crate::kernel::global::global;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 
@@ -24,64 +25,75 @@ const LOCAL_WORDS: usize = 224;
 #[inline(always)]
 pub fn find_slot(process: &mut Process) {
     if process.runtime.slots[0] == 0 {
-        search(process);
+        search(&mut process.runtime);
     }
 }
 
-#[inline(never)]
-fn search(process: &mut Process) {
-    let searches = bpf::add(&mut process.runtime.searches, 1);
-    if searches < EAGER_SEARCHES || searches.is_multiple_of(256) {
-        bpf::repeat(SLOTS + LOCAL_WORDS, |index| {
+global! {
+    search_runtime_slots = fn search(runtime: &mut Runtime) {
+        let searches = bpf::add(&mut runtime.searches, 1);
+        let is_due = searches < EAGER_SEARCHES || searches.is_multiple_of(256);
+        bpf::repeat((SLOTS + LOCAL_WORDS) * usize::from(is_due), |index| {
             let slot = match index.checked_sub(SLOTS) {
                 None => FIRST_SLOT + SLOT_BYTES * index as u64,
                 Some(below) => (8 * (below as u64 + 1)).wrapping_neg(),
             };
-            if record_at(&process.runtime.walk, bpf::blur(slot)) == 0 {
+            if record_at(&mut runtime.walk, slot) == 0 {
                 return Some(());
             }
-            process.runtime.slots = [slot, process.runtime.slots[0]];
+            runtime.slots = [slot, runtime.slots[0]];
             (index >= SLOTS).then_some(())
         });
+        runtime.slots[0]
     }
 }
 
 /// `None` for a thread that the runtime does not know.
 #[inline(always)]
-pub fn record(process: &Process) -> Option<u64> {
-    let at = |slot| Some(record_at(&process.runtime.walk, slot)).filter(|&record| record != 0);
-    at(process.runtime.slots[0])
-        .or_else(|| at(Some(process.runtime.slots[1]).filter(|&slot| slot != 0)?))
+pub fn record(process: &mut Process) -> Option<u64> {
+    let Runtime { walk, slots, .. } = &mut process.runtime;
+    let mut record = record_at(walk, slots[0]);
+    if record == 0 && slots[1] != 0 {
+        record = record_at(walk, slots[1]);
+    }
+    (record != 0).then_some(record)
 }
 
-#[inline(never)]
-fn record_at(walk: &Walk, slot: u64) -> u64 {
-    let task = Task::current();
-    let record = || {
-        let record = bpf::user(task.thread_pointer().wrapping_add(slot));
-        let record = record.filter(|&record: &u64| record >= LOWEST_ADDRESS)?;
-        (bpf::user(walk.tid.from(record, bpf::user)?) == Some(task.tid())).then_some(record)
-    };
-    bpf::opaque(record().unwrap_or(0) as usize) as u64
+global! {
+    runtime_record_at = fn record_at(walk: &mut Walk; slot) {
+        let task = Task::current();
+        let record = || {
+            let record = bpf::user(task.thread_pointer().wrapping_add(slot));
+            let record = record.filter(|&record: &u64| record >= LOWEST_ADDRESS)?;
+            (bpf::user(walk.tid.from(record, bpf::user)?) == Some(task.tid())).then_some(record)
+        };
+        record().unwrap_or(0)
+    }
 }
 
 /// Those of the current thread.
 #[inline(always)]
-pub fn frames(process: &Process, frames: &mut Frames) {
+pub fn frames(process: &mut Process, frames: &mut Frames) {
     frames[0] = 0;
     if setting!(has_understood) != 0 && process.runtime.walk.how != 0 {
-        walk(process, frames);
+        take_frames(process, frames);
     }
 }
 
-#[inline(never)]
-fn walk(process: &Process, frames: &mut Frames) -> Option<()> {
-    let walk = &process.runtime.walk;
-    if walk.how == FRAME_POINTERS {
+global! {
+    take_runtime_frames = fn take_frames(process: &mut Process, frames: &mut Frames) {
+        walk(process, frames).is_some().into()
+    }
+}
+
+#[inline(always)]
+fn walk(process: &mut Process, frames: &mut Frames) -> Option<()> {
+    if process.runtime.walk.how == FRAME_POINTERS {
         follow_frame_pointers(frames);
         return Some(());
     }
-    let first = walk.first.from(record(process)?, bpf::user)?;
+    let (record, walk) = (record(process)?, &process.runtime.walk);
+    let first = walk.first.from(record, bpf::user)?;
     match walk.how {
         LIST => follow(frames, bpf::user(first)?, walk.next, |node| {
             Some(pack(

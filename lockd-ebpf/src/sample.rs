@@ -11,6 +11,7 @@ use lockd_common::runtime::FRAME_POINTERS;
 use lockd_common::samples::{Involved, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
+use crate::kernel::global::global;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
@@ -54,24 +55,23 @@ pub fn pick(sampler: &mut Sampler, crowd: u64, all_taken: u64, now: u64) -> u64 
     }
 }
 
-/// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
-/// that it ends, so a rare slow holder is not lost among quick ones.
-#[inline(always)]
-pub fn pick_by_waiting(process: &mut Process, waiting_ns: u64, now: u64) -> u64 {
-    let sampler = &mut process.release_sampler;
-    let halvings = now.saturating_sub(sampler.since) / HALVES_IN_NS;
-    if halvings != 0 {
-        *sampler = Sampler {
-            since: now,
-            events: sampler.events.saturating_sub(halvings * RELEASES),
-        };
+global! {
+    /// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
+    /// that it ends, so a rare slow holder is not lost among quick ones.
+    pick_release = pub fn pick_by_waiting(process: &mut Process; waiting_ns, now) {
+        let sampler = &mut process.release_sampler;
+        let halvings = now.saturating_sub(sampler.since) / HALVES_IN_NS;
+        if halvings != 0 {
+            sampler.since = now;
+            sampler.events = sampler.events.saturating_sub(halvings * RELEASES);
+        }
+        let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
+        if (random() * worth) >> u32::BITS >= waiting_ns {
+            return 0;
+        }
+        bpf::add(&mut sampler.events, 1 + process.crowd);
+        waiting_ns.max(worth)
     }
-    let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
-    if (random() * worth) >> u32::BITS >= waiting_ns {
-        return 0;
-    }
-    bpf::add(&mut sampler.events, 1 + process.crowd);
-    waiting_ns.max(worth)
 }
 
 #[inline(always)]
@@ -183,19 +183,27 @@ pub fn registers() -> [u64; 4] {
     [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])))
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
-    has_room().then_some(())?;
-    buffer.sample.registers = registers();
-    buffer.sample.thread_pointer = Task::current().thread_pointer();
-    runtime::frames(process, &mut buffer.sample.frames);
-    let copied = copy_stack(process, buffer)?;
-    send_copied(process, buffer, copied)
+    (send_current(process, buffer) != 0).then_some(())
+}
+
+global! {
+    send_current_stack = fn send_current(process: &mut Process, buffer: &mut Buffer) {
+        if !has_room() {
+            return 0;
+        }
+        buffer.sample.registers = registers();
+        buffer.sample.thread_pointer = Task::current().thread_pointer();
+        runtime::frames(process, &mut buffer.sample.frames);
+        let copied = copy_stack(process, buffer);
+        copied.and_then(|copied| send_copied(process, buffer, copied)).is_some().into()
+    }
 }
 
 #[inline(always)]
-pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Option<()> {
-    let flags = wakeup(process, &buffer.sample);
+pub fn send_copied(process: &mut Process, buffer: &mut Buffer, copied: usize) -> Option<()> {
+    let flags = wakeup(process, &mut buffer.sample);
     let length = Some(bpf::opaque(copied)).filter(|&length| length <= STACK_BYTES)?;
     // SAFETY: the buffer is at least this long, and is made of integers.
     let bytes = unsafe {
@@ -207,21 +215,17 @@ pub fn send_copied(process: &mut Process, buffer: &Buffer, copied: usize) -> Opt
     EVENTS.output::<[u8]>(bytes, flags).ok()
 }
 
-/// The daemon takes samples in batches. But it must look at a new process while that lives, and the
-/// names of a runtime's frames are in its memory.
-#[inline(never)]
-pub fn wakeup(process: &mut Process, sample: &Sample) -> u64 {
-    let mut urgent = (sample.weight == 0) | bpf::add(&mut process.samples, 1).is_multiple_of(32);
-    if setting!(has_understood) != 0 && process.runtime.walk.how > FRAME_POINTERS {
-        let now = bpf::now();
-        if now.wrapping_sub(process.runtime.woke_daemon_at) > NAMED_WITHIN_NS {
-            (process.runtime.woke_daemon_at, urgent) = (now, true);
+global! {
+    /// The daemon takes samples in batches. But it must look at a new process while that lives, and the
+    /// names of a runtime's frames are in its memory.
+    wakeup_flags = pub fn wakeup(process: &mut Process, sample: &mut Sample) {
+        let mut urgent = (sample.weight == 0) | bpf::add(&mut process.samples, 1).is_multiple_of(32);
+        if process.runtime.walk.how > FRAME_POINTERS {
+            let now = bpf::now();
+            if now.wrapping_sub(process.runtime.woke_daemon_at) > NAMED_WITHIN_NS {
+                (process.runtime.woke_daemon_at, urgent) = (now, true);
+            }
         }
+        if urgent { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP }.into()
     }
-    let flags = if urgent {
-        BPF_RB_FORCE_WAKEUP
-    } else {
-        BPF_RB_NO_WAKEUP
-    };
-    bpf::opaque(flags as usize) as u64
 }

@@ -144,11 +144,12 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
             }
         });
     }
+    let needs_stack = bpf::blur(needs_stack.into());
     if following::is_on(process, now) {
         stash::put(process, thread, tid, next);
     }
-    if needs_stack || thread.holding | thread.awaited.is_lock != 0 {
-        sample_leaving(process, thread, next, needs_stack);
+    if needs_stack | u64::from(thread.holding | thread.awaited.is_lock) != 0 {
+        sample_leaving(process, thread, next, needs_stack != 0);
     }
     each_source!(process.sources, |S| S::switch_out(process, thread));
     Some(())

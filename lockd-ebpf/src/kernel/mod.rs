@@ -2,6 +2,7 @@
 
 pub mod bpf;
 pub mod file;
+pub mod global;
 pub mod maps;
 pub mod settings;
 pub mod task;

@@ -17,7 +17,7 @@ pub const UNLOCK_PARTS: u64 = 256;
 const SURELY_TICKED_NS: u64 = 100_000_000;
 
 /// The current thread, of `process`, has ended the hold.
-#[inline(never)]
+#[inline(always)]
 pub fn holder(process: &mut Process, thread: &Thread, hold: &Ended) -> Option<()> {
     let mut at_unlock = hold.waiting_ns;
     match hold.release.stacks {
@@ -68,7 +68,7 @@ fn follow(process: &mut Process, hold: &Ended) {
 }
 
 /// Returns the share of the hold that the stacks of its absences stand for.
-#[inline(never)]
+#[inline(always)]
 fn absences(process: &mut Process, thread: &Thread, hold: &Ended) -> u64 {
     let mut placed = 0;
     if hold.away != 0 {

@@ -11,6 +11,7 @@ const SHARE_BITS: u32 = 16;
 pub const WHOLE: u64 = 1 << SHARE_BITS;
 
 /// What a source knows of the lock that the current thread lets go of.
+#[repr(C)]
 pub struct Release {
     pub source: SourceId,
     /// Which of the holder's stacks are wanted: one of the constants below.

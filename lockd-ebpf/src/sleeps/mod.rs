@@ -21,6 +21,7 @@ use lockd_common::scheduling::{Cause, LATE_WAKE_NS};
 use lockd_common::sleeps::{Queue, SharedLock, SleepCounts};
 use lockd_common::thread::Thread;
 
+use crate::kernel::global::global;
 use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
 use crate::state::counts;
@@ -38,7 +39,7 @@ fn queue(totals: &mut SleepCounts) -> &mut Queue {
 /// The same, for a process that may have no counts of the lock.
 #[inline(always)]
 pub fn queue_of<'a>(lock: &SharedLock) -> Option<&'a mut Queue> {
-    maps::borrow(SHARED_QUEUES.get_ptr_mut(lock))
+    maps::borrow(SHARED_QUEUES.get_ptr_mut(*lock))
 }
 
 #[inline(always)]
@@ -47,25 +48,26 @@ fn shared_queue<'a>(totals: &SleepCounts) -> Option<&'a mut Queue> {
     queue_of(&totals.shared)
 }
 
-/// The thread falls asleep, at `thread.off_since`. Returns how many sleeps began before this one.
-#[inline(never)]
-pub fn begin(totals: &mut SleepCounts, thread: &mut Thread) -> u64 {
-    let now = thread.off_since;
-    counts::waiter_leaves(&mut totals.queue.waiters, now);
-    if totals.shared.inode != 0 {
-        join_shared_queue(totals, now);
+global! {
+    /// The thread falls asleep, at `thread.off_since`. Returns how many sleeps began before this one.
+    begin_sleep = pub fn begin(totals: &mut SleepCounts, thread: &mut Thread) {
+        let now = thread.off_since;
+        counts::waiter_leaves(&mut totals.queue.waiters, now);
+        if totals.shared.inode != 0 {
+            join_shared_queue(totals, now);
+        }
+        let queue = queue(totals);
+        bpf::add(&mut queue.hold.asleep, 1);
+        thread.asleep = 1;
+        begin_hold(queue, now);
+        bpf::add(&mut totals.begun, 1)
     }
-    let queue = queue(totals);
-    bpf::add(&mut queue.hold.asleep, 1);
-    thread.asleep = 1;
-    begin_hold(queue, now);
-    bpf::add(&mut totals.begun, 1)
 }
 
 #[inline(never)]
 fn join_shared_queue(totals: &SleepCounts, now: u64) -> Option<()> {
     let queue = shared_queue(totals).or_else(|| {
-        let _ = SHARED_QUEUES.insert(&totals.shared, maps::blank::<Queue>()?, BPF_NOEXIST.into());
+        let _ = SHARED_QUEUES.insert(totals.shared, maps::blank::<Queue>()?, BPF_NOEXIST.into());
         shared_queue(totals)
     })?;
     counts::waiter_leaves(&mut queue.waiters, now);
@@ -88,7 +90,7 @@ pub fn wake(
     process: &mut Process,
     totals: &mut SleepCounts,
     sleeper: &mut Thread,
-    release: Option<&Release>,
+    release: Option<&mut Release>,
 ) {
     let queue = queue(totals);
     if !stop_sleeping(queue, sleeper) {
@@ -125,20 +127,21 @@ pub fn begin_hold(queue: &mut Queue, now: u64) {
 }
 
 /// The sleeper has a CPU again, after `away` nanoseconds.
-#[inline(never)]
+#[inline(always)]
 pub fn end(totals: &mut SleepCounts, thread: &mut Thread, task: Task, away: u64) {
-    leave(totals, thread, task);
+    leave(totals, thread, task.is_doomed().into());
     count(totals, away);
 }
 
-/// All of that but the counting of the wait.
-#[inline(always)]
-fn leave(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
-    if thread.woken_at > thread.off_since {
-        count_if_late(totals, thread.woken_at, thread.on_since);
+global! {
+    /// All of that but the counting of the wait.
+    leave_sleep = fn leave(totals: &mut SleepCounts, thread: &mut Thread; is_doomed) {
+        if thread.woken_at > thread.off_since {
+            count_if_late(totals, thread.woken_at, thread.on_since);
+        }
+        leave_queues(totals, thread, is_doomed != 0);
+        bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns)
     }
-    leave_queues(totals, thread, task);
-    bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns);
 }
 
 /// Threads that take the lock meanwhile do not know of the other sleepers, and wake none.
@@ -157,7 +160,7 @@ pub fn count_if_late(totals: &mut SleepCounts, woken_at: u64, now: u64) {
 /// It takes the lock or finds it taken, and either way the next release wakes one of those that
 /// still sleep.
 #[inline(never)]
-fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
+fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, is_doomed: bool) {
     let now = thread.on_since;
     counts::waiter_returns(&mut totals.queue.waiters, now);
     let queue = match shared_queue(totals) {
@@ -168,7 +171,7 @@ fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, task: Task) {
         None => &mut totals.queue,
     };
     let unseen = stop_sleeping(queue, thread);
-    if task.is_doomed() {
+    if is_doomed {
         let still = now.saturating_sub(thread.waiting_since().max(queue.hold.released_at));
         totals.abandoned_ns = totals.abandoned_ns.max(still);
         return;
@@ -189,16 +192,11 @@ pub fn count(totals: &mut SleepCounts, length_ns: u64) {
     count_without_time(totals, length_ns);
 }
 
-#[inline(always)]
-fn count_without_time(totals: &mut SleepCounts, length_ns: u64) {
-    bpf::add(&mut totals.ended, 1);
-    if let Some(bucket) = totals.waits.get_mut(bpf::opaque(bucket(length_ns))) {
-        bpf::add(bucket, 1);
+global! {
+    count_wait = fn count_without_time(totals: &mut SleepCounts; length_ns) {
+        if let Some(bucket) = totals.waits.get_mut(bpf::opaque(bucket_of(length_ns))) {
+            bpf::add(bucket, 1);
+        }
+        bpf::add(&mut totals.ended, 1)
     }
-}
-
-/// A call, so that the verifier's paths through the search join again.
-#[inline(never)]
-fn bucket(ns: u64) -> usize {
-    bucket_of(ns)
 }

@@ -8,12 +8,19 @@ use lockd_common::thread::{ABSENCES, Absences, Thread};
 use super::blame;
 use super::hold::{Ended, Release, WHOLE, part, share};
 use crate::kernel::bpf;
+use crate::kernel::global::global;
 use crate::kernel::task::Task;
 use crate::state::{counts, processes, threads};
 
-/// The current thread wakes a thread of `process`, whose `totals` these are.
-#[inline(never)]
-pub fn release(
+global! {
+    /// The current thread wakes `sleeper`, a thread of `process`, whose `totals` these are.
+    release_lock = pub fn release(process: &mut Process, totals: &mut SleepCounts, release: &mut Release, sleeper: &mut Thread) {
+        count_release(process, totals, release, sleeper).is_some().into()
+    }
+}
+
+#[inline(always)]
+fn count_release(
     process: &mut Process,
     totals: &mut SleepCounts,
     release: &Release,
@@ -34,6 +41,7 @@ pub fn release(
             away: 0,
         }
     };
+    (hold.from, hold.waiting_ns) = (bpf::blur(hold.from), bpf::blur(hold.waiting_ns));
     let task = Task::current();
     let Some(own) = processes::watched(task.pid()).filter(|_| !task.is_exiting()) else {
         count_hold(totals, &hold);

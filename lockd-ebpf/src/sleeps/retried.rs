@@ -8,6 +8,7 @@ use lockd_common::thread::{ANY_WAKE, Retried, Thread};
 
 use super::{Release, following, table};
 use crate::kernel::bpf;
+use crate::kernel::global::global;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::state::threads;
@@ -25,7 +26,7 @@ pub fn futex() -> Option<u64> {
 
 /// The current thread waits for `lock`, and a release will wake it on `word`. If `lock` is zero, the
 /// sleep is idle, and no later source is asked. Returns whether the daemon needs the stack.
-#[inline(never)]
+#[inline(always)]
 pub fn begin(
     process: &mut Process,
     thread: &mut Thread,
@@ -34,18 +35,22 @@ pub fn begin(
     word: u64,
 ) -> bool {
     thread.awaited.source = source;
-    if lock == 0 {
-        return false;
-    }
-    let gap = thread.off_since.wrapping_sub(thread.retried.until);
-    if thread.retried.lock != lock || gap > GAP_NS {
-        start(process, thread, lock);
-    }
-    thread.retried.word = word;
-    table::await_lock(process, thread, lock).is_some_and(|totals| {
+    lock != 0 && sleep_on(process, thread, lock, word) != 0
+}
+
+global! {
+    begin_retried_sleep = fn sleep_on(process: &mut Process, thread: &mut Thread; lock, word) {
+        let gap = thread.off_since.wrapping_sub(thread.retried.until);
+        if thread.retried.lock != lock || gap > GAP_NS {
+            start(process, thread, lock);
+        }
+        thread.retried.word = word;
+        let Some(totals) = table::await_lock(process, thread, lock) else {
+            return 0;
+        };
         following::add_sleeper(process, thread, totals);
-        table::begin(totals, thread)
-    })
+        table::begin(totals, thread).into()
+    }
 }
 
 /// A wait that a timeout ended for good is counted only now.
@@ -89,11 +94,12 @@ pub fn switch_in(process: &Process, thread: &mut Thread, task: Task, away: u64) 
 #[inline(never)]
 fn end(process: &Process, thread: &mut Thread, task: Task, away: u64) -> Option<()> {
     let totals = table::counts(process, thread.retried.lock)?;
-    super::leave(totals, thread, task);
+    let is_doomed = u64::from(task.is_doomed());
+    super::leave(totals, thread, is_doomed);
     bpf::add(&mut totals.wait_ns, away);
     thread.retried.slept_ns += away;
     thread.retried.until = thread.on_since;
-    if thread.retried.is_over != 0 || task.is_doomed() {
+    if thread.retried.is_over | is_doomed != 0 {
         super::count_without_time(totals, thread.retried.slept_ns);
         thread.retried = Retried::default();
     }

@@ -10,6 +10,7 @@ use lockd_common::process::Process;
 use lockd_common::samples::Sample;
 use lockd_common::thread::{ABSENCES, STASH_BYTES, Stash, StashKey, Thread, ThreadKey};
 
+use crate::kernel::global::global;
 use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
 use crate::runtime;
@@ -32,7 +33,7 @@ pub fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
 
 /// The current thread is leaving its CPU to `next`.
 #[inline(never)]
-pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Option<()> {
+pub fn put(process: &mut Process, thread: &mut Thread, tid: u32, next: Task) -> Option<()> {
     let key = key(process, tid, threads::next_slot(&thread.absences));
     let stash = maps::borrow(STASHES.get_ptr_mut(&key)).or_else(|| {
         const { assert!(size_of::<Stash>() <= size_of::<Buffer>()) };
@@ -58,7 +59,7 @@ pub fn put(process: &Process, thread: &mut Thread, tid: u32, next: Task) -> Opti
 
 /// That of the absence which began at `from`.
 #[inline(always)]
-pub fn find<'a>(key: &StashKey, from: u64) -> Option<&'a Stash> {
+pub fn find<'a>(key: &StashKey, from: u64) -> Option<&'a mut Stash> {
     let stash = maps::borrow(STASHES.get_ptr_mut(key))?;
     (stash.from == from).then_some(stash)
 }
@@ -72,21 +73,20 @@ pub fn restore(sample: &mut Sample, stash: &Stash) {
     unsafe { bpf_probe_read_kernel(into.cast(), size_of_val(&stash.frames) as u32, from.cast()) };
 }
 
-/// Sends the sample in `buffer` with the stack as it was then.
-#[inline(never)]
-pub fn send(process: &mut Process, buffer: &mut Buffer, stash: &Stash) -> Option<()> {
-    sample::has_room().then_some(())?;
-    restore(&mut buffer.sample, stash);
-    let copied = sample::copy_stack(process, buffer)?;
-    let length = if stash.is_short == 0 {
-        BYTES[0]
-    } else {
-        BYTES[1]
-    } as u32;
-    let (into, from) = (buffer.stack.as_mut_ptr(), stash.words.as_ptr());
-    // SAFETY: both are at least this long.
-    unsafe { bpf_probe_read_kernel(into.cast(), length, from.cast()) };
-    sample::send_copied(process, buffer, copied)
+global! {
+    /// Sends the sample in `buffer` with the stack as it was then.
+    send_stash = pub fn send(process: &mut Process, buffer: &mut Buffer, stash: &mut Stash) {
+        if !sample::has_room() {
+            return 0;
+        }
+        restore(&mut buffer.sample, stash);
+        let copied = sample::copy_stack(process, buffer).unwrap_or(0);
+        let length = if stash.is_short == 0 { BYTES[0] } else { BYTES[1] } as u32;
+        let (into, from) = (buffer.stack.as_mut_ptr(), stash.words.as_ptr());
+        // SAFETY: both are at least this long.
+        unsafe { bpf_probe_read_kernel(into.cast(), length, from.cast()) };
+        sample::send_copied(process, buffer, copied).is_some().into()
+    }
 }
 
 /// The thread is exiting.

@@ -79,13 +79,13 @@ pub fn begin(totals: &mut SleepCounts, thread: &mut Thread) -> bool {
 pub fn wake(process: &mut Process, sleeper: &mut Thread, stacks: Option<u32>) {
     let Awaited { source, lock, .. } = sleeper.awaited;
     if let Some(totals) = counts(process, lock) {
-        let release = stacks.map(|stacks| Release {
+        let mut release = stacks.map(|stacks| Release {
             source,
             stacks,
             lock,
             address: lock,
         });
-        super::wake(process, totals, sleeper, release.as_ref());
+        super::wake(process, totals, sleeper, release.as_mut());
     }
 }
 

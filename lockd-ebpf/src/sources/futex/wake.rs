@@ -32,13 +32,13 @@ pub fn wake(process: &mut Process, sleeper: &mut Thread) -> Option<()> {
     if !futex.shape().suggests_lock() {
         count_waker(totals, futex, sleeper);
     }
-    let release = Release {
+    let mut release = Release {
         source: ID,
         stacks: stacks_wanted(totals, futex),
         lock: futex.0,
         address: if is_shared { word } else { futex.address() },
     };
-    sleeps::wake(process, &mut totals.sleeps, sleeper, Some(&release));
+    sleeps::wake(process, &mut totals.sleeps, sleeper, Some(&mut release));
     Some(())
 }
 

@@ -24,7 +24,7 @@ const SHORTEST_PARK_NS: u64 = 200_000;
 
 #[inline(never)]
 pub fn release(process: &mut Process, lock: u64, goroutine: u64) -> Option<()> {
-    let totals = table::counts(process, lock)?;
+    let totals = table::counts(process, bpf::blur(lock))?;
     let release = Release {
         source: ID,
         stacks: Release::INSIDE,
@@ -36,8 +36,12 @@ pub fn release(process: &mut Process, lock: u64, goroutine: u64) -> Option<()> {
         maps::history(process, goroutine).map_or_else(blank::<History>, |known| Some(&*known))?;
     bpf::add(&mut totals.releasers_seen, 1);
     hold.away = release::charge_absences(totals, &hold, &history.absences).min(WHOLE);
-    let (ticks, is_watched) = (ticks_in(&hold, history), was_watched(process, &hold));
-    let parked = if is_watched {
+    (hold.away, hold.waiting_ns) = (bpf::blur(hold.away), bpf::blur(hold.waiting_ns));
+    let (ticks, is_watched) = (
+        ticks_in(&hold, history),
+        bpf::blur(was_watched(process, &hold).into()),
+    );
+    let parked = if is_watched != 0 {
         parked_share(totals, &hold, ticks)
     } else {
         0
@@ -45,10 +49,11 @@ pub fn release(process: &mut Process, lock: u64, goroutine: u64) -> Option<()> {
     if parked != 0 {
         release::charge(totals, &hold, Cause::Blocked as u32, parked);
     }
+    let parked = bpf::blur(parked);
     let placed = blame_absences(process, &hold, history, goroutine);
     hold.away += parked;
     release::count_hold(totals, &hold);
-    let running = WHOLE.saturating_sub(hold.away) * u64::from(is_watched);
+    let running = bpf::blur(WHOLE.saturating_sub(hold.away) * is_watched);
     if ticks != 0 {
         blame_ticks(process, &hold, running, goroutine);
     }

@@ -5,6 +5,7 @@ use lockd_common::process::Process;
 use lockd_common::samples::Sample;
 
 use crate::events::{self, EVENTS};
+use crate::kernel::global::global;
 use crate::kernel::task::Task;
 use crate::{runtime, sample};
 
@@ -36,8 +37,10 @@ pub fn send(
     Some(())
 }
 
-#[inline(never)]
-pub fn add_frames(sample: &mut Sample) {
-    sample.registers = sample::registers();
-    runtime::follow_frame_pointers(&mut sample.frames);
+global! {
+    add_go_frames = pub fn add_frames(sample: &mut Sample) {
+        sample.registers = sample::registers();
+        runtime::follow_frame_pointers(&mut sample.frames);
+        sample.frames[0]
+    }
 }

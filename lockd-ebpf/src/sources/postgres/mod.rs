@@ -71,11 +71,5 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
         totals.shared = shared(variable, lock);
         totals.is_many = (event >> 24 == HEAVYWEIGHT).into();
     }
-    Some(retried::begin(
-        process,
-        thread,
-        ID,
-        bpf::blur(lock),
-        ANY_WAKE,
-    ))
+    Some(retried::begin(process, thread, ID, lock, ANY_WAKE))
 }

@@ -63,7 +63,6 @@ fn begin(process: &mut Process, thread: &mut Thread, mut word: u64) -> Option<bo
     } else {
         lock_of(&mut thread.sources.python, word)
     };
-    let (lock, word) = (bpf::blur(lock), bpf::blur(word));
     (lock != NOT_PYTHONS).then(|| retried::begin(process, thread, ID, lock, word))
 }
 

@@ -20,7 +20,11 @@ const F_WRLCK: u8 = 1;
 
 #[btf_tracepoint(function = "posix_lock_inode")]
 fn posix_lock_inode(context: BtfTracePointContext) {
-    note(context.arg(0), context.arg(1), context.arg(2));
+    note(
+        bpf::blur(context.arg(0)),
+        bpf::blur(context.arg(1)),
+        context.arg(2),
+    );
 }
 
 #[inline(always)]

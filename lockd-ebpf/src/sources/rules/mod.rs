@@ -118,13 +118,7 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
         table::counts_made_if_need_be(process, lock)?.is_many = verdict & MANY;
         lock
     };
-    Some(retried::begin(
-        process,
-        thread,
-        ID,
-        bpf::blur(lock),
-        ANY_WAKE,
-    ))
+    Some(retried::begin(process, thread, ID, lock, ANY_WAKE))
 }
 
 const UNKNOWN: u64 = u64::MAX;
