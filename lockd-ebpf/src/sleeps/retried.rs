@@ -2,6 +2,7 @@
 //! sleep again, and those sleeps count as one wait.
 
 use lockd_common::process::Process;
+use lockd_common::sleeps::source_of;
 use lockd_common::source::SourceId;
 use lockd_common::sources::futex::{is_release, is_wait};
 use lockd_common::thread::{ANY_WAKE, Retried, Thread};
@@ -120,6 +121,9 @@ pub fn take_over(
         0 => threads::unmet(process, tid)?,
         _ => threads::known(process, tid)?,
     };
+    if thread.awaited.lock != 0 && thread.awaited.source == source_of(lock) {
+        return None;
+    }
     // Whoever wakes it clears the same word first.
     let is_woken =
         |thread: &mut Thread| thread.awaited.lock != 0 && bpf::swap(&mut thread.asleep, 0) == 0;

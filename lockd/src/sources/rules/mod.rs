@@ -194,11 +194,11 @@ impl Locks for WaitRules {
 
     fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
         let user = self.images.get(&cx.image()).filter(|user| user.family != 0);
-        if let Some((user, asleep)) = user.zip(stack.asleep)
-            && let Some(verdict) =
+        if let Some((user, asleep)) = user.zip(stack.asleep) {
+            let verdict =
                 self.verdicts
-                    .judge(cx, (user.family, &user.rules), stack, asleep, &native)
-        {
+                    .judge(cx, (user.family, &user.rules), stack, asleep, &native);
+            // It may have fallen asleep before there was one.
             take_over(
                 cx,
                 Candidate {

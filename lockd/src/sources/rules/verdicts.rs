@@ -55,7 +55,7 @@ impl Verdicts {
         Some((lock, *is_built_in))
     }
 
-    /// Returns the verdict on a stack, if the kernel programs had none when it was taken.
+    /// Returns the verdict on a stack, and sees to it that the kernel programs have it.
     pub fn judge(
         &mut self,
         cx: &mut Context,
@@ -63,7 +63,7 @@ impl Verdicts {
         stack: RawStack,
         asleep: Asleep,
         trace: &Trace,
-    ) -> Option<u64> {
+    ) -> u64 {
         let [instruction, sp, ..] = stack.registers;
         let site = kernel::site(family, instruction, asleep.thread_pointer.wrapping_sub(sp));
         let chain = |offsets| {
@@ -76,14 +76,7 @@ impl Verdicts {
             .get(&site)
             .and_then(|&offsets| self.written.get(&chain(offsets)))
         {
-            // Other threads may have fallen asleep there before the first was judged.
-            let thread = cx.bpf.maps.threads.get(lockd_common::thread::ThreadKey {
-                pid: cx.pid(),
-                tid: asleep.tid,
-            });
-            return thread
-                .filter(|thread| thread.awaited.source != kernel::ID)
-                .map(|_| verdict);
+            return verdict;
         }
         if self.written.len() + 2 > self.map.capacity() {
             self.written.clear();
@@ -100,7 +93,7 @@ impl Verdicts {
             self.written.insert(key, value);
             self.map.set(key, value);
         }
-        Some(verdict)
+        verdict
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use lockd_e2e::{Cgroup, Daemon, Namespace, Process, Report, eventually, needs_root};
 use rustix::process::Signal;
@@ -125,13 +126,22 @@ fn a_holder_that_a_quota_stops_is_named_as_such() {
     }
 }
 
+/// So that the daemon does not have to queue behind it.
+fn niced(command: &Command) -> Command {
+    let mut nice = Command::new("nice");
+    nice.arg("-19")
+        .arg(command.get_program())
+        .args(command.get_args());
+    nice
+}
+
 /// The programs grow stacks, collect garbage and throw code away, and count under their locks.
 #[test]
 fn a_hundred_attachments_under_load_change_nothing() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("lockd.toml");
-    let bystander = Process::start(&mut std::process::Command::new("cat"));
+    let bystander = Process::start(&mut Command::new("cat"));
     let write = |pids: &[u32]| fs::write(&config, format!("targets.pids = {pids:?}")).unwrap();
     write(&[bystander.pid()]);
     let daemon = Daemon::selecting(&["--config".as_ref(), config.as_os_str()]);
@@ -148,7 +158,7 @@ fn a_hundred_attachments_under_load_change_nothing() {
         let mut programs = Vec::from_iter(
             group
                 .iter()
-                .map(|(_, workload)| Process::start(&mut workload.command(&["churn"]))),
+                .map(|(_, workload)| Process::start(&mut niced(&workload.command(&["churn"])))),
         );
         programs
             .iter_mut()

@@ -34,8 +34,15 @@ fn a_rare_slow_holder_of_a_lock_or_of_the_gil_gets_the_blame() {
                 percent: 10.0,
             }
             .assert_in(&run);
+            let cure = run.report.0["findings"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|finding| {
+                    finding["lock"] == name && finding["problem"] != "holder_preempted"
+                });
             assert_eq!(
-                run.stderr.contains("more processes"),
+                cure.unwrap()["cure"].to_string().contains("more processes"),
                 lock == "gil",
                 "{}",
                 run.stderr
