@@ -6,6 +6,7 @@ JOB = f'{{job="lockd", {HOSTS}}}'
 CHOSEN = f"{{{HOSTS}}}"
 FILL = f"lockd_map_entries{CHOSEN} / lockd_map_capacity{CHOSEN}"
 DROPS = f"rate(lockd_dropped_events_total{CHOSEN}[$__rate_interval])"
+COST = f"rate(lockd_cpu_seconds_total{CHOSEN}[$__rate_interval])"
 
 DASHBOARD = page(
     "health",
@@ -28,6 +29,18 @@ DASHBOARD = page(
             "A full kernel map drops what it has no room for.",
             f"max({FILL})",
             red=0.9,
+        ),
+        graph(
+            "Own CPU time, by part",
+            "short",
+            "The CPUs that lockd takes, on the average host.",
+            {"{{part}}": f"avg by (part) ({COST})"},
+        ),
+        graph(
+            "Own CPU time, by host",
+            "short",
+            "The ten hosts where it takes most. docs/budget.md says how to bound it.",
+            {"{{instance}}": f"topk(10, sum by (instance) ({COST}))"},
         ),
         graph(
             "Dropped events, by reason",

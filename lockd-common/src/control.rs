@@ -30,3 +30,5 @@ pub const TAKE_OVER_SLEEP: u64 = 8;
 pub const ADD_SOURCE: u64 = 9;
 /// Given the image's [`crowd`](crate::process::Process::crowd).
 pub const SET_CROWD: u64 = 10;
+/// Given the image's [`skipped`](crate::process::Process::skipped).
+pub const SET_SKIPPED: u64 = 11;

@@ -52,6 +52,8 @@ pub struct Departure {
     pub header: Header,
     /// [`Process::exited_cpu_ns`](crate::process::Process::exited_cpu_ns).
     pub cpu_ns: u64,
+    /// [`Process::sleep_entries`](crate::process::Process::sleep_entries).
+    pub sleep_entries: u64,
 }
 
 crate::plain_data!(Header, Arrival, Departure);

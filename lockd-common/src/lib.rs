@@ -10,6 +10,7 @@
 
 pub mod buckets;
 pub mod control;
+pub mod cost;
 pub mod events;
 pub mod losses;
 pub mod pid_filter;

@@ -32,6 +32,10 @@ pub struct Process {
     pub flags: u64,
     /// The [bits](crate::source::SourceId::bit) of the sources to ask about its threads.
     pub sources: u64,
+    /// How many [slices](crate::cost) are skipped for each in which it is watched.
+    pub skipped: u64,
+    /// What its switches have cost.
+    pub cost_ns: u64,
     /// How many entries it has in the thread map.
     pub threads: u64,
     /// How many of its threads have begun to end it. The first tells the sources.

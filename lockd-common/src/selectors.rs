@@ -18,6 +18,8 @@ pub struct ExeKey {
 
 /// The first 15 bytes of a file's name, and zeros: what a thread's name has room for.
 pub type ShortName = [u8; 16];
+/// In the map of those: every program is selected.
+pub const ANY_NAME: ShortName = *b"/\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 
 /// In the map of cgroups: the key is the id of the cgroup at which a version 2 tree is mounted.
 pub const CGROUP_ROOT: u8 = 1;

@@ -44,6 +44,7 @@ pub struct Settings {
     reason = "each is named after a kernel structure and its field"
 )]
 pub struct Offsets {
+    pub task_pid: u32,
     pub task_tgid: u32,
     pub task_flags: u32,
     pub task_comm: u32,

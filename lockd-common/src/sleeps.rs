@@ -27,6 +27,8 @@ pub struct SleepCounts {
     pub explained_ns: u64,
     /// The holds that ended by waking one of them.
     pub holds: HoldCounts,
+    /// The [`skipped`](crate::thread::Thread::skipped) of the latest to begin.
+    pub skipped: u64,
     /// Nonzero if this stands for many locks, each of which is granted in turn. A release then ends
     /// the hold that its own sleeper has waited for, and no other.
     pub is_many: u64,
@@ -41,6 +43,14 @@ pub struct SleepCounts {
     pub shared: SharedLock,
     /// The name of its file, up to a zero byte.
     pub file_name: [u64; 8],
+}
+
+impl SleepCounts {
+    /// How many holds the current one stands for.
+    #[inline(always)]
+    pub const fn weight(&self) -> u64 {
+        self.skipped + 1
+    }
 }
 
 /// A lock that several processes can wait for.

@@ -1,5 +1,6 @@
 //! A thread of a watched process, as the kernel's map has it.
 
+use crate::process::Sampler;
 use crate::runtime::Frames;
 use crate::samples::Named;
 use crate::source::SourceId;
@@ -30,6 +31,10 @@ pub struct Thread {
     pub off_since: u64,
     /// Its CPU time then. Zero if the daemon made this entry.
     pub runtime_ns: u64,
+    /// Its process's [`skipped`](crate::process::Process::skipped) then.
+    pub skipped: u64,
+    /// The system call that it was in when the sources last looked, or a negative number.
+    pub call: i64,
     /// When it was last woken from a sleep on a lock.
     pub woken_at: u64,
     /// A [`Cause`](crate::scheduling::Cause).
@@ -53,6 +58,10 @@ pub struct Thread {
     pub ticked_at: u64,
     /// Nonzero once a stack has been put aside for it.
     pub has_stashed: u64,
+    /// The [`Absence::weight`] of its latest.
+    pub stash_weight: u64,
+    /// They pick the stacks to put aside: as it leaves for any other reason, and to wait for a lock.
+    pub stash_samplers: [Sampler; 2],
     /// Each source's own.
     pub sources: ThreadState,
     /// What it ran when the sources last looked, if its runtime schedules tasks of its own.
@@ -64,6 +73,12 @@ pub struct Thread {
 }
 
 impl Thread {
+    /// How many absences its latest stands for.
+    #[inline(always)]
+    pub const fn weight(&self) -> u64 {
+        self.skipped + 1
+    }
+
     /// When the wait began that it is asleep in.
     #[inline(always)]
     pub const fn waiting_since(&self) -> u64 {
@@ -130,6 +145,8 @@ pub struct Absence {
     pub until: u64,
     /// A [`Cause`](crate::scheduling::Cause).
     pub cause: u64,
+    /// For how many its [`Stash`] stands, if it has one. Zero if another's stands for it.
+    pub weight: u64,
     /// The [`Awaited::address`] of what the thread waited for, or zero.
     pub awaited: u64,
 }

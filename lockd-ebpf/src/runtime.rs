@@ -1,15 +1,17 @@
 //! Finds a runtime's own record of the current thread, and walks the runtime's own frames. The daemon
 //! says how, so nothing here knows a runtime. See [`lockd_common::runtime`].
 
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
 use lockd_common::process::Process;
 use lockd_common::runtime::{
     ANCHOR, EAGER_SEARCHES, FRAME_POINTERS, FRAMES, Frames, LIST, Runtime, Walk, pack, past,
 };
 
-use crate::kernel::bpf;
 use crate::kernel::global::global;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
+use crate::kernel::{bpf, maps};
 
 /// Where glibc has a thread's first values of `pthread_setspecific`, and how many, on x86-64.
 const FIRST_SLOT: u64 = 0x318;
@@ -19,6 +21,11 @@ const SLOT_BYTES: u64 = 16;
 const SLOTS: usize = 32;
 /// So many words of static thread-local storage are searched after those.
 const LOCAL_WORDS: usize = 224;
+
+/// The start of a node, which has all that is wanted of it. It is this CPU's, so only a program that
+/// runs with interrupts off may use it.
+#[map]
+static NODE: PerCpuArray<[u64; 8]> = PerCpuArray::with_max_entries(1, 0);
 
 /// A runtime keeps its record under a pthread key, or in a thread-local variable. That is the one
 /// whose value has the thread's id.
@@ -95,12 +102,7 @@ fn walk(process: &mut Process, frames: &mut Frames) -> Option<()> {
     let (record, walk) = (record(process)?, &process.runtime.walk);
     let first = walk.first.from(record, bpf::user)?;
     match walk.how {
-        LIST => follow(frames, bpf::user(first)?, walk.next, |node| {
-            Some(pack(
-                bpf::user(past(node, walk.code))?,
-                bpf::user(past(node, walk.position))?,
-            ))
-        }),
+        LIST => follow(frames, bpf::user(first)?, |node| read_node(walk, node)),
         ANCHOR => {
             for (index, word) in frames[..3].iter_mut().enumerate() {
                 *word = bpf::user(first.wrapping_add(8 * index as u64))?;
@@ -114,16 +116,40 @@ fn walk(process: &mut Process, frames: &mut Frames) -> Option<()> {
 #[inline(always)]
 pub fn follow_frame_pointers(frames: &mut Frames) {
     let first = Registers::current().at(setting!(calls.unwinding[2]));
-    follow(frames, first, 0, |frame| bpf::user(past(frame, 8)));
+    follow(frames, first, |frame| {
+        bpf::user_pair(frame).map(|[next, returns_to]| [returns_to, next])
+    });
 }
 
+/// In one piece if it can be, since the cost is in the number of reads.
 #[inline(always)]
-fn follow(frames: &mut Frames, mut node: u64, next: u32, word: impl Fn(u64) -> Option<u64>) {
+fn read_node(walk: &Walk, node: u64) -> Option<[u64; 2]> {
+    let (copy, is_copied) = (
+        maps::borrow(NODE.get_ptr_mut(0))?,
+        setting!(user_copy_is_safe) != 0,
+    );
+    // SAFETY: they are integers.
+    (!is_copied || unsafe { bpf::copy_from_user(copy, node) }).then_some(())?;
+    let word = |offset: u32| {
+        if is_copied {
+            copy.get(bpf::opaque(offset as usize / 8)).copied()
+        } else {
+            bpf::user(past(node, offset))
+        }
+    };
+    Some([
+        pack(word(walk.code)?, word(walk.position)?),
+        word(walk.next)?,
+    ])
+}
+
+/// `step` gives a node's frame, and the next node.
+#[inline(always)]
+fn follow(frames: &mut Frames, mut node: u64, step: impl Fn(u64) -> Option<[u64; 2]>) {
     bpf::repeat(FRAMES, |index| {
         let frame = frames.get_mut(index)?;
         *frame = 0;
-        *frame = word(Some(node).filter(|&node| node != 0)?)?;
-        node = bpf::user(past(node, next)).unwrap_or(0);
+        [*frame, node] = step(Some(node).filter(|&node| node != 0)?)?;
         Some(())
     });
 }

@@ -36,6 +36,8 @@ async fn main() -> ExitCode {
     let result = match cli.command {
         Command::Serve(options) => commands::serve::serve(options).await,
         Command::Run(options) => commands::run::run(options).await,
+        Command::Record(options) => commands::record::record(options).await,
+        Command::Diff(options) => commands::diff::diff(options),
         Command::Report(options) => commands::report::report(options),
         Command::Manuals { share } => commands::manuals::manuals(&share),
         Command::Top(options) => commands::top::top(options).await,

@@ -4,8 +4,8 @@ use core::ffi::c_void;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::control::{
-    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, START_RUNTIME,
-    TAKE_OVER_SLEEP, UNWATCH, WATCH,
+    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, SET_SKIPPED,
+    START_RUNTIME, TAKE_OVER_SLEEP, UNWATCH, WATCH,
 };
 use lockd_common::losses::Loss;
 use lockd_common::runtime::Walk;
@@ -45,6 +45,7 @@ extern "C" fn control(context: *mut c_void) -> i32 {
             return assumed.is_some().into();
         }
         SET_CROWD => process.crowd = value,
+        SET_SKIPPED => process.skipped = value,
         ADD_SOURCE => processes::add_source(process, SourceId(value as u32 & SourceId::MOST)),
         START_RUNTIME => {
             let words = [

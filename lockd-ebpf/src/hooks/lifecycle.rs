@@ -45,6 +45,7 @@ fn sched_process_fork(context: BtfTracePointContext) {
     let mut parent_image = Image::default();
     if let Some(parent) = parent {
         (parent_image, process.crowd) = (parent.image, parent.crowd);
+        process.skipped = parent.skipped;
         if inherits {
             each_source!(parent.sources, |S| S::fork(parent, process));
         }
@@ -155,8 +156,13 @@ fn before_unmap(process: &mut Process) {
 #[inline(always)]
 fn end(process: &Process) {
     let (image, sources, cpu_ns) = (process.image, process.sources, process.exited_cpu_ns);
+    let sleep_entries = process.sleep_entries;
     processes::remove(image.pid as u32);
     each_source!(sources, |S| S::end(&image));
     let header = events::header(ENDED, image);
-    events::send(&Departure { header, cpu_ns });
+    events::send(&Departure {
+        header,
+        cpu_ns,
+        sleep_entries,
+    });
 }

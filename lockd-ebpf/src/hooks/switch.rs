@@ -20,7 +20,7 @@ use crate::kernel::{bpf, maps};
 use crate::sample::{self, Buffer, WAITERS};
 use crate::sleeps::{following, stash};
 use crate::sources::{Source, each_source};
-use crate::state::{processes, quota, threads};
+use crate::state::{cost, processes, quota, slices, threads};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 const TASK_UNINTERRUPTIBLE: u32 = 2;
@@ -36,18 +36,22 @@ static LAST_TICK: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 #[btf_tracepoint(function = "sched_switch")]
 fn sched_switch(context: BtfTracePointContext) {
     let (outgoing, incoming) = (Task(context.arg(1)), Task(context.arg(2)));
-    if let Some(process) = processes::of_task(outgoing) {
-        // A preemption on the way back to user mode comes with `preempt` false and state zero.
-        let state = if context.arg::<u8>(0) == 0 {
-            context.arg::<u32>(3)
-        } else {
-            0
-        };
-        switch_out(process, outgoing, incoming, state);
-    }
-    if let Some(process) = processes::of_task(incoming) {
-        switch_in(process, incoming);
-    }
+    cost::of_hook([outgoing, incoming], || {
+        if let Some(process) = slices::process_of(outgoing)
+            && !slices::skips(process, outgoing)
+        {
+            // A preemption on the way back to user mode comes with `preempt` false and state zero.
+            let state = if context.arg::<u8>(0) == 0 {
+                context.arg::<u32>(3)
+            } else {
+                0
+            };
+            switch_out(process, outgoing, incoming, state);
+        }
+        if let Some(process) = slices::process_of(incoming) {
+            switch_in(process, incoming);
+        }
+    });
 }
 
 /// The scheduler's own tick is such a timer, so running threads are sampled with no new interrupt.
@@ -57,7 +61,7 @@ fn hrtimer_expire_entry(context: BtfTracePointContext) {
     // the samples.
     let is_hard = setting!(offsets.hrtimer_is_hard);
     if is_hard == ABSENT || bpf::typed_field::<u8>(context.arg(0), is_hard) != 0 {
-        tick();
+        cost::of_hook([Task::current(); 2], || _ = tick());
     }
 }
 
@@ -95,6 +99,7 @@ fn current_thread<'a>(
     if thread.off_since != 0 {
         catch_up(process, thread, task, now);
     }
+    thread.call = Registers::of(task).call().into();
     Some((thread, tid))
 }
 
@@ -105,14 +110,14 @@ fn current_thread<'a>(
 pub fn catch_up(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     // With no run time, the daemon had only assumed that it was away.
     let mut back = thread.off_since;
-    if thread.runtime_ns != 0 {
+    // One that is sampled may have slept again since, unrecorded.
+    if thread.runtime_ns != 0 && process.skipped == 0 {
         maps::lose(Loss::MISSED_SWITCH);
         back = now.saturating_sub(task.runtime_ns().saturating_sub(thread.runtime_ns));
         if thread.on_since > thread.off_since {
             back = back.min(thread.on_since);
         }
     } else if thread.woken_at > back {
-        // It has been woken since, so the assumption was true.
         back = thread.woken_at;
     }
     come_back(process, thread, task, back.max(thread.off_since));
@@ -125,7 +130,8 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
     let (thread, tid) = current_thread(process, task, now)?;
     let queue_throttled = quota::switch_out(process, thread, task, now);
     // Before `off_since`, by which a waiter on another CPU knows that it may read this.
-    thread.cause = cause(task, state == 0, queue_throttled) as u32;
+    thread.cause = cause(task, thread, state == 0, queue_throttled) as u32;
+    thread.skipped = process.skipped;
     thread.off_since = now;
     thread.runtime_ns = task.runtime_ns().max(1);
     inspect(process, thread, tid, now);
@@ -136,7 +142,7 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
                 needs_stack |= S::explain_sleep(process, thread);
             }
         });
-        needs_stack |= is_first_nap(process);
+        needs_stack |= is_first_nap(process, thread);
     } else if state & TASK_UNINTERRUPTIBLE != 0 {
         each_source!(process.sources, |S| {
             if thread.awaited.source == SourceId::NONE {
@@ -145,6 +151,7 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
         });
     }
     let needs_stack = bpf::blur(needs_stack.into());
+    thread.stash_weight = 1;
     if following::is_on(process, now) {
         stash::put(process, thread, tid, next);
     }
@@ -158,11 +165,11 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
 /// A program that polls for its locks may never sleep on a futex, which is when the daemon otherwise
 /// first looks at its code.
 #[inline(always)]
-fn is_first_nap(process: &mut Process) -> bool {
+fn is_first_nap(process: &mut Process, thread: &Thread) -> bool {
     if setting!(has_understood) == 0 || process.napped_with == process.code_pages {
         return false;
     }
-    let call = Registers::current().call();
+    let call = thread.call as i32;
     let is_nap = (call == setting!(calls.naps[0])) | (call == setting!(calls.naps[1]));
     if is_nap {
         process.napped_with = process.code_pages;
@@ -171,10 +178,10 @@ fn is_first_nap(process: &mut Process) -> bool {
 }
 
 #[inline(always)]
-fn cause(task: Task, runnable: bool, queue_throttled: bool) -> Cause {
+fn cause(task: Task, thread: &Thread, runnable: bool, queue_throttled: bool) -> Cause {
     if runnable && task.is_throttled().unwrap_or(queue_throttled) {
         Cause::Throttled
-    } else if runnable && Registers::current().call() != setting!(calls.sched_yield) {
+    } else if runnable && thread.call as i32 != setting!(calls.sched_yield) {
         Cause::Preempted
     } else {
         Cause::Blocked
@@ -194,12 +201,24 @@ fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
 #[inline(always)]
 fn switch_in(process: &mut Process, task: Task) -> Option<()> {
     let thread = threads::known(process, task.tid()).filter(|thread| thread.off_since != 0)?;
-    come_back(process, thread, task, bpf::now());
+    come_back(process, thread, task, returned_at(process, thread, task));
     if thread.sampled != 0 {
         sample_resumed(process, thread, task);
     }
     thread.off_since = 0;
     Some(())
+}
+
+/// A thread of a sampled process may have come back unseen, and left again unrecorded.
+#[inline(always)]
+fn returned_at(process: &Process, thread: &Thread, task: Task) -> u64 {
+    let has_run = (thread.runtime_ns > 1) & (task.runtime_ns() != thread.runtime_ns);
+    let now = if process.skipped != 0 && has_run {
+        thread.woken_at.max(thread.off_since)
+    } else {
+        bpf::now()
+    };
+    bpf::opaque(now as usize) as u64
 }
 
 #[inline(always)]
@@ -245,7 +264,7 @@ fn sample_leaving(
     }
     let buffer = describe(LEAVING, process, thread, Task::current())?;
     buffer.sample.at = thread.off_since;
-    buffer.sample.weight = weight;
+    buffer.sample.weight = weight * thread.weight();
     buffer.sample.cause = thread.cause.into();
     next.describe(&mut buffer.sample.next);
     if thread.waits_in_kernel != 0 {

@@ -6,16 +6,17 @@ use aya_ebpf::programs::BtfTracePointContext;
 
 use crate::kernel::task::Task;
 use crate::sources::{Source, each_source};
-use crate::state::{processes, threads};
+use crate::state::{cost, slices, threads};
 
 #[btf_tracepoint(function = "sched_waking")]
 fn sched_waking(context: BtfTracePointContext) {
-    waking(Task(context.arg(0)));
+    let woken = Task(context.arg(0));
+    cost::of_hook([woken; 2], || _ = waking(woken));
 }
 
 #[inline(always)]
 fn waking(woken: Task) -> Option<()> {
-    let process = processes::of_task(woken)?;
+    let process = slices::process_of(woken).filter(|process| process.has_locks != 0)?;
     let sleeper = threads::known(process, woken.tid()).filter(|thread| thread.asleep != 0)?;
     let source = sleeper.awaited.source;
     each_source!(process.sources, |S| if source == S::ID {

@@ -39,6 +39,13 @@ pub fn user<T: Into<i128>>(address: u64) -> Option<T> {
     unsafe { bpf_probe_read_user(address as *const T) }.ok()
 }
 
+/// The same for two words in a row.
+#[inline(always)]
+pub fn user_pair(address: u64) -> Option<[u64; 2]> {
+    // SAFETY: as above.
+    unsafe { bpf_probe_read_user(address as *const [u64; 2]) }.ok()
+}
+
 /// Fills `into` from the current process, or with zeros if that fails. Unless `into` is on the
 /// stack, this is for kernels with `Settings::user_copy_is_safe` alone.
 ///

@@ -55,6 +55,12 @@ impl Task {
         field(bpf::opaque(found as usize) as u64, 0)
     }
 
+    /// Its thread id in the initial namespace.
+    #[inline(always)]
+    pub fn host_tid(self) -> u32 {
+        typed_field(self.0, setting!(offsets.task_pid))
+    }
+
     /// Its thread id in its own namespace.
     #[inline(always)]
     pub fn tid(self) -> u32 {
@@ -221,9 +227,13 @@ pub struct Registers(u64);
 impl Registers {
     #[inline(always)]
     pub fn current() -> Self {
-        // SAFETY: the first helper gives what the second needs.
-        let registers = unsafe { bpf_task_pt_regs(bpf_get_current_task_btf()) };
-        Self(registers as u64)
+        Self::of(Task::current())
+    }
+
+    #[inline(always)]
+    pub fn of(current: Task) -> Self {
+        // SAFETY: the verifier knows its type.
+        Self(unsafe { bpf_task_pt_regs(current.0 as _) } as u64)
     }
 
     #[inline(always)]

@@ -85,11 +85,19 @@ fn absence(process: &mut Process, thread: &Thread, hold: &Ended, slot: usize) ->
     let absence = thread.absences.latest.get(slot)?;
     let share = Some(hold.share_of(absence, hold.known_from(&thread.absences)))
         .filter(|&share| share != 0)?;
+    if absence.weight == 0 {
+        return Some(share);
+    }
     let stash = stash::find(
         &stash::key(process, Task::current().tid(), slot),
         absence.from,
     )?;
-    if let Some(buffer) = pick(LEFT_HOLDING, process, hold, part(hold.waiting_ns, share)) {
+    if let Some(buffer) = pick(
+        LEFT_HOLDING,
+        process,
+        hold,
+        absence.weight * part(hold.waiting_ns, share),
+    ) {
         buffer.sample.at = absence.from;
         buffer.sample.duration = absence.until.saturating_sub(absence.from);
         buffer.sample.cause = absence.cause;

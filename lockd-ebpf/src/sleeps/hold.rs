@@ -41,7 +41,7 @@ pub struct Ended<'a> {
     /// Its start, and its end.
     pub from: u64,
     pub until: u64,
-    /// The waiting in it, summed over the waiters.
+    /// The waiting in it, summed over the waiters, and times the weight that sampling gives it.
     pub waiting_ns: u64,
     /// The share of it that the holder spent off its CPU.
     pub away: u64,

@@ -60,6 +60,7 @@ global! {
         bpf::add(&mut queue.hold.asleep, 1);
         thread.asleep = 1;
         begin_hold(queue, now);
+        totals.skipped = thread.skipped;
         bpf::add(&mut totals.begun, 1)
     }
 }
@@ -78,7 +79,7 @@ fn join_shared_queue(totals: &SleepCounts, now: u64) -> Option<()> {
 #[inline(always)]
 pub fn assume_begun(process: &Process, totals: &mut SleepCounts, thread: &mut Thread) {
     thread.cause = Cause::Blocked as u32;
-    thread.sampled = 1;
+    (thread.sampled, thread.stash_weight) = (1, 1);
     thread.off_since = process.image.since;
     begin(totals, thread);
 }
@@ -130,7 +131,7 @@ pub fn begin_hold(queue: &mut Queue, now: u64) {
 #[inline(always)]
 pub fn end(totals: &mut SleepCounts, thread: &mut Thread, task: Task, away: u64) {
     leave(totals, thread, task.is_doomed().into());
-    count(totals, away);
+    count(totals, away, thread.weight());
 }
 
 global! {
@@ -140,7 +141,7 @@ global! {
             count_if_late(totals, thread.woken_at, thread.on_since);
         }
         leave_queues(totals, thread, is_doomed != 0);
-        bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns)
+        bpf::add(&mut totals.releasers.waiting_on_quota_ns, thread.stopped_ns * thread.weight())
     }
 }
 
@@ -152,8 +153,12 @@ pub fn count_if_late(totals: &mut SleepCounts, woken_at: u64, now: u64) {
         let hold = &queue(totals).hold;
         let is_unheld = hold.since == 0 && hold.released_at <= woken_at + LATE_WAKE_NS;
         let stranded = hold.asleep * u64::from(is_unheld);
-        bpf::add(&mut totals.holds.late_wakes, 1);
-        bpf::add(&mut totals.holds.late_waiting_ns, late * (1 + stranded));
+        let weight = totals.weight();
+        bpf::add(&mut totals.holds.late_wakes, weight);
+        bpf::add(
+            &mut totals.holds.late_waiting_ns,
+            weight * late * (1 + stranded),
+        );
     }
 }
 
@@ -185,18 +190,18 @@ fn leave_queues(totals: &mut SleepCounts, thread: &mut Thread, is_doomed: bool) 
     }
 }
 
-/// Adds one wait.
+/// Adds a wait, `weight` times.
 #[inline(always)]
-pub fn count(totals: &mut SleepCounts, length_ns: u64) {
-    bpf::add(&mut totals.wait_ns, length_ns);
-    count_without_time(totals, length_ns);
+pub fn count(totals: &mut SleepCounts, length_ns: u64, weight: u64) {
+    bpf::add(&mut totals.wait_ns, length_ns * weight);
+    count_without_time(totals, length_ns, weight);
 }
 
 global! {
-    count_wait = fn count_without_time(totals: &mut SleepCounts; length_ns) {
+    count_wait = fn count_without_time(totals: &mut SleepCounts; length_ns, weight) {
         if let Some(bucket) = totals.waits.get_mut(bpf::opaque(bucket_of(length_ns))) {
-            bpf::add(bucket, 1);
+            bpf::add(bucket, weight);
         }
-        bpf::add(&mut totals.ended, 1)
+        bpf::add(&mut totals.ended, weight)
     }
 }

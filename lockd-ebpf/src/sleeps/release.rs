@@ -31,7 +31,7 @@ fn count_release(
     } else {
         let (from, until) = (sleeper.waiting_since(), sleeper.woken_at);
         super::queue(totals).hold.released_at = until;
-        let waiting_ns = until.checked_sub(from + 1)?;
+        let waiting_ns = until.checked_sub(from + 1)? * sleeper.weight();
         Ended {
             release,
             waiters: process.image,
@@ -66,6 +66,7 @@ pub fn end_hold<'a>(
     totals: &mut SleepCounts,
     release: &'a Release,
 ) -> Option<Ended<'a>> {
+    let weight = totals.weight();
     let (queue, now) = (super::queue(totals), bpf::now());
     queue.hold.released_at = now;
     let before = queue.hold.waited_before_ns;
@@ -75,7 +76,7 @@ pub fn end_hold<'a>(
         waiters: process.image,
         from,
         until: now,
-        waiting_ns: counts::waiting_since(&queue.waiters, before, now, now - from),
+        waiting_ns: weight * counts::waiting_since(&queue.waiters, before, now, now - from),
         away: 0,
     })
 }
@@ -115,25 +116,27 @@ pub fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Absences
 /// Counts one absence, which took this share of the hold.
 #[inline(always)]
 pub fn charge(totals: &mut SleepCounts, hold: &Ended, cause: u32, share: u64) {
-    counts::count_switch(&mut totals.releasers, cause);
+    let weight = totals.weight();
+    counts::count_switch(&mut totals.releasers, cause, weight);
     counts::count_absence(
         &mut totals.releasers,
         cause,
-        part(hold.until - hold.from, share),
+        weight * part(hold.until - hold.from, share),
         part(hold.waiting_ns, share),
     );
 }
 
 #[inline(never)]
 pub fn count_hold(totals: &mut SleepCounts, hold: &Ended) {
+    let weight = totals.weight();
     let (holds, length) = (&mut totals.holds, hold.until - hold.from);
     let running = WHOLE.saturating_sub(hold.away);
     bpf::add(&mut totals.explained_ns, hold.waiting_ns);
-    bpf::add(&mut holds.count, 1);
-    bpf::add(&mut holds.running_ns, part(length, running));
+    bpf::add(&mut holds.count, weight);
+    bpf::add(&mut holds.running_ns, weight * part(length, running));
     if length >= LONG_HOLD_NS {
-        bpf::add(&mut holds.long_count, 1);
-        bpf::add(&mut holds.long_ns, length);
+        bpf::add(&mut holds.long_count, weight);
+        bpf::add(&mut holds.long_ns, weight * length);
         bpf::add(&mut holds.long_waiting_ns, hold.waiting_ns);
         let while_running = part(hold.waiting_ns, running);
         bpf::add(&mut holds.long_waiting_running_ns, while_running);

@@ -19,10 +19,9 @@ pub const GAP_NS: u64 = 1_000_000;
 
 /// The futex that the current thread is falling asleep on.
 #[inline(always)]
-pub fn futex() -> Option<u64> {
-    let registers = Registers::current();
-    (registers.call() == setting!(calls.futex) && is_wait(registers.argument::<1>() as u32))
-        .then(|| registers.argument::<0>())
+pub fn futex(thread: &Thread) -> Option<u64> {
+    let registers = (thread.call as i32 == setting!(calls.futex)).then(Registers::current)?;
+    is_wait(registers.argument::<1>() as u32).then(|| registers.argument::<0>())
 }
 
 /// The current thread waits for `lock`, and a release will wake it on `word`. If `lock` is zero, the
@@ -60,7 +59,7 @@ fn start(process: &Process, thread: &mut Thread, lock: u64) {
     if thread.retried.slept_ns != 0
         && let Some(totals) = table::counts(process, thread.retried.lock)
     {
-        super::count_without_time(totals, thread.retried.slept_ns);
+        super::count_without_time(totals, thread.retried.slept_ns, thread.weight());
     }
     thread.retried = Retried {
         lock,
@@ -97,11 +96,11 @@ fn end(process: &Process, thread: &mut Thread, task: Task, away: u64) -> Option<
     let totals = table::counts(process, thread.retried.lock)?;
     let is_doomed = u64::from(task.is_doomed());
     super::leave(totals, thread, is_doomed);
-    bpf::add(&mut totals.wait_ns, away);
+    bpf::add(&mut totals.wait_ns, away * thread.weight());
     thread.retried.slept_ns += away;
     thread.retried.until = thread.on_since;
     if thread.retried.is_over | is_doomed != 0 {
-        super::count_without_time(totals, thread.retried.slept_ns);
+        super::count_without_time(totals, thread.retried.slept_ns, thread.weight());
         thread.retried = Retried::default();
     }
     Some(())

@@ -20,6 +20,11 @@ use crate::state::threads;
 /// Near the end of a stack, the second is tried.
 const BYTES: [usize; 2] = [STASH_BYTES, 768];
 
+/// How many of a thread's stacks are sure to be put aside in a second: as it waits for a lock, and
+/// otherwise. So a busy lock's waits do not crowd out a holder's rare sleep.
+const WAITS: u64 = 128;
+const OTHERS: u64 = 1024;
+
 /// The daemon sets its size, and empties it when it is nearly full.
 #[map]
 static STASHES: HashMap<StashKey, Stash> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -34,6 +39,11 @@ pub fn key(process: &Process, tid: u32, slot: usize) -> StashKey {
 /// The current thread is leaving its CPU to `next`.
 #[inline(never)]
 pub fn put(process: &mut Process, thread: &mut Thread, tid: u32, next: Task) -> Option<()> {
+    let is_waiter = u64::from(thread.awaited.is_lock & 1);
+    let sampler = &mut thread.stash_samplers[bpf::opaque(is_waiter as usize) & 1];
+    let all_taken = OTHERS - is_waiter * (OTHERS - WAITS);
+    thread.stash_weight = sample::pick(sampler, 0, all_taken, thread.off_since);
+    (thread.stash_weight != 0).then_some(())?;
     let key = key(process, tid, threads::next_slot(&thread.absences));
     let stash = maps::borrow(STASHES.get_ptr_mut(&key)).or_else(|| {
         const { assert!(size_of::<Stash>() <= size_of::<Buffer>()) };

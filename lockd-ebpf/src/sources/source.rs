@@ -6,6 +6,7 @@ use lockd_common::source::SourceId;
 use lockd_common::thread::Thread;
 
 use crate::kernel::task::Task;
+use crate::sleeps::retried;
 
 /// Each step is taken only for a process that has the source's bit in `Process::sources`.
 ///
@@ -14,6 +15,8 @@ use crate::kernel::task::Task;
 /// tens of nanoseconds.
 pub trait Source {
     const ID: SourceId;
+    /// Its waits are [retried] ones, whose wake-ups and ends need no code of its own.
+    const IS_RETRIED: bool = false;
 
     /// The thread is current: it is leaving its CPU, or a timer has interrupted it. Sets the
     /// source's bit in `thread.holding` if it holds a lock, and `thread.awaited` if it waits for one.
@@ -41,7 +44,11 @@ pub trait Source {
 
     /// The current task wakes a thread of the process, whose sleep this source has explained.
     #[inline(always)]
-    fn wake(_: &mut Process, _sleeper: &mut Thread) {}
+    fn wake(process: &mut Process, sleeper: &mut Thread) {
+        if Self::IS_RETRIED {
+            retried::wake(process, sleeper);
+        }
+    }
 
     /// Adds the locks that the thread holds to a sample, each with the waiting for it.
     #[inline(always)]
@@ -53,7 +60,11 @@ pub trait Source {
 
     /// The thread is back after `away` nanoseconds. It is not current yet.
     #[inline(always)]
-    fn switch_in(_: &mut Process, _: &mut Thread, _: Task, _away: u64) {}
+    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
+        if Self::IS_RETRIED && thread.awaited.source == Self::ID {
+            retried::switch_in(process, thread, task, away);
+        }
+    }
 
     /// The child has a copy of its parent's memory.
     #[inline(always)]

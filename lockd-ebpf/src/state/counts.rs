@@ -38,11 +38,11 @@ pub fn waiting_since(waiters: &Waiters, before: u64, now: u64, elapsed: u64) -> 
 }
 
 #[inline(always)]
-pub fn count_switch(counts: &mut HolderCounts, cause: u32) {
+pub fn count_switch(counts: &mut HolderCounts, cause: u32, weight: u64) {
     counts
         .switches
         .get_mut(bpf::opaque(cause as usize))
-        .map(|switches| bpf::add(switches, 1));
+        .map(|switches| bpf::add(switches, weight));
 }
 
 #[inline(always)]

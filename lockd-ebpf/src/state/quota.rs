@@ -15,7 +15,7 @@ const LONGEST_STOP_NS: u64 = 1_000_000_000;
 
 /// A stop may begin whenever a thread leaves while one of the process's run queues is throttled.
 /// Returns whether its own is.
-#[inline(never)]
+#[inline(always)]
 pub fn switch_out(process: &mut Process, thread: &mut Thread, task: Task, now: u64) -> bool {
     let (quota, own) = (&mut process.quota, task.throttled_run_queue());
     if let Some(own) = own {

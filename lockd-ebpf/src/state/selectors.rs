@@ -1,11 +1,13 @@
-//! Tells whether `--exe` or `--cgroup` selects a process that is starting. Only the daemon writes
+//! Tells whether `--all`, `--exe` or `--cgroup` selects a process that is starting. Only the daemon writes
 //! these maps.
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use lockd_common::process::{BY_NAME, SELECTED, STICKY};
-use lockd_common::selectors::{CGROUP_ROOT, CGROUP_SELECTED, ExeKey, KEYS, ShortName, hash_path};
+use lockd_common::selectors::{
+    ANY_NAME, CGROUP_ROOT, CGROUP_SELECTED, ExeKey, KEYS, ShortName, hash_path,
+};
 use lockd_common::settings::ABSENT;
 
 use crate::kernel::bpf::{self, field};
@@ -26,7 +28,7 @@ static CGROUPS: HashMap<u64, u8> = HashMap::with_max_entries(KEYS, 0);
 /// The flags that the task earns by the program that it has just executed.
 #[inline(never)]
 pub fn by_executable(task: Task) -> u64 {
-    if EXES.get_ptr(task.executable_key()).is_some() {
+    if EXE_NAMES.get_ptr(ANY_NAME).is_some() || EXES.get_ptr(task.executable_key()).is_some() {
         SELECTED
     // A task is named after the path that it executed, which may be a link to the file.
     } else if has_selected_name(task.executable_name()) || has_selected_name(task.name()) {

@@ -86,6 +86,7 @@ pub fn last_absence(thread: &Thread) -> Absence {
         from: thread.off_since,
         until: thread.on_since,
         cause: thread.cause.into(),
+        weight: thread.stash_weight,
         awaited: thread.awaited.address,
     }
 }

@@ -1,20 +1,42 @@
 //! Finds the running kernel's field offsets and tracepoints in its BTF.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+
 use anyhow::{Context, Result};
 use btf_rs::{Backend, Btf, Struct, Type};
 use lockd_common::settings::{ABSENT, Offsets};
 
 pub const PATH: &str = "/sys/kernel/btf/vmlinux";
 
-pub struct Types(Btf);
+pub struct Types {
+    btf: Btf,
+    /// Those that have been looked up. In a mapped file, that takes a pass over all types.
+    ids: RefCell<HashMap<String, Vec<u32>>>,
+}
 
 impl Types {
     /// Mapping the file takes far less time and memory, and works from Linux 6.16.
     pub fn read() -> Result<Self> {
-        Ok(Self(
-            Btf::from_file_with_backend(PATH, Backend::Mmap)
-                .or_else(|_| Btf::from_file_with_backend(PATH, Backend::Cache))?,
-        ))
+        let btf = Btf::from_file_with_backend(PATH, Backend::Mmap)
+            .or_else(|_| Btf::from_file_with_backend(PATH, Backend::Cache))?;
+        Ok(Self {
+            btf,
+            ids: RefCell::default(),
+        })
+    }
+
+    fn ids(&self, name: &str) -> Vec<u32> {
+        let find = || self.btf.resolve_ids_by_name(name).unwrap_or_default();
+        self.ids
+            .borrow_mut()
+            .entry(name.into())
+            .or_insert_with(find)
+            .clone()
+    }
+
+    fn named(&self, name: &str) -> impl Iterator<Item = Type> + use<'_> {
+        (self.ids(name).into_iter()).filter_map(|id| self.btf.resolve_type_by_id(id).ok())
     }
 
     pub fn offsets(&self) -> Result<Offsets> {
@@ -24,6 +46,7 @@ impl Types {
         };
         let optional = |path: &str| self.offset(path).unwrap_or(ABSENT);
         Ok(Offsets {
+            task_pid: needed("task_struct.pid")?,
             task_tgid: needed("task_struct.tgid")?,
             task_flags: needed("task_struct.flags")?,
             task_comm: needed("task_struct.comm")?,
@@ -87,12 +110,8 @@ impl Types {
 
     /// How many arguments a tracepoint has, if the kernel has it.
     pub fn tracepoint_arguments(&self, name: &str) -> Option<usize> {
-        let typedef = self
-            .0
-            .resolve_types_by_name(&format!("btf_trace_{name}"))
-            .ok()?
-            .pop()?;
-        self.0
+        let typedef = self.named(&format!("btf_trace_{name}")).last()?;
+        self.btf
             .chained_type_iter(typedef.as_btf_type()?)
             .find_map(|next| match next {
                 // The first parameter is the tracepoint's own.
@@ -103,7 +122,7 @@ impl Types {
 
     /// Whether the kernel has a function or a type of this name.
     pub fn has(&self, name: &str) -> bool {
-        (self.0.resolve_types_by_name(name)).is_ok_and(|found| !found.is_empty())
+        !self.ids(name).is_empty()
     }
 
     /// What aya needs in order to attach to these tracepoints' types and functions: their ids. It
@@ -115,8 +134,8 @@ impl Types {
         // Each of the three is a name's offset, a kind, and another type's id.
         let (mut types, mut strings) = (Vec::<[u32; 3]>::new(), vec![0u8]);
         for name in names {
-            for id in self.0.resolve_ids_by_name(name).unwrap_or_default() {
-                let kind = match self.0.resolve_type_by_id(id)? {
+            for id in self.ids(name) {
+                let kind = match self.btf.resolve_type_by_id(id)? {
                     Type::Typedef(_) => TYPEDEF,
                     Type::Func(_) => FUNCTION,
                     _ => continue,
@@ -157,10 +176,10 @@ impl Types {
             .split_once('.')
             .map_or((fields, None), |(field, rest)| (field, Some(rest)));
         structure.members.iter().find_map(|member| {
-            let name = self.0.resolve_name(member).unwrap_or_default();
+            let name = self.btf.resolve_name(member).unwrap_or_default();
             let inner = |fields| {
                 self.within(
-                    &self.0.chained_type_iter(member).find_map(as_structure)?,
+                    &self.btf.chained_type_iter(member).find_map(as_structure)?,
                     fields,
                 )
             };
@@ -176,11 +195,7 @@ impl Types {
     }
 
     fn structures(&self, name: &str) -> impl Iterator<Item = Struct> {
-        self.0
-            .resolve_types_by_name(name)
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(as_structure)
+        self.named(name).filter_map(as_structure)
     }
 }
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail};
 use aya_log::EbpfLogger;
 use lockd_common::control::{
-    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, START_RUNTIME,
-    TAKE_OVER_SLEEP, UNWATCH, WATCH,
+    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, SET_SKIPPED,
+    START_RUNTIME, TAKE_OVER_SLEEP, UNWATCH, WATCH,
 };
 use lockd_common::process::Image;
 use lockd_common::runtime::Walk;
@@ -120,6 +120,11 @@ impl Bpf {
         self.control.request(SET_CROWD, image, &[crowd]);
     }
 
+    /// From now on, the image is watched in one slice of time out of `one_in`, a power of two.
+    pub fn sample(&self, image: Image, one_in: u64) {
+        self.control.request(SET_SKIPPED, image, &[one_in - 1]);
+    }
+
     /// Returns false if the thread has woken since `off_since`.
     pub fn take_over_sleep(
         &self,
@@ -149,7 +154,7 @@ fn those_on<'a>(states: &[(&'a Programs, SourceState)]) -> Result<Vec<&'a Progra
     if on.is_empty() {
         let why = |(programs, state): &(&Programs, SourceState)| match state {
             SourceState::Failed(cause) => format!("{}: {cause}", programs.name),
-            _ => format!("{} needs --pid, --exe or --cgroup", programs.name),
+            _ => format!("{} needs --all, --pid, --exe or --cgroup", programs.name),
         };
         let causes: Vec<String> = states.iter().map(why).collect();
         bail!("no source of waits can run ({})", causes.join("; "));

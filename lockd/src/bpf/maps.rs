@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use aya::maps::{self, IterableMap, MapData, PerCpuArray};
+use lockd_common::cost::{Cost, PROBE_HIT_NS};
 use lockd_common::losses::Loss;
 use lockd_common::process::{Image, LockKey, Process};
 use lockd_common::selectors::{ExeKey, ShortName};
@@ -100,6 +101,7 @@ pub struct Maps {
     pub exe_names: Table<ShortName, u8>,
     pub cgroups: Table<u64, u8>,
     losses: PerCpuArray<MapData, u64>,
+    cost: PerCpuArray<MapData, Plain<Cost>>,
 }
 
 impl Maps {
@@ -114,6 +116,7 @@ impl Maps {
             exe_names: Table::take(object, "EXE_NAMES")?,
             cgroups: Table::take(object, "CGROUPS")?,
             losses: object.map("LOSSES")?,
+            cost: object.map("COST")?,
         })
     }
 
@@ -137,6 +140,17 @@ impl Maps {
         if entries > capacity / 4 * 3 {
             self.stashes.retain(|_| false);
         }
+    }
+
+    /// The nanoseconds that the scheduler's hooks have taken, and those that the uprobes have.
+    pub fn cost(&self) -> (u64, u64) {
+        let per_cpu = self.cost.get(&0, 0);
+        (per_cpu.iter().flat_map(|all| all.iter())).fold((0, 0), |(hooks, probes), Plain(cost)| {
+            (
+                hooks + cost.hooks_ns,
+                probes + PROBE_HIT_NS * cost.probe_hits,
+            )
+        })
     }
 
     /// How often the kernel programs have dropped something for this reason.

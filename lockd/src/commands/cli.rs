@@ -2,10 +2,11 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 
-use crate::config::Flags;
+use crate::config::{Flags, TargetFlags, percentage};
 use crate::output::profile::Side;
 use crate::process::service::ServiceFrom;
 
@@ -26,14 +27,20 @@ pub enum Command {
     /// Watch programs and serve what is found over HTTP
     ///
     /// Without a selector, every program that uses lockd-sync is watched. With selectors, only
-    /// what they choose, and its children.
+    /// what they choose, and its children. With --all, every process.
     Serve(Flags),
     /// Watch one command and its children, then print a report on stderr
     ///
     /// It needs no daemon, and exits with the command's status.
     Run(Run),
-    /// Print what a running daemon has found
+    /// Watch running programs for a while, then print a report on stderr
+    ///
+    /// It needs no daemon.
+    Record(Record),
+    /// Print what a running daemon has found, or a saved report
     Report(Report),
+    /// Show which locks got better or worse between two saved reports
+    Diff(Diff),
     /// Show a running daemon's locks, live
     Top(Daemon),
     /// Check that lockd can run here, and say how to mend what stops it
@@ -48,12 +55,37 @@ pub struct Run {
     /// Load lockd's library into the command, for the full view of its pthread locks
     #[arg(long)]
     pub preload: bool,
-    /// Take wait rules, and the functions that poll on purpose, from this configuration file
-    #[arg(long, value_name = "FILE")]
-    pub rules: Option<PathBuf>,
     /// Where the `service` label comes from
     #[arg(long, value_name = "SOURCE", default_value = "exe")]
     pub service_from: ServiceFrom,
+    #[command(flatten)]
+    pub once: Once,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Debug, Args)]
+#[command(group(ArgGroup::new("selector").args(["all", "pid", "exe", "cgroup"]).required(true).multiple(true)))]
+pub struct Record {
+    #[command(flatten)]
+    pub targets: TargetFlags,
+    /// Stop after this long, such as 30s or 5m [default: at Ctrl-C]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub duration: Option<Duration>,
+    #[command(flatten)]
+    pub once: Once,
+}
+
+/// For a command that watches by itself, and reports once.
+#[derive(Debug, Args)]
+pub struct Once {
+    /// Take wait rules, and the functions that poll on purpose, from this configuration file
+    #[arg(long, value_name = "FILE")]
+    pub rules: Option<PathBuf>,
+    /// Exit with 3 if a lock is stuck, or keeps more than this many threads waiting on average
+    #[arg(long, value_name = "THREADS", value_parser = threads)]
+    pub max_waiting: Option<f64>,
     /// Also write the report as JSON to this file
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
@@ -65,13 +97,24 @@ pub struct Run {
     pub folded: Option<PathBuf>,
     #[command(flatten)]
     pub stacks: Stacks,
-    /// The command and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
-    pub command: Vec<OsString>,
+}
+
+#[derive(Debug, Args)]
+pub struct Diff {
+    /// A report in JSON, from `run`, `record` or `report`
+    pub before: PathBuf,
+    /// A later one
+    pub after: PathBuf,
+    /// Exit with 3 if a lock is newly stuck, or its waiting has grown by more than this, such as 25%
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    pub max_increase: Option<f64>,
 }
 
 #[derive(Debug, Args)]
 pub struct Report {
+    /// A report that was saved as JSON, in place of a daemon's
+    #[arg(conflicts_with_all = ["url", "token_file"])]
+    pub file: Option<PathBuf>,
     /// Print JSON, with every lock, finding and stack
     #[arg(long, group = "form")]
     pub json: bool,
@@ -112,4 +155,16 @@ pub struct Daemon {
     /// A file with the daemon's bearer token
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
+}
+
+/// A bare number is seconds.
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let time =
+        humantime::parse_duration(text).or_else(|_| humantime::parse_duration(&format!("{text}s")));
+    time.map_err(|_| "give a time such as 30s or 5m")
+}
+
+fn threads(text: &str) -> Result<f64, &'static str> {
+    let number = text.parse().ok().filter(|number: &f64| *number >= 0.0);
+    number.ok_or("give a number of threads, such as 0.5")
 }

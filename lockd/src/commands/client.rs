@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
+use ureq::tls::{RootCerts, TlsConfig};
 
-use crate::commands::cli;
-use crate::model::losses;
-use crate::output::document::{self, Document};
+use crate::commands::{cli, saved};
+use crate::output::document::Document;
 use crate::server::Token;
-use crate::sources;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BYTES: u64 = 512 << 20;
@@ -24,6 +23,11 @@ impl Client {
         let agent = ureq::Agent::config_builder()
             .timeout_global(Some(TIMEOUT))
             .proxy(None)
+            .tls_config(
+                TlsConfig::builder()
+                    .root_certs(RootCerts::PlatformVerifier)
+                    .build(),
+            )
             .build()
             .into();
         let scheme = if url.contains("://") { "" } else { "http://" };
@@ -65,21 +69,7 @@ impl Client {
     }
 
     pub fn snapshot(&self) -> Result<Document> {
-        let mut snapshot: Document = serde_json::from_slice(&self.get("/api/v1/locks")?)
-            .with_context(|| format!("{} does not answer as lockd does", self.url))?;
-        ensure!(
-            snapshot.version == document::VERSION,
-            "{} speaks version {} of the API; upgrade this lockd",
-            self.url,
-            snapshot.version
-        );
-        // An older daemon only counts its losses.
-        let health = &mut snapshot.health;
-        if health.gaps.is_empty() {
-            let dropped =
-                (health.dropped_events.iter()).map(|(label, &count)| (label.as_str(), count));
-            health.gaps = losses::in_words(&sources::reasons(), dropped, health.attach_errors);
-        }
-        Ok(snapshot)
+        saved::parse(&self.get("/api/v1/locks")?)
+            .with_context(|| format!("{} does not answer as lockd does", self.url))
     }
 }

@@ -1,17 +1,20 @@
 //! `lockd report`.
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::commands::cli;
-use crate::commands::client::Client;
+use super::client::Client;
+use super::{cli, print, saved};
 use crate::output::terminal::{Screen, report};
 use crate::output::{folded, json, page};
 
 pub fn report(options: cli::Report) -> Result<ExitCode> {
-    let snapshot = Client::new(&options.daemon)?.snapshot()?;
+    let snapshot = match &options.file {
+        Some(file) => saved::read(file)?,
+        None => Client::new(&options.daemon)?.snapshot()?,
+    };
     let text = if options.json {
         json::pretty(&snapshot)?
     } else if options.html {
@@ -21,8 +24,6 @@ pub fn report(options: cli::Report) -> Result<ExitCode> {
     } else {
         report::render(&snapshot, Screen::of(&io::stdout()))
     };
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    print(&text)?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -4,13 +4,12 @@ use std::convert::Infallible;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::level_filters::LevelFilter;
 
-use super::{Handle, logging, systemd};
+use super::{Handle, descriptors, logging, systemd};
 use crate::config::{Config, Flags};
 use crate::engine::Scope;
 use crate::server::{self, Token};
@@ -24,12 +23,19 @@ pub async fn serve(flags: Flags) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let (token, current_token) = watch::channel(token_of(&config)?);
+    let files = config
+        .certificate_file
+        .as_ref()
+        .zip(config.key_file.as_ref());
+    let tls = files
+        .map(|(certificate, key)| server::tls::acceptor(certificate, key))
+        .transpose()?;
     let (mut terminate, mut interrupt, hangup) = (
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
         signal(SignalKind::hangup())?,
     );
-    raise_descriptor_limit();
+    descriptors::raise_limit();
     let engine = Handle::start(Scope::Host, config.settings()).await?;
     let listener = TcpListener::bind(config.listen).await.with_context(|| {
         format!(
@@ -37,12 +43,16 @@ pub async fn serve(flags: Flags) -> Result<ExitCode> {
             config.listen
         )
     })?;
-    let status = format!("serving on http://{}", listener.local_addr()?);
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    let status = format!("serving on {scheme}://{}", listener.local_addr()?);
     tracing::info!("{status}");
     systemd::ready(&status);
 
-    let routes = server::wrap(server::router(engine.clone()), current_token);
-    let clients = server::accept(listener, routes, config.http);
+    let routes = server::wrap(
+        server::router(engine.clone(), config.http.connection_timeout),
+        current_token,
+    );
+    let clients = server::accept(listener, tls, routes, config.http);
     let settings = InForce {
         flags,
         config,
@@ -108,13 +118,4 @@ fn token_of(config: &Config) -> Result<Option<Token>> {
         tracing::warn!("{warning}");
     }
     Ok(token)
-}
-
-/// lockd keeps every binary that it watches open, and each probe is a descriptor too.
-fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, limit) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
 }

@@ -1,10 +1,11 @@
-//! The flags of `lockd serve`.
+//! The flags that override the file.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Args;
 
+use super::values::percentage;
 use crate::process::service::ServiceFrom;
 
 #[derive(Debug, Args)]
@@ -21,6 +22,18 @@ pub struct Flags {
     /// Serve data only to clients that send the bearer token in this file
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
+    /// Sample the costliest services once lockd takes this share of all CPUs [default with --all: 1%]
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    pub cpu_budget: Option<f64>,
+    #[command(flatten)]
+    pub targets: TargetFlags,
+}
+
+#[derive(Debug, Args)]
+pub struct TargetFlags {
+    /// Watch every process
+    #[arg(long)]
+    pub all: bool,
     /// Watch this process
     #[arg(long, value_name = "N")]
     pub pid: Vec<u32>,
@@ -30,6 +43,9 @@ pub struct Flags {
     /// Watch every process in or below this cgroup, such as /system.slice/nginx.service
     #[arg(long, value_name = "PATH")]
     pub cgroup: Vec<PathBuf>,
+    /// Leave out the service or the executable of this name. A `*` may end it
+    #[arg(long, value_name = "NAME")]
+    pub exclude: Vec<String>,
     /// Where the `service` label comes from [default: exe]
     #[arg(long, value_name = "SOURCE")]
     pub service_from: Option<ServiceFrom>,

@@ -15,10 +15,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 pub use encoding::read_text;
-pub use flags::Flags;
+pub use flags::{Flags, TargetFlags};
 pub use http::HttpLimits;
 use lockd_common::selectors::EXES;
 use serde::Deserialize;
+pub use values::percentage;
 
 use self::tables::{LimitsTable, TargetsTable, ThresholdsTable};
 use crate::diagnosis::Thresholds;
@@ -29,6 +30,10 @@ use crate::process::select::Selectors;
 use crate::process::service::ServiceFrom;
 use crate::sources::Switches;
 
+/// What holds when every process is watched, unless it is set.
+const CPU_BUDGET_OF_ALL: f64 = 0.01;
+const SAMPLES_OF_ALL: usize = 5000;
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
@@ -36,7 +41,13 @@ pub struct Config {
     pub listen: SocketAddr,
     #[serde(deserialize_with = "values::optional_path")]
     pub token_file: Option<PathBuf>,
+    #[serde(deserialize_with = "values::optional_path")]
+    pub certificate_file: Option<PathBuf>,
+    #[serde(deserialize_with = "values::optional_path")]
+    pub key_file: Option<PathBuf>,
     pub service_from: ServiceFrom,
+    #[serde(deserialize_with = "values::optional_share")]
+    pub cpu_budget: Option<f64>,
     #[serde(deserialize_with = "values::names")]
     pub polling: Vec<String>,
     #[serde(with = "TargetsTable")]
@@ -57,6 +68,9 @@ impl Default for Config {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 9747).into(),
             token_file: None,
+            certificate_file: None,
+            key_file: None,
+            cpu_budget: None,
             service_from: ServiceFrom::default(),
             polling: Vec::new(),
             targets: Selectors::default(),
@@ -86,36 +100,51 @@ impl Config {
             config.targets.exes.len() <= EXES as usize,
             "targets.exes: lockd follows at most {EXES} executables; select a cgroup instead"
         );
+        ensure!(
+            config.certificate_file.is_some() == config.key_file.is_some(),
+            "TLS needs both certificate_file and key_file; set the other too"
+        );
         Ok(config)
     }
 
     fn overridden_by(self, flags: &Flags) -> Self {
+        Self {
+            listen: flags.listen.unwrap_or(self.listen),
+            token_file: flags.token_file.clone().or(self.token_file.clone()),
+            cpu_budget: flags.cpu_budget.or(self.cpu_budget),
+            ..self.with_targets(&flags.targets)
+        }
+    }
+
+    pub fn with_targets(mut self, flags: &TargetFlags) -> Self {
+        self.targets.exclude.extend_from_slice(&flags.exclude);
         let selectors = Selectors {
+            all: flags.all,
             pids: flags.pid.clone(),
             exes: flags.exe.clone(),
             cgroups: flags.cgroup.clone(),
+            exclude: self.targets.exclude.clone(),
         };
-        Self {
-            listen: flags.listen.unwrap_or(self.listen),
-            token_file: flags.token_file.clone().or(self.token_file),
-            service_from: flags.service_from.unwrap_or(self.service_from),
-            // As a whole: whoever names a process on the command line expects to see no other.
-            targets: if selectors.is_empty() {
-                self.targets
-            } else {
-                selectors
-            },
-            ..self
+        // As a whole: whoever names a process on the command line expects to see no other.
+        if !selectors.is_empty() {
+            self.targets = selectors;
         }
+        self.service_from = flags.service_from.unwrap_or(self.service_from);
+        self
     }
 
     /// The part that is the engine's.
     pub fn settings(&self) -> Settings {
+        let all = self.targets.all;
         Settings {
             selectors: self.targets.clone(),
             service_from: self.service_from,
             sources: self.sources.clone(),
-            limits: self.limits.clone(),
+            cpu_budget: self.cpu_budget.or(all.then_some(CPU_BUDGET_OF_ALL)),
+            limits: Limits {
+                samples: self.limits.samples.or(all.then_some(SAMPLES_OF_ALL)),
+                ..self.limits.clone()
+            },
             thresholds: self.thresholds,
             polling: self.polling.clone(),
             rules: self
@@ -138,7 +167,14 @@ impl Config {
                 }
             )*};
         }
-        keep!(listen, service_from, sources, http);
+        keep!(
+            listen,
+            certificate_file,
+            key_file,
+            service_from,
+            sources,
+            http
+        );
         keep!(limits.processes, limits.threads, limits.locks);
         keep!(limits.futexes, limits.ring_bytes);
         // A slip in the file must not open the daemon to everyone.

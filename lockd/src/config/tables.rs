@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::values::{count, duration, number, paths, pids, ring_bytes};
+use super::values::{count, duration, names, number, paths, pids, ring_bytes, switch};
 use crate::diagnosis::Thresholds;
 use crate::model::limits::Limits;
 use crate::process::select::Selectors;
@@ -20,12 +20,16 @@ const MOST: i64 = 1 << 22;
 #[derive(Deserialize)]
 #[serde(remote = "Selectors", deny_unknown_fields, expecting = "a table")]
 pub struct TargetsTable {
+    #[serde(default, deserialize_with = "switch")]
+    all: bool,
     #[serde(default, deserialize_with = "pids")]
     pids: Vec<u32>,
     #[serde(default, deserialize_with = "paths")]
     exes: Vec<PathBuf>,
     #[serde(default, deserialize_with = "paths")]
     cgroups: Vec<PathBuf>,
+    #[serde(default, deserialize_with = "names")]
+    exclude: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +56,8 @@ pub struct LimitsTable {
     series: usize,
     #[serde(deserialize_with = "count::<1, MOST, _, _>")]
     series_per_service: usize,
+    #[serde(deserialize_with = "samples")]
+    samples: Option<usize>,
     #[serde(deserialize_with = "duration::<10_000, _>")]
     series_expiry: Duration,
 }
@@ -74,6 +80,10 @@ pub struct ThresholdsTable {
     stuck_after: Duration,
     #[serde(deserialize_with = "number::<1_000_000, _>")]
     starved_after_holds: f64,
+}
+
+fn samples<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
+    count::<300, { 64 * MOST }, _, _>(input).map(Some)
 }
 
 /// A key for each source, which is `true` or `false`.

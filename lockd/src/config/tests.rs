@@ -23,10 +23,14 @@ fn spelled_out() -> String {
 #[test]
 fn the_shipped_file_shows_the_defaults() {
     assert_eq!(parse(SHIPPED), Ok(Config::default()));
-    let expected = Config {
+    let mut expected = Config {
         token_file: Some("/etc/lockd/token".into()),
+        certificate_file: Some("/etc/lockd/certificate.pem".into()),
+        key_file: Some("/etc/lockd/key.pem".into()),
+        cpu_budget: Some(CPU_BUDGET_OF_ALL),
         ..Config::default()
     };
+    expected.limits.samples = Some(SAMPLES_OF_ALL);
     assert_eq!(parse(&spelled_out()), Ok(expected));
 }
 
@@ -38,6 +42,7 @@ fn a_mistake_comes_with_its_line_its_key_and_the_fix() {
         ("lisen = 1", "line 1: lisen: unknown key", "`listen`"),
         ("service_from = \"pod\"", "line 1: service_from: ", "`unit`"),
         ("token_file = \"token\"", "line 1: token_file: ", "starts with /"),
+        ("cpu_budget = 0.01", "line 1: cpu_budget: ", "\"1%\""),
         ("[targets]\n\npid = [1]", "line 3: targets.pid: ", "`pids`"),
         ("[targets]\npids = [0]", "line 2: targets.pids: ", "process ids"),
         ("[targets]\nexes = \"/a\"", "line 2: targets.exes: ", "a list"),
@@ -139,7 +144,7 @@ proptest! {
         let is_setting = |&n: &usize| !lines[n].starts_with('#') && lines[n].contains('=');
         let n = *choice.get(&(0..lines.len()).filter(is_setting).collect::<Vec<_>>());
         let key = lines[n].split(' ').next().unwrap().to_owned();
-        let bad = if lines[n].ends_with("= true") { "1" } else { "true" };
+        let bad = if lines[n].ends_with("= true") || lines[n].ends_with("= false") { "1" } else { "true" };
         lines[n] = format!("{key} = {bad}");
         let mistake = parse(&lines.join("\n")).unwrap_err();
         prop_assert!(mistake.line == n + 1 && mistake.key.ends_with(&key), "{mistake}");

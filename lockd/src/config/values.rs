@@ -42,6 +42,33 @@ pub fn number<'de, const MAX: u32, D: Deserializer<'de>>(input: D) -> Result<f64
     })
 }
 
+/// From `2.5%` to 0.025.
+pub fn percentage(text: &str) -> Result<f64, &'static str> {
+    let number = text
+        .strip_suffix('%')
+        .and_then(|number| number.trim().parse::<f64>().ok());
+    (number.filter(|number| *number > 0.0 && number.is_finite()))
+        .map(|number| number / 100.0)
+        .ok_or("give a number above 0 and then %, such as 2.5%")
+}
+
+pub fn optional_share<'de, D: Deserializer<'de>>(input: D) -> Result<Option<f64>, D::Error> {
+    checked(
+        input,
+        "a percentage above 0 and at most 100, in quotes, such as \"1%\"",
+        |value| {
+            percentage(value.as_str()?)
+                .ok()
+                .filter(|&share| share <= 1.0)
+                .map(Some)
+        },
+    )
+}
+
+pub fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+    checked(input, "true or false, without quotes", Value::as_bool)
+}
+
 pub fn duration<'de, const MIN_MS: u64, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Duration, D::Error> {
@@ -74,7 +101,7 @@ pub fn paths<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PathBuf>, D::Err
 pub fn names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
     checked(
         input,
-        "a list of function names, such as [\"poll_ring\"]",
+        "a list of names, such as [\"first\", \"second\"]",
         |list| {
             let names = list.as_array()?.iter();
             names.map(|name| Some(name.as_str()?.into())).collect()

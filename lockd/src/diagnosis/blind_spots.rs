@@ -58,7 +58,7 @@ pub fn find(
     {
         spots.push(general(
             "With no target, lockd sees only the locks of lockd-sync and of the preload library.",
-            "Name a service with --pid, --exe or --cgroup, or under [targets].",
+            "Watch every process with --all, or name a service with --pid, --exe or --cgroup; or do so under [targets].",
         ));
     } else if services.is_empty() {
         spots.push(general(

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::deadlocks::Cycle;
-use super::{Thresholds, blind_spots, findings, hints};
+use super::{Thresholds, blind_spots, findings, hints, steal};
 use crate::model::clock::{self, seconds};
 use crate::model::{Frame, Guards, Labels, Lock, Snapshot, Stack, Stall};
 use crate::totals::{Profile, Recent, SampledStall, Service, Stacks, Standstill};
@@ -23,10 +23,41 @@ pub struct Evidence {
     pub services: BTreeMap<String, Service>,
     /// Waiting has gone unrecorded lately.
     pub lost_waits: bool,
+    /// Of the time that the CPUs have lately wanted to run, what a hypervisor took.
+    pub stolen_share: Option<f64>,
     pub thresholds: Thresholds,
 }
 
 impl Evidence {
+    /// Leaves the figures and stacks that have come after `earlier`, and nothing to make findings of.
+    pub fn since(mut self, earlier: &Self) -> Self {
+        let before: HashMap<_, _> = (earlier.snapshot.locks.iter())
+            .map(|lock| (&lock.labels, lock.stats))
+            .collect();
+        for lock in &mut self.snapshot.locks {
+            lock.stats = lock
+                .stats
+                .since(before.get(&lock.labels).copied().unwrap_or_default());
+        }
+        for (labels, profile) in &mut self.profiles {
+            earlier
+                .profiles
+                .get(labels)
+                .inspect(|earlier| profile.subtract(earlier));
+        }
+        let snapshot = Snapshot {
+            uptime_ns: self.snapshot.uptime_ns - earlier.snapshot.uptime_ns,
+            ..Snapshot::new(self.snapshot.locks, self.snapshot.health)
+        };
+        Self {
+            snapshot,
+            recent: Vec::new(),
+            stalls: Vec::new(),
+            deadlocks: Vec::new(),
+            ..self
+        }
+    }
+
     pub fn diagnose(self) -> Snapshot {
         let Self {
             mut snapshot,
@@ -36,6 +67,7 @@ impl Evidence {
             deadlocks,
             services,
             lost_waits,
+            stolen_share,
             thresholds,
         } = self;
         let taken_at = clock::now();
@@ -85,6 +117,9 @@ impl Evidence {
             snapshot.deadlocks.push(deadlock);
         }
         snapshot.findings = findings::find(&snapshot, &recent, &services, &thresholds);
+        if let Some(share) = stolen_share.filter(|&share| share >= thresholds.min_share) {
+            (snapshot.findings.iter_mut()).for_each(|finding| steal::add_to(finding, share));
+        }
         snapshot.other_waits = blind_spots::other_waits(&recent, &thresholds);
         snapshot.blind_spots = blind_spots::find(
             &snapshot.health,

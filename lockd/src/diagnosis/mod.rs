@@ -7,6 +7,7 @@ mod evidence;
 mod findings;
 mod hints;
 mod long_holds;
+mod steal;
 mod thresholds;
 mod wording;
 

@@ -7,7 +7,6 @@ use std::collections::{HashMap, HashSet};
 
 use lockd_common::process::{BY_NAME, LAUNCHER, Process, SELECTED, STICKY};
 
-use super::executables;
 use super::tracker::Tracker;
 use crate::bpf::Mode;
 use crate::bpf::events::Origin;
@@ -54,7 +53,7 @@ impl Audit {
         found += if tracker.driver.mode == Mode::Everything {
             tracker.adopt_recognised()
         } else {
-            let runners = executables::runners(&tracker.watchlist.executables.files);
+            let runners = tracker.watchlist.executables.runners();
             tracker.adopt(runners, SELECTED, &mut scan) + adopt_missed_children(tracker, &mut scan)
         };
         tracker.driver.totals.count_dropped(&NOTICED_LATE, found);

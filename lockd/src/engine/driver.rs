@@ -18,10 +18,11 @@ use crate::bpf::events::{Moment, Origin};
 use crate::bpf::{Bpf, Mode, checks};
 use crate::diagnosis::deadlocks::SETTLED_NS;
 use crate::model::rules::Rules;
-use crate::model::{Fill, Location, SourceState, Trace, Wait, clock, text};
+use crate::model::{Cost, Fill, Location, SourceState, Trace, Wait, clock, text};
 use crate::process::{procfs, threads, watchdog};
 use crate::sources::{
-    ALL, Asleep, Context, End, RawStack, Reading, RuntimeFrames, Scan, Source, Symbols, up_to_zero,
+    ALL, Asleep, Context, End, RawStack, Reading, Round, RuntimeFrames, Scan, Source, Symbols,
+    up_to_zero,
 };
 use crate::totals::{Blame, Charge, Totals};
 
@@ -38,6 +39,8 @@ pub struct Driver {
     pub symbols: Symbols,
     pub totals: Totals,
     pub problems: Problems,
+    /// What earlier drivers' programs have cost.
+    earlier_cost: Cost,
 }
 
 impl Driver {
@@ -80,14 +83,32 @@ impl Driver {
             symbols: Symbols::default(),
             totals,
             problems: Problems::default(),
+            earlier_cost: Cost::default(),
         })
     }
 
     /// Takes over the totals of a driver that has let go of all its images.
     pub fn succeed(&mut self, old: Self) {
         let lost: Vec<_> = health::lost_in_kernel(&old.bpf).collect();
+        self.earlier_cost = old.cost();
         (self.totals, self.problems, self.symbols) = (old.totals, old.problems, old.symbols);
         (lost.into_iter()).for_each(|(reason, count)| self.totals.count_dropped(reason, count));
+    }
+
+    pub fn cost(&self) -> Cost {
+        let (kernel_ns, probes_ns) = self.bpf.maps.cost();
+        Cost {
+            kernel_ns: kernel_ns + self.earlier_cost.kernel_ns,
+            probes_ns: probes_ns + self.earlier_cost.probes_ns,
+            daemon_ns: procfs::cpu_ns(std::process::id()).unwrap_or(0),
+        }
+    }
+
+    pub fn can_sample(&self, image: Image) -> bool {
+        !self
+            .sources
+            .iter()
+            .any(|(_, source)| source.needs_every_switch(image))
     }
 
     fn with<T>(
@@ -231,7 +252,8 @@ impl Driver {
     }
 
     pub fn begin_round(&mut self) {
-        each(&mut self.sources).for_each(|source| source.begin_round(&self.bpf));
+        let round = Round::new(&self.bpf);
+        each(&mut self.sources).for_each(|source| source.begin_round(&round));
     }
 
     pub fn read(&mut self, watched: &mut Watched, reading: Reading) {

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use lockd_common::selectors::ANY_NAME;
+
 use super::driver::Driver;
 use crate::bpf::events::Arrival;
 use crate::model::clock;
@@ -10,6 +12,8 @@ use crate::process::select::{self, Executable};
 
 #[derive(Default)]
 pub struct Executables {
+    /// Every file is selected.
+    pub all: bool,
     pub paths: Vec<PathBuf>,
     /// Where they led when they were last followed, and when that was.
     pub files: Vec<Executable>,
@@ -41,10 +45,21 @@ impl Executables {
             .paths
             .iter()
             .chain(self.files.iter().map(|file| &file.path));
-        maps.exe_names
-            .assign(names.map(|path| (select::short_name(path), 1)).collect());
+        let names = names
+            .map(|path| select::short_name(path))
+            .chain(self.all.then_some(ANY_NAME));
+        maps.exe_names.assign(names.map(|name| (name, 1)).collect());
         maps.exes
             .assign(self.files.iter().map(|file| (file.key, 1)).collect());
+    }
+
+    /// The processes that are selected by what they run.
+    pub fn runners(&self) -> Vec<u32> {
+        if self.all {
+            procfs::all()
+        } else {
+            runners(&self.files)
+        }
     }
 
     /// For a process that the kernel programs have taken by its name alone.

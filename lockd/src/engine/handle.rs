@@ -68,17 +68,32 @@ impl<T: From<Snapshot> + Send + Sync + 'static> Handle<T> {
 
     /// The figures as of now, with findings, stacks, stalls and deadlocks.
     pub async fn diagnosis(&self) -> Result<Arc<T>> {
+        self.diagnose(Evidence::diagnose).await
+    }
+
+    /// The figures and stacks of the next stretch of time alone.
+    pub async fn profile(&self, length: Duration) -> Result<Arc<T>> {
+        let earlier = self.ask(Request::Evidence).await?;
+        tokio::time::sleep(length).await;
+        self.diagnose(move |evidence| evidence.since(&earlier).diagnose())
+            .await
+    }
+
+    async fn diagnose(
+        &self,
+        diagnose: impl FnOnce(Evidence) -> Snapshot + Send + 'static,
+    ) -> Result<Arc<T>> {
         // One at a time, since each may hold much DWARF.
         let turn = self.diagnosing.clone().lock_owned().await;
         let evidence = self.ask(Request::Evidence).await?;
         let diagnose = move || {
             let _turn = turn;
-            Arc::new(evidence.diagnose().into())
+            Arc::new(diagnose(evidence).into())
         };
         Ok(tokio::task::spawn_blocking(diagnose).await?)
     }
 
-    /// The figures alone, which is quick.
+    /// The figures alone, which is quick, and no more series than a scrape may have.
     pub async fn snapshot(&self) -> Result<Arc<T>> {
         self.ask(Request::Snapshot).await
     }
@@ -132,7 +147,7 @@ fn serve<T: From<Snapshot>>(
                 Request::Snapshot(reply) => drop(
                     reply.send(
                         shared
-                            .get_or_insert_with(|| Arc::new(T::from(engine.snapshot())))
+                            .get_or_insert_with(|| Arc::new(T::from(engine.scrape())))
                             .clone(),
                     ),
                 ),

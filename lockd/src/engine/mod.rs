@@ -2,6 +2,7 @@
 //! of its own.
 
 mod audit;
+mod budget;
 mod deadlocks;
 mod driver;
 mod executables;
@@ -10,6 +11,7 @@ mod health;
 mod problems;
 mod selection;
 mod settings;
+mod steal;
 mod tracker;
 mod watched;
 mod watchlist;
@@ -20,20 +22,25 @@ use lockd_common::process::{LAUNCHER, SELECTED, STICKY};
 pub use settings::{Scope, Settings};
 
 use self::audit::Audit;
+use self::budget::Budget;
 use self::driver::Driver;
 use self::selection::Selection;
+use self::steal::Steal;
 use self::tracker::Tracker;
 use crate::bpf::Mode;
 use crate::diagnosis::{Evidence, Thresholds};
 use crate::model::rules::{self, Rules};
 use crate::model::{Guards, Health, Lock, Snapshot, clock};
 use crate::sources::Reading;
-use crate::totals::{PERIOD_NS, Totals};
+use crate::totals::{Exported, PERIOD_NS, Totals};
 
 struct Engine {
     tracker: Tracker,
     selection: Selection,
     audit: Audit,
+    budget: Budget,
+    exported: Exported,
+    steal: Steal,
     thresholds: Thresholds,
     /// The functions whose spinning is no waiting.
     polling: Vec<String>,
@@ -48,6 +55,7 @@ impl Engine {
         // One run is reported whole.
         let (mode, period_since) = match scope {
             Scope::Host => (settings.mode(), Some(clock::now())),
+            Scope::Recording => (settings.mode(), None),
             Scope::Children(_) => (Mode::Selected, None),
         };
         let driver = Driver::start(
@@ -58,7 +66,7 @@ impl Engine {
         let mut tracker = Tracker::new(driver, settings.service_from, scope != Scope::Host);
         let mut selection = Selection::default();
         match scope {
-            Scope::Host => selection.select(&mut tracker, settings.selectors),
+            Scope::Host | Scope::Recording => selection.select(&mut tracker, settings.selectors),
             Scope::Children(program) => {
                 (tracker.enter(std::process::id(), SELECTED | STICKY | LAUNCHER))
                     .context("the map of processes has no room")?;
@@ -66,6 +74,9 @@ impl Engine {
             }
         }
         Ok(Self {
+            budget: Budget::new(settings.cpu_budget, &tracker),
+            exported: Exported::default(),
+            steal: Steal::new(period_since.map(|_| 3 * PERIOD_NS / 2)),
             tracker,
             selection,
             audit: Audit::default(),
@@ -88,9 +99,11 @@ impl Engine {
     /// What is done every few seconds, with no one asking.
     fn do_round(&mut self) {
         self.tracker.read_all(Reading::Routine);
+        self.budget.keep(&mut self.tracker);
         self.selection.follow(&mut self.tracker);
         self.audit.run_if_needed(&mut self.tracker);
         self.tracker.sweep();
+        self.steal.note();
     }
 
     /// If it fails, nothing has changed. The sources, and the sizes of the maps, must be those that
@@ -110,6 +123,7 @@ impl Engine {
         self.tracker.driver.totals.limits = settings.limits;
         self.thresholds = settings.thresholds;
         self.polling = settings.polling;
+        self.budget.share = settings.cpu_budget;
         self.tracker.driver.set_rules(&settings.rules);
         self.tracker.read_all(Reading::Routine);
         self.rules = settings.rules;
@@ -123,6 +137,9 @@ impl Engine {
         let mut health = Health {
             deadlocks: self.tracker.deadlocks().len() as u64,
             reload_failed: self.reload_failed,
+            cost: driver.cost(),
+            cpu_budget: self.budget.share,
+            sampled: self.budget.sampled(),
             ..health::of(
                 &driver.bpf,
                 &driver.totals,
@@ -141,6 +158,15 @@ impl Engine {
         }
     }
 
+    /// The same, with only as many series as a scrape may have.
+    fn scrape(&mut self) -> Snapshot {
+        let mut snapshot = self.snapshot();
+        if let Some(samples) = self.tracker.driver.totals.limits.samples {
+            snapshot.locks = self.exported.choose(snapshot.locks, samples, clock::now());
+        }
+        snapshot
+    }
+
     fn evidence(&mut self) -> Evidence {
         let snapshot = self.snapshot();
         let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
@@ -155,6 +181,7 @@ impl Engine {
             snapshot,
             services: totals.services.recent(),
             thresholds: self.thresholds,
+            stolen_share: self.steal.share(),
             recent,
             profiles: totals.profiles(),
             stalls: totals.timeline.recent(clock::now()),

@@ -20,6 +20,8 @@ pub struct Selection(Selectors);
 impl Selection {
     /// Begins to watch what `selectors` choose.
     pub fn select(&mut self, tracker: &mut Tracker, selectors: Selectors) {
+        tracker.watchlist.excluded.clone_from(&selectors.exclude);
+        tracker.watchlist.executables.all = selectors.all;
         if selectors.is_empty() {
             tracker.adopt_recognised();
         }
@@ -41,6 +43,9 @@ impl Selection {
             .clone_from(&selectors.exes);
         self.0 = selectors;
         self.follow(tracker);
+        if self.0.all {
+            tracker.adopt(procfs::all(), SELECTED, &mut Scan::default());
+        }
     }
 
     /// Also lets go of what they no longer choose.
@@ -54,6 +59,17 @@ impl Selection {
             && (self.0.cgroups.iter()).all(|path| selectors.cgroups.contains(path));
         self.select(tracker, selectors);
         tracker.read_all(Reading::Asked);
+        let watchlist = &tracker.watchlist;
+        let targets = watchlist.images.values().map(|watched| &watched.target);
+        let excluded =
+            targets.filter(|target| watchlist.excludes(&target.service, &target.executable));
+        for image in Vec::from_iter(excluded.map(|target| target.image)) {
+            tracker.release(image);
+        }
+        // With no selector, the sources have chosen.
+        if self.0.is_empty() {
+            return;
+        }
         for _ in 0..PASSES {
             if self.release_unchosen(tracker, keep_orphans) == 0 {
                 break;
@@ -83,7 +99,7 @@ impl Selection {
 
     /// The processes that the selectors choose now, with the flags that they earn.
     fn chosen(&self, tracker: &Tracker) -> HashMap<u32, u64> {
-        let by_exe = executables::runners(&tracker.watchlist.executables.files).into_iter();
+        let by_exe = tracker.watchlist.executables.runners().into_iter();
         let families = self.0.pids.iter().map(|&pid| select::family(pid));
         let members = self
             .0

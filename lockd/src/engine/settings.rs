@@ -15,6 +15,8 @@ use crate::sources::Switches;
 pub enum Scope {
     /// What the selectors choose; with none, every process that a source recognises.
     Host,
+    /// The same, for one report of all the time that it runs.
+    Recording,
     /// Whatever this process starts from now on. The file is the program that it will start.
     Children(Option<PathBuf>),
 }
@@ -29,6 +31,8 @@ pub struct Settings {
     /// The functions that spin on purpose.
     pub polling: Vec<String>,
     pub rules: Rules,
+    /// The share of the host's CPU time that lockd may take.
+    pub cpu_budget: Option<f64>,
 }
 
 impl Settings {

@@ -1,7 +1,7 @@
 //! Follows each image from its arrival to its end.
 
 use lockd_common::events::Departure;
-use lockd_common::process::{Image, LAUNCHER};
+use lockd_common::process::{BY_NAME, Image, LAUNCHER};
 
 use super::deadlocks;
 use super::driver::Driver;
@@ -76,9 +76,14 @@ impl Tracker {
             Event::OfSource(header, bytes) => {
                 driver.event(images.get_mut(&header.image)?, header, &bytes)
             }
-            Event::Ended(Departure { header, cpu_ns }) => {
+            Event::Ended(Departure {
+                header,
+                cpu_ns,
+                sleep_entries,
+            }) => {
                 if let Some(watched) = images.get_mut(&header.image) {
                     watched.account(&mut driver.totals, cpu_ns);
+                    watched.target.may_have_sleeps = sleep_entries != 0;
                 }
                 self.end(header.image, End::Gone);
             }
@@ -176,6 +181,10 @@ impl Tracker {
     /// Stops watching an image that has just been read, and so has no last counts to lose.
     pub fn release(&mut self, image: Image) {
         let was_running = self.driver.bpf.unwatch(image);
+        if was_running {
+            // They would keep its sleepers from being found, if it were soon watched again.
+            (self.driver.bpf.maps.threads).retain(|key| u64::from(key.pid) != image.pid);
+        }
         self.end(
             image,
             if was_running {
@@ -183,6 +192,19 @@ impl Tracker {
             } else {
                 End::Gone
             },
+        );
+    }
+
+    /// Takes an image that has just been read as if it had been found running now.
+    pub fn adopt_again(&mut self, image: Image) {
+        let Some(process) = self.driver.bpf.maps.process(image) else {
+            return;
+        };
+        self.release(image);
+        self.adopt(
+            vec![image.pid as u32],
+            process.flags & !BY_NAME,
+            &mut Scan::default(),
         );
     }
 

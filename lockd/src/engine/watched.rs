@@ -18,6 +18,8 @@ pub struct Watched {
     pub deadlocks: Vec<Cycle>,
     /// What the kernel programs were last told of [it](lockd_common::process::Process::crowd).
     pub crowd: u64,
+    /// What the kernel programs had spent on it at the last look.
+    pub cost_ns: u64,
     /// How much of its process's CPU time has been counted, or came before lockd.
     cpu_ns: u64,
     /// When to look at its libraries and threads again.
@@ -34,6 +36,7 @@ impl Watched {
             deadlocks: Vec::new(),
             cpu_ns: cpu_ns.flatten().unwrap_or(0),
             crowd: u64::MAX,
+            cost_ns: 0,
             look_at: 0,
         }
     }

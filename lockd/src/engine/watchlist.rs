@@ -9,8 +9,8 @@ use super::executables::Executables;
 use super::watched::Watched;
 use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Origin};
-use crate::model::Unseen;
 use crate::model::losses::TOO_MANY_PROCESSES;
+use crate::model::{Unseen, rules};
 use crate::process::service::ServiceFrom;
 use crate::process::symbols::AddressSpace;
 use crate::process::{elf, procfs, unseen};
@@ -28,6 +28,8 @@ pub struct Watchlist {
     pub crowded_out: HashSet<u32>,
     pub executables: Executables,
     pub service_from: ServiceFrom,
+    /// Patterns for the services and executables that are not watched.
+    pub excluded: Vec<String>,
 }
 
 impl Watchlist {
@@ -35,10 +37,19 @@ impl Watchlist {
     pub fn admit(&mut self, driver: &mut Driver, arrival: Arrival) -> Option<&mut Watched> {
         let (image, was_running) = (arrival.image, arrival.origin == Origin::Running);
         if !self.images.contains_key(&image) && !self.turned_away.contains(&image) {
+            let is_sampled = match arrival.origin {
+                Origin::Forked(Some(parent)) => self
+                    .images
+                    .get(&parent)
+                    .is_some_and(|parent| parent.totals.is_sampled),
+                _ => false,
+            };
             match self.judge(driver, arrival) {
                 Some(target) => {
                     tracing::debug!(pid = image.pid, "watching {}", target.service);
-                    self.images.insert(image, Watched::new(target, was_running));
+                    let mut watched = Watched::new(target, was_running);
+                    watched.totals.is_sampled = is_sampled;
+                    self.images.insert(image, watched);
                 }
                 None => {
                     driver.turn_away(image);
@@ -69,6 +80,9 @@ impl Watchlist {
                 AddressSpace::default(),
             ),
         };
+        if self.excludes(&service, &arrival.executable) {
+            return None;
+        }
         // One that has ended already takes no room, and its counts are on their way.
         if self.has_used_its_share(driver, &service) && driver.bpf.maps.process(image).is_some() {
             let is_new = self.crowded_out.insert(image.pid as u32);
@@ -89,7 +103,14 @@ impl Watchlist {
             covered: Vec::new(),
             unseen,
             runtime: None,
+            may_have_sleeps: true,
         })
+    }
+
+    pub fn excludes(&self, service: &str, executable: &str) -> bool {
+        [service, executable]
+            .iter()
+            .any(|name| rules::matches(&self.excluded, name))
     }
 
     /// Returns its service, and adds what its executable shows to `unseen`.

@@ -20,6 +20,8 @@ pub struct Limits {
     pub series: usize,
     /// The same, for one service.
     pub series_per_service: usize,
+    /// Samples in one scrape, if that is bounded.
+    pub samples: Option<usize>,
     /// How long a series outlives the last process that fed it.
     pub series_expiry: Duration,
 }
@@ -35,6 +37,7 @@ impl Default for Limits {
             stacks: 50_000,
             series: 50_000,
             series_per_service: 12_500,
+            samples: None,
             series_expiry: Duration::from_secs(3600),
         }
     }

@@ -52,6 +52,8 @@ pub struct Lock {
     pub labels: Labels,
     /// Since lockd started.
     pub stats: Stats,
+    /// Some of that was counted by sample.
+    pub is_estimated: bool,
     /// The age of the oldest wait that has not ended, or zero.
     pub longest_wait_ns: u64,
     /// At least how old the oldest hold that has not ended is, or zero.
@@ -119,6 +121,27 @@ pub struct Health {
     pub maps: BTreeMap<&'static str, Fill>,
     /// By the name of the source.
     pub sources: BTreeMap<&'static str, SourceState>,
+    pub cost: Cost,
+    /// The share of the host's CPU time that lockd may take, if that is bounded.
+    pub cpu_budget: Option<f64>,
+    /// The services that are sampled to keep to that, each with the share of the time that it is watched.
+    pub sampled: BTreeMap<String, f64>,
+}
+
+/// The CPU time that lockd has taken.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    /// In the scheduler's hooks.
+    pub kernel_ns: u64,
+    /// In uprobes.
+    pub probes_ns: u64,
+    pub daemon_ns: u64,
+}
+
+impl Cost {
+    pub fn total_ns(&self) -> u64 {
+        self.kernel_ns + self.probes_ns + self.daemon_ns
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

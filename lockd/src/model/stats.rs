@@ -120,6 +120,13 @@ impl Stats {
         optional(&mut self.contended_holds, &more.contended_holds);
     }
 
+    /// What has been counted after `earlier` was.
+    pub fn since(&self, mut earlier: Self) -> Self {
+        let mut growth = Self::default();
+        growth.advance(&mut earlier, self);
+        growth
+    }
+
     /// Every counter times `factor`.
     pub fn scaled(mut self, factor: f64) -> Self {
         fn scale<T: Pod>(group: Option<&mut T>, factor: f64) {

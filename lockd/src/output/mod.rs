@@ -2,6 +2,7 @@
 //!
 //! None of them trusts a name: a snapshot may come from a daemon that did not clean it.
 
+pub mod changes;
 pub mod document;
 #[cfg(test)]
 mod example;

@@ -23,14 +23,18 @@ const CGROUP_ROOTS: [&str; 3] = [
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selectors {
+    /// Every process in lockd's PID namespace.
+    pub all: bool,
     pub pids: Vec<u32>,
     pub exes: Vec<PathBuf>,
     pub cgroups: Vec<PathBuf>,
+    /// Patterns for the services and executables that are left out, whatever has chosen them.
+    pub exclude: Vec<String>,
 }
 
 impl Selectors {
     pub fn is_empty(&self) -> bool {
-        *self == Self::default()
+        !self.all && self.pids.is_empty() && self.exes.is_empty() && self.cgroups.is_empty()
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod connections;
 mod routes;
+pub mod tls;
 mod token;
 
 use std::net::SocketAddr;

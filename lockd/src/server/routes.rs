@@ -25,31 +25,43 @@ type Handle = crate::engine::Handle<Document>;
 /// An engine that takes longer than this to answer is not healthy.
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// What a connection must have left after a profile's window.
+const TIME_TO_ANSWER: Duration = Duration::from_secs(2);
+
 /// The query of the routes that serve stacks.
 #[derive(Deserialize)]
 struct Choice {
     #[serde(default)]
     side: Side,
+    /// For the next so many seconds alone.
+    seconds: Option<f64>,
 }
 
-pub fn router(engine: Handle) -> Router {
+type Render = fn(&Document, Side) -> Result<Vec<u8>>;
+
+/// A connection ends after `timeout`.
+pub fn router(engine: Handle, timeout: Duration) -> Router {
+    let folded: Render = |snapshot, side| Ok(folded::render(snapshot, side).into());
+    let longest = timeout.saturating_sub(TIME_TO_ANSWER);
     Router::new()
         .route("/", get(index))
         .route("/metrics", get(metrics))
         .route("/api/v1/locks", get(locks))
         .route(
             "/debug/pprof/contention",
-            stacks("application/octet-stream", pprof::render),
+            stacks(
+                "application/octet-stream",
+                [pprof::render, pprof::render_window],
+                longest,
+            ),
         )
         .route(
             "/debug/folded",
-            stacks("text/plain; charset=utf-8", |snapshot, side| {
-                Ok(folded::render(snapshot, side).into())
-            }),
+            stacks("text/plain; charset=utf-8", [folded; 2], longest),
         )
         .route(
             "/debug/flamegraph.svg",
-            stacks("image/svg+xml", flame::render),
+            stacks("image/svg+xml", [flame::render; 2], longest),
         )
         .route("/healthz", get(health))
         .with_state(engine)
@@ -73,14 +85,33 @@ async fn locks(State(engine): State<Handle>) -> Response {
     respond(engine.diagnosis().await, "application/json", render).await
 }
 
+/// The first renders all that has been seen, and the second a window of at most `longest`.
 fn stacks(
     content_type: &'static str,
-    render: fn(&Document, Side) -> Result<Vec<u8>>,
+    [whole, window]: [Render; 2],
+    longest: Duration,
 ) -> MethodRouter<Handle> {
     get(
-        move |State(engine): State<Handle>, Query(Choice { side })| async move {
-            let render = move |snapshot: &Document| render(snapshot, side);
-            respond(engine.diagnosis().await, content_type, render).await
+        move |State(engine): State<Handle>, Query(Choice { side, seconds })| async move {
+            let (snapshot, render) = match seconds.map(Duration::try_from_secs_f64) {
+                None => (engine.diagnosis().await, whole),
+                Some(Ok(length)) if !length.is_zero() && length <= longest => {
+                    (engine.profile(length).await, window)
+                }
+                Some(_) => {
+                    let longest = longest.as_secs();
+                    let problem = format!(
+                        "seconds must be above 0 and at most {longest}; for longer, raise http.connection_timeout\n"
+                    );
+                    // With that header, `go tool pprof` shows the text.
+                    return (StatusCode::BAD_REQUEST, [("X-Go-Pprof", "1")], problem)
+                        .into_response();
+                }
+            };
+            respond(snapshot, content_type, move |snapshot| {
+                render(snapshot, side)
+            })
+            .await
         },
     )
 }

@@ -24,6 +24,8 @@ pub struct Target {
     pub unseen: BTreeSet<Unseen>,
     /// The source that understands its language runtime.
     pub runtime: Option<SourceId>,
+    /// False once it has ended with no entry in the shared map of sleeps.
+    pub may_have_sleeps: bool,
 }
 
 /// What naming shares between processes.

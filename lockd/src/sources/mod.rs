@@ -20,6 +20,7 @@ mod takeover;
 use std::collections::BTreeSet;
 
 pub use context::{Context, Scan, Symbols, Target};
+pub use sleeps::Round;
 pub use source::{Asleep, Definition, End, RawStack, Reading, RuntimeFrames, Source, up_to_zero};
 
 use crate::model::losses::{self, Counted};

@@ -1,7 +1,8 @@
 //! What the sources of sleeping waits have in common, and all of a source that counts in the kernel's
 //! shared map of sleeps.
 
-use std::collections::HashMap;
+use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
 
 use lockd_common::losses::Loss;
 use lockd_common::process::{Image, LockKey};
@@ -36,34 +37,61 @@ pub struct Listed {
     pub sleepers: Vec<Sleeper>,
 }
 
-/// `keys` are those of the source's map.
-pub fn list(
-    bpf: &Bpf,
-    source: SourceId,
-    keys: impl IntoIterator<Item = LockKey>,
-) -> HashMap<Image, Listed> {
-    let mut listed: HashMap<Image, Listed> = HashMap::new();
-    for key in keys {
-        listed.entry(key.image).or_default().locks.push(key.lock);
+/// The shared maps at the start of a round. Each is listed once, and only if a source needs it.
+pub struct Round<'a> {
+    bpf: &'a Bpf,
+    sleeps: OnceCell<HashSet<LockKey>>,
+    asleep: OnceCell<Vec<(SourceId, Image, Sleeper)>>,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(bpf: &'a Bpf) -> Self {
+        let (sleeps, asleep) = Default::default();
+        Self {
+            bpf,
+            sleeps,
+            asleep,
+        }
     }
-    if listed.is_empty() {
-        return listed;
+
+    /// `keys` are those of the source's map.
+    pub fn list(
+        &self,
+        source: SourceId,
+        keys: impl IntoIterator<Item = LockKey>,
+    ) -> HashMap<Image, Listed> {
+        let mut listed: HashMap<Image, Listed> = HashMap::new();
+        for key in keys {
+            listed.entry(key.image).or_default().locks.push(key.lock);
+        }
+        if listed.is_empty() {
+            return listed;
+        }
+        let asleep = self.asleep.get_or_init(|| self.list_sleepers());
+        for (_, image, sleeper) in asleep.iter().filter(|(of, ..)| *of == source) {
+            if let Some(listed) = listed.get_mut(image) {
+                listed.sleepers.push(*sleeper);
+            }
+        }
+        listed
     }
-    for (key, thread) in bpf.maps.threads.entries() {
-        let image = Image {
-            since: thread.image_since,
-            pid: key.pid.into(),
-        };
-        let is_asleep = thread.off_since != 0 && thread.awaited.source == source;
-        if let Some(listed) = listed.get_mut(&image).filter(|_| is_asleep) {
-            listed.sleepers.push(Sleeper {
+
+    fn list_sleepers(&self) -> Vec<(SourceId, Image, Sleeper)> {
+        let threads = self.bpf.maps.threads.entries();
+        let asleep = threads.filter(|(_, thread)| thread.off_since != 0);
+        Vec::from_iter(asleep.map(|(key, thread)| {
+            let image = Image {
+                since: thread.image_since,
+                pid: key.pid.into(),
+            };
+            let sleeper = Sleeper {
                 tid: key.tid,
                 lock: thread.awaited.lock,
                 since: thread.waiting_since(),
-            });
-        }
+            };
+            (thread.awaited.source, image, sleeper)
+        }))
     }
-    listed
 }
 
 /// What the last reading showed of a lock.
@@ -252,11 +280,6 @@ impl<L: Locks + 'static> SleepSource<L> {
         }
     }
 
-    fn keys(&self, bpf: &Bpf) -> impl Iterator<Item = LockKey> + use<L> {
-        let id = self.id;
-        (bpf.maps.sleeps.keys().into_iter()).filter(move |key| source_of(key.lock) == id)
-    }
-
     fn count(
         &self,
         cx: &mut Context,
@@ -311,8 +334,14 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
         }
     }
 
-    fn begin_round(&mut self, bpf: &Bpf) {
-        self.listed = list(bpf, self.id, self.keys(bpf));
+    fn begin_round(&mut self, round: &Round) {
+        let keys = round.sleeps.get_or_init(|| round.bpf.maps.sleeps.keys());
+        self.listed = round.list(
+            self.id,
+            keys.iter()
+                .copied()
+                .filter(|key| source_of(key.lock) == self.id),
+        );
         self.locks.begin_round();
     }
 
@@ -349,8 +378,12 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
         self.look(cx, Occasion::Detach);
         let mut known = self.images.remove(&cx.image()).unwrap_or_default();
         // Listing the map is costly, and needless if a sample has told of each entry.
-        if cx.bpf.maps.lost(Loss::STACKS) > 0 || self.locks.has_unsampled(cx) {
-            for key in self.keys(cx.bpf).filter(|key| key.image == cx.image()) {
+        if cx.target.may_have_sleeps
+            && (cx.bpf.maps.lost(Loss::STACKS) > 0 || self.locks.has_unsampled(cx))
+        {
+            let keys = cx.bpf.maps.sleeps.keys().into_iter();
+            for key in keys.filter(|key| key.image == cx.image() && source_of(key.lock) == self.id)
+            {
                 known.entry(key.lock).or_default();
             }
         }

@@ -7,8 +7,9 @@ use lockd_common::process::Image;
 use lockd_common::runtime::Frames;
 
 use super::context::{Context, Scan};
+use super::sleeps::Round;
 use crate::bpf::events::Origin;
-use crate::bpf::{Bpf, Object, Programs};
+use crate::bpf::{Object, Programs};
 use crate::model::Trace;
 use crate::model::limits::Limits;
 use crate::model::losses::Counted;
@@ -123,6 +124,12 @@ pub trait Source {
         false
     }
 
+    /// Whether its figures of the image would be wrong, and not just estimates, if that were
+    /// [sampled](lockd_common::cost).
+    fn needs_every_switch(&self, _: Image) -> bool {
+        false
+    }
+
     /// One of the source's own events, with its header.
     fn event(&mut self, _: &mut Context, _kind: u32, _bytes: &[u8]) {}
 
@@ -142,7 +149,7 @@ pub trait Source {
     fn waker_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
 
     /// Every image is about to be read. A map is cheaper to list once than for each.
-    fn begin_round(&mut self, _: &Bpf) {}
+    fn begin_round(&mut self, _: &Round) {}
 
     /// Says what each class has counted, and who waits and holds now. Returns false if it has
     /// skipped a routine reading.

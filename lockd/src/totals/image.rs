@@ -27,6 +27,8 @@ pub struct ImageTotals {
     pub holds: Vec<Hold>,
     /// The longest that a thread had waited when the process ended.
     pub abandoned_ns: u64,
+    /// It is watched only some of the time.
+    pub is_sampled: bool,
 }
 
 impl ImageTotals {
@@ -40,6 +42,7 @@ impl ImageTotals {
             waits: Vec::new(),
             holds: Vec::new(),
             abandoned_ns: 0,
+            is_sampled: false,
         }
     }
 
@@ -70,6 +73,7 @@ impl ImageTotals {
             }
             Fact::Counted(class, stats) => {
                 let class = self.classes.get_mut(&class)?;
+                class.contribution.is_sampled = self.is_sampled;
                 totals.record(&mut class.contribution, stats, clock::now());
             }
             Fact::Unprobed(class) => totals.note_unprobed(self.series(class)?),

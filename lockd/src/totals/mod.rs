@@ -1,6 +1,7 @@
 //! The totals by series. They outlive the processes that fed them, and never fall.
 
 mod blame;
+mod exported;
 mod holds;
 mod image;
 mod profile;
@@ -11,6 +12,7 @@ mod timeline;
 use std::collections::{BTreeMap, HashMap};
 
 pub use blame::Blame;
+pub use exported::Exported;
 pub use holds::Charge;
 pub use image::ImageTotals;
 pub use profile::{Profile, Stacks};
@@ -74,6 +76,7 @@ impl Totals {
         series.periods[0].stats.add(&growth);
         series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
         series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
+        series.is_estimated |= contribution.is_sampled && growth.waiting.waits.sum_ns != 0;
         (series.fed_at, series.alive_at) = (now, now);
     }
 
@@ -210,6 +213,7 @@ impl Totals {
         let lock = |(labels, series): (&Labels, &Series)| Lock {
             labels: labels.clone(),
             stats: series.as_known(series.stats),
+            is_estimated: series.is_estimated,
             longest_wait_ns: series.present.longest_wait_ns,
             longest_hold_ns: series.stats.usage.map(|_| series.present.longest_hold_ns),
             holder_stacks: Vec::new(),

@@ -41,6 +41,19 @@ impl Stacks {
             + self.others as f64
     }
 
+    fn subtract(&mut self, earlier: &Self) {
+        // The weight of a stack that has made way since is among the others now.
+        let mut others = earlier.others;
+        for (trace, &weight) in &earlier.weights {
+            match self.weights.get_mut(trace).filter(|now| **now >= weight) {
+                Some(now) => *now -= weight,
+                None => others = others.saturating_add(weight),
+            }
+        }
+        self.others = self.others.saturating_sub(others);
+        self.weights.retain(|_, weight| *weight != 0);
+    }
+
     fn absorb(&mut self, other: Self, grow: bool) {
         self.others = self.others.saturating_add(other.others);
         other
@@ -61,6 +74,12 @@ impl Profile {
     pub fn absorb(&mut self, other: Self, grow: bool) {
         self.holders.absorb(other.holders, grow);
         self.waiters.absorb(other.waiters, grow);
+    }
+
+    /// Leaves what has come after `earlier`.
+    pub fn subtract(&mut self, earlier: &Self) {
+        self.holders.subtract(&earlier.holders);
+        self.waiters.subtract(&earlier.waiters);
     }
 
     pub fn len(&self) -> usize {

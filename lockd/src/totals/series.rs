@@ -11,6 +11,8 @@ pub struct Contribution {
     /// The highest readings so far. What they hold at the start is not counted.
     pub(super) seen: Stats,
     pub(super) since: u64,
+    /// Its process is watched only some of the time.
+    pub(super) is_sampled: bool,
 }
 
 impl Contribution {
@@ -19,6 +21,7 @@ impl Contribution {
             labels,
             seen: baseline,
             since,
+            is_sampled: false,
         }
     }
 }
@@ -85,6 +88,8 @@ pub(super) struct Series {
     pub(super) fed_at: u64,
     /// When a process that has fed it was last known to live.
     pub(super) alive_at: u64,
+    /// It has had waits that were counted by sample.
+    pub(super) is_estimated: bool,
     /// It has had waits that no uprobe saw.
     pub(super) missed_stalls: bool,
 }

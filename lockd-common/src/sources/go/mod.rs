@@ -58,6 +58,8 @@ pub struct Waiter {
     pub sampled: u64,
     /// Its process's [`Quota::stopped_ns`](crate::process::Quota::stopped_ns) as it parked.
     pub stopped_ns: u64,
+    /// Its process's [`skipped`](crate::process::Process::skipped) then.
+    pub skipped: u64,
 }
 
 /// What has lately happened to a goroutine while others waited, on whichever threads it ran.

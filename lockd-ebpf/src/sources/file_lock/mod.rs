@@ -22,7 +22,7 @@ impl Source for FileLocks {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        let call = Registers::current().call();
+        let call = thread.call as i32;
         (call == setting!(calls.flock) || call == setting!(calls.fcntl))
             && begin(process, thread).unwrap_or(false)
     }

@@ -35,7 +35,7 @@ impl Source for Futexes {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        sleep::begin(process, thread)
+        sleep::is_in_futex_call(thread) && sleep::begin(process, thread)
     }
 
     #[inline(always)]

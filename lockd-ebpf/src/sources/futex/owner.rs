@@ -99,7 +99,7 @@ fn begin_absence(owned: &mut Owned, totals: &mut FutexCounts, cause: u32, now: u
         now,
         counts::total_waiting(&totals.sleeps.queue.waiters, now),
     );
-    counts::count_switch(&mut totals.holders, cause);
+    counts::count_switch(&mut totals.holders, cause, totals.sleeps.weight());
 }
 
 /// Finds which of the contended locks the current thread holds.
@@ -163,7 +163,13 @@ pub fn switch_in(process: &Process, thread: &mut Thread) {
             let absence = now.saturating_sub(owned.since);
             owned.waited_ns =
                 counts::waiting_since(&totals.sleeps.queue.waiters, before, now, absence);
-            counts::count_absence(&mut totals.holders, cause, absence, owned.waited_ns);
+            let weight = totals.sleeps.weight();
+            counts::count_absence(
+                &mut totals.holders,
+                cause,
+                weight * absence,
+                weight * owned.waited_ns,
+            );
         }
         Some(())
     });
@@ -181,7 +187,9 @@ pub fn describe(process: &Process, thread: &Thread, sample: &mut Sample) {
         let waiting = if sample.header.kind == RESUMED {
             owned.waited_ns
         } else {
-            maps::counts(process, owned.futex).map_or(0, |totals| totals.sleeps.queue.waiters.away)
+            maps::counts(process, owned.futex).map_or(0, |totals| {
+                totals.sleeps.queue.waiters.away * totals.sleeps.weight()
+            })
         };
         let held = Involved {
             source: ID,

@@ -20,6 +20,12 @@ use crate::sleeps::{self, following};
 use crate::state::requests::Request;
 use crate::state::threads;
 
+#[inline(always)]
+pub fn is_in_futex_call(thread: &Thread) -> bool {
+    let call = thread.call as i32;
+    (call == setting!(calls.futex)) | (call == WAIT_CALL) | (call == WAITV_CALL)
+}
+
 /// The current thread is falling asleep. Returns whether its stack is needed to name a futex.
 #[inline(never)]
 pub fn begin(process: &mut Process, thread: &mut Thread) -> bool {
@@ -132,7 +138,7 @@ pub fn note_yield(thread: &mut Thread) {
     let goes_on = state.yielding_since != 0 && now.wrapping_sub(thread.on_since) < LOOK_NS;
     let since = if goes_on { state.yielding_since } else { now };
     state.yielded_ns = now.wrapping_sub(since);
-    let yields = Registers::current().call() == setting!(calls.sched_yield);
+    let yields = thread.call as i32 == setting!(calls.sched_yield);
     state.yielding_since = bpf::opaque(since as usize * usize::from(yields)) as u64;
 }
 

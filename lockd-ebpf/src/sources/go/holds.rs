@@ -114,8 +114,15 @@ fn blame_absence(
     let absence = history.absences.latest.get(slot)?;
     let share = Some(hold.share_of(absence, hold.known_from(&history.absences)))
         .filter(|&share| share != 0)?;
+    if absence.weight == 0 {
+        return Some(share);
+    }
     let stash = stash::find(history.stashes.get(slot)?, absence.from)?;
-    let weight = sample::pick_by_waiting(process, part(hold.waiting_ns, share), hold.until);
+    let weight = sample::pick_by_waiting(
+        process,
+        absence.weight * part(hold.waiting_ns, share),
+        hold.until,
+    );
     if weight != 0 {
         samples::send(LEFT_HOLDING, process, goroutine, |sample| {
             describe_hold(sample, hold, weight);

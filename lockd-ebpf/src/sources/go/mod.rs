@@ -24,7 +24,7 @@ use super::source::Source;
 use crate::kernel::bpf;
 use crate::kernel::task::{Registers, Task};
 use crate::sleeps::{following, retried};
-use crate::state::processes;
+use crate::state::{cost, processes, slices};
 
 /// Indices into x86-64's `pt_regs`: Go's first two arguments, its frame pointer and its goroutine.
 const RAX: u32 = 10;
@@ -48,7 +48,7 @@ impl Source for Go {
     /// The runtime's own futexes are where its threads idle.
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        if retried::futex().is_some() && is_in_go(process) {
+        if retried::futex(thread).is_some() && is_in_go(process) {
             thread.awaited.source = ID;
         }
         false
@@ -70,6 +70,7 @@ fn is_in_go(process: &Process) -> bool {
 
 #[uprobe]
 fn go_semaphore(_: ProbeContext) {
+    cost::count_probe();
     observe();
 }
 
@@ -88,7 +89,9 @@ fn observe() -> Option<()> {
     waits::end(process, state, current);
     let caller: u64 = bpf::user(registers.general(RBP).wrapping_add(8))?;
     let [first, second, third] = state.lock_callers;
-    if (site == state.parks) & ((caller == first) | (caller == second) | (caller == third)) {
+    if (site == state.parks) & ((caller == first) | (caller == second) | (caller == third))
+        && !slices::is_skipped(process)
+    {
         if state.current_at == 0 {
             goroutine::learn_layout(state, current);
         }

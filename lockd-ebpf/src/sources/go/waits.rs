@@ -32,7 +32,8 @@ pub fn begin(
     let waiter = Waiter {
         lock,
         since,
-        sampled,
+        sampled: sampled * (process.skipped + 1),
+        skipped: process.skipped,
         ..Waiter::default()
     };
     let begun = join(process, state, goroutine, waiter)?;
@@ -54,7 +55,7 @@ fn join(
     mut waiter: Waiter,
 ) -> Option<u64> {
     let totals = table::counts_made_if_need_be(process, waiter.lock)?;
-    waiter.stopped_ns = process.quota.stopped_ns;
+    (waiter.stopped_ns, totals.skipped) = (process.quota.stopped_ns, waiter.skipped);
     let key = maps::key(process.image, goroutine);
     if state.waiters >= GO_WAITER_SHARE.load().into()
         || GO_WAITERS
@@ -106,12 +107,13 @@ pub fn end(process: &mut Process, state: &mut ProcessState, goroutine: u64) -> O
     if totals.queue.hold.asleep != 0 {
         sleeps::begin_hold(&mut totals.queue, now);
     }
+    let weight = waiter.skipped + 1;
     let stopped = process.quota.stopped_ns.saturating_sub(waiter.stopped_ns);
     bpf::add(
         &mut totals.releasers.waiting_on_quota_ns,
-        stopped.min(length),
+        weight * stopped.min(length),
     );
-    sleeps::count(totals, length);
+    sleeps::count(totals, length, weight);
     (waiter.sampled != 0).then_some(())?;
     samples::send(RESUMED, process, goroutine, |sample| {
         describe(sample, goroutine, &waiter);
@@ -174,7 +176,7 @@ fn serve(request: &Request) -> Option<()> {
         let totals = table::counts_of(image, waiter.lock).filter(|_| known == Some(value))?;
         let still = now.saturating_sub(waiter.since.max(totals.queue.hold.released_at));
         totals.abandoned_ns = totals.abandoned_ns.max(still);
-        sleeps::count(totals, now.saturating_sub(waiter.since));
+        sleeps::count(totals, now.saturating_sub(waiter.since), 1);
         return Some(());
     }
     let process = request.process()?;

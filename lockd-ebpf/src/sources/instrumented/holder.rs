@@ -41,7 +41,7 @@ pub fn switch_out(process: &Process, thread: &Thread) {
     bpf::repeat(held_count(thread), |slot| {
         let (lock, mark) = held_lock(thread, slot)?;
         if let Some(totals) = maps::counts(process, lock) {
-            counts::count_switch(&mut totals.holders, thread.cause);
+            counts::count_switch(&mut totals.holders, thread.cause, 1);
         }
         if let Some(stall) = Stall::made_if_need_be(process, address_of(mark))
             && bpf::add(&mut stall.holders_away, 1) == 0

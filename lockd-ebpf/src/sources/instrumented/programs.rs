@@ -21,7 +21,7 @@ use crate::kernel::maps::lose;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
 use crate::state::requests::Request;
-use crate::state::{processes, threads};
+use crate::state::{cost, processes, threads};
 
 /// See `lockd_common::announce`.
 #[btf_tracepoint(function = "vm_unmapped_area")]
@@ -56,6 +56,7 @@ fn vm_unmapped_area(context: BtfTracePointContext) {
 /// On every SDT site. A uprobe is on a file, so it also fires in processes that are not watched.
 #[uprobe]
 fn wait_site(_: ProbeContext) {
+    cost::count_probe();
     observe_current();
 }
 

@@ -9,7 +9,6 @@ use lockd_common::sources::postgres::{HEAVYWEIGHT, ID, key, shared};
 use lockd_common::thread::{ANY_WAKE, Thread};
 
 use super::source::Source;
-use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
 use crate::sleeps::{retried, table};
 use crate::state::processes;
@@ -22,22 +21,11 @@ pub struct Postgres;
 
 impl Source for Postgres {
     const ID: SourceId = ID;
+    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
         begin(process, thread).unwrap_or(false)
-    }
-
-    #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        retried::wake(process, sleeper);
-    }
-
-    #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if thread.awaited.source == ID {
-            retried::switch_in(process, thread, task, away);
-        }
     }
 
     #[inline(always)]

@@ -9,7 +9,7 @@ use lockd_common::sources::python::{self, ID, Layout, SEARCHED_WORDS, ThreadStat
 use lockd_common::thread::Thread;
 
 use super::source::Source;
-use crate::kernel::task::{Registers, Task};
+use crate::kernel::task::Registers;
 use crate::kernel::{bpf, maps};
 use crate::runtime;
 use crate::sleeps::retried;
@@ -25,6 +25,7 @@ pub struct Python;
 
 impl Source for Python {
     const ID: SourceId = ID;
+    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn inspect(process: &mut Process, _: &mut Thread, _: u32, _: u64) {
@@ -33,21 +34,9 @@ impl Source for Python {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        retried::futex()
+        retried::futex(thread)
             .and_then(|word| begin(process, thread, word))
             .unwrap_or(false)
-    }
-
-    #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        retried::wake(process, sleeper);
-    }
-
-    #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if thread.awaited.source == ID {
-            retried::switch_in(process, thread, task, away);
-        }
     }
 }
 

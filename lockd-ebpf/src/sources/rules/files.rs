@@ -80,7 +80,7 @@ pub fn inspect(process: &mut Process, thread: &mut Thread, now: u64) -> Option<(
 
 #[inline(never)]
 pub fn switch_in(process: &Process, thread: &mut Thread, away: u64) -> Option<()> {
-    let own = &mut thread.sources.rules;
+    let (weight, own) = (thread.weight(), &mut thread.sources.rules);
     let before = core::mem::take(&mut own.waited_ns);
     // A writer that waits for readers holds up no one by its own fault.
     let totals = table::counts(process, own.lock).filter(|_| thread.awaited.lock != own.lock)?;
@@ -88,8 +88,13 @@ pub fn switch_in(process: &Process, thread: &mut Thread, away: u64) -> Option<()
     own.waited_ns = counts::waiting_since(waiters, before, thread.on_since, away);
     if own.waited_ns != 0 {
         bpf::add(&mut totals.releasers_seen, 1);
-        counts::count_switch(&mut totals.releasers, thread.cause);
-        counts::count_absence(&mut totals.releasers, thread.cause, away, own.waited_ns);
+        counts::count_switch(&mut totals.releasers, thread.cause, weight);
+        counts::count_absence(
+            &mut totals.releasers,
+            thread.cause,
+            weight * away,
+            weight * own.waited_ns,
+        );
     }
     Some(())
 }

@@ -33,6 +33,7 @@ pub struct Rules;
 
 impl Source for Rules {
     const ID: SourceId = ID;
+    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
@@ -45,11 +46,6 @@ impl Source for Rules {
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
         begin(process, thread).unwrap_or(false)
-    }
-
-    #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        retried::wake(process, sleeper);
     }
 
     #[inline(always)]

@@ -82,7 +82,7 @@ fn count(process: &mut Process, thread: &mut Thread, interval: u64, lasts: bool)
     let place = thread.sources.spin_loop.instruction / LOOP_BYTES;
     let lock = key(ID, (place << 1 ^ depth << 44) | (LASTS * u64::from(lasts)));
     table::await_lock(process, thread, lock).is_some_and(|totals| {
-        sleeps::count(totals, interval);
+        sleeps::count(totals, interval, 1);
         bpf::add(&mut totals.begun, 1) < NAMING_SAMPLES
     })
 }

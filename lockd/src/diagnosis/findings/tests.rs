@@ -95,6 +95,7 @@ fn waiting_is_put_down_to_its_causes() {
                 .map(|side| Lock {
                     labels: side.labels.clone(),
                     stats: side.stats,
+                    is_estimated: false,
                     longest_wait_ns: 0,
                     longest_hold_ns: None,
                     holder_stacks: Vec::new(),

@@ -73,6 +73,12 @@ impl From<model::OtherWait> for OtherWait {
 
 impl From<model::Health> for Health {
     fn from(health: model::Health) -> Self {
+        let cost = health.cost;
+        let parts = [
+            ("kernel", cost.kernel_ns),
+            ("probes", cost.probes_ns),
+            ("daemon", cost.daemon_ns),
+        ];
         Self {
             processes_watched: health.processes_watched,
             attach_errors: health.attach_errors,
@@ -82,6 +88,9 @@ impl From<model::Health> for Health {
             gaps: health.gaps,
             maps: by_name(health.maps),
             sources: by_name(health.sources),
+            cpu_seconds: parts.map(|(part, ns)| (part.into(), seconds(ns))).into(),
+            cpu_budget: health.cpu_budget,
+            sampled: health.sampled,
         }
     }
 }
@@ -147,6 +156,7 @@ impl From<model::Lock> for Lock {
             service: lock.labels.service,
             lock: lock.labels.lock,
             kind: lock.labels.kind.label.into(),
+            estimated: lock.is_estimated,
             acquisitions: usage.map(|usage| usage.acquisitions),
             contentions: waiting.contentions,
             timeouts: usage.map(|usage| usage.timeouts),

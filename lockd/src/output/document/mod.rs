@@ -61,6 +61,15 @@ pub struct Health {
     /// By the name of the source.
     #[serde(default)]
     pub sources: BTreeMap<String, SourceState>,
+    /// What lockd itself has taken, by its part: `kernel`, `probes` and `daemon`.
+    #[serde(default)]
+    pub cpu_seconds: BTreeMap<String, f64>,
+    /// The share of the host's CPU time that it may take, if that is bounded.
+    #[serde(default)]
+    pub cpu_budget: Option<f64>,
+    /// The services that are sampled to keep to that, each with the share of the time that it is watched.
+    #[serde(default)]
+    pub sampled: BTreeMap<String, f64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -78,6 +87,9 @@ pub struct Lock {
     pub service: String,
     pub lock: String,
     pub kind: String,
+    /// Some of its figures were counted by sample, to keep to the CPU budget.
+    #[serde(default)]
+    pub estimated: bool,
     pub acquisitions: Option<u64>,
     pub contentions: u64,
     pub timeouts: Option<u64>,
@@ -147,6 +159,20 @@ impl Document {
             ([], _) => Verdict::Incomplete,
             _ => Verdict::Findings,
         }
+    }
+
+    /// How many threads waited for the lock at once, on average. `None` if they may have been idle.
+    pub fn threads_waiting(&self, lock: &Lock) -> Option<f64> {
+        let lost = lock.known_seconds_lost()?.max(lock.longest_wait_seconds);
+        Some(lost / self.uptime_seconds.max(f64::EPSILON))
+    }
+
+    /// Whether it is stuck, or in a deadlock.
+    pub fn is_stuck(&self, lock: &Lock) -> bool {
+        self.findings.iter().any(|finding| {
+            matches!(finding.problem, Problem::Deadlock | Problem::StuckLock)
+                && (&finding.service, &finding.lock) == (&lock.service, &lock.lock)
+        })
     }
 
     #[cfg(test)]

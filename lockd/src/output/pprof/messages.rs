@@ -17,6 +17,8 @@ pub struct Profile {
     /// The first is empty.
     #[prost(string, repeated, tag = "6")]
     pub strings: Vec<String>,
+    #[prost(int64, tag = "9")]
+    pub time_nanos: i64,
     #[prost(int64, tag = "10")]
     pub duration_nanos: i64,
     #[prost(message, optional, tag = "11")]

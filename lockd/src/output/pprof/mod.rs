@@ -1,10 +1,11 @@
-//! A profile in pprof's format: one value, `delay`, in nanoseconds since lockd began to watch.
+//! A profile in pprof's format.
 
 mod messages;
 
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::io::Write;
+use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 use flate2::Compression;
@@ -16,20 +17,38 @@ use super::plain;
 use super::profile::{self, Side};
 use crate::output::document::{Document, Frame};
 
+/// With one value, `delay`.
 pub fn render(snapshot: &Document, side: Side) -> Result<Vec<u8>> {
+    encode(snapshot, side, false)
+}
+
+/// With `contentions` and `delay`, as Go's mutex profile has, and dated to end now. Continuous
+/// profilers know it by those.
+pub fn render_window(snapshot: &Document, side: Side) -> Result<Vec<u8>> {
+    encode(snapshot, side, true)
+}
+
+fn encode(snapshot: &Document, side: Side, is_window: bool) -> Result<Vec<u8>> {
     let mut tables = Tables::default();
     tables.string("");
-    let delay = ValueType {
-        name: tables.string("delay"),
-        unit: tables.string("nanoseconds"),
-    };
+    let mut types = Vec::from([("contentions", "count"), ("delay", "nanoseconds")]);
+    types.drain(..usize::from(!is_window));
+    let sample_types = Vec::from_iter(types.into_iter().map(|(name, unit)| ValueType {
+        name: tables.string(name),
+        unit: tables.string(unit),
+    }));
+    let (now, duration_nanos) = (
+        UNIX_EPOCH.elapsed().unwrap_or_default(),
+        (snapshot.uptime_seconds * 1e9) as i64,
+    );
     let profile = Profile {
-        sample_types: vec![delay],
+        period_type: Some(sample_types[0]),
+        sample_types,
         samples: profile::samples(snapshot, side)
-            .map(|sample| tables.sample(&sample))
+            .map(|sample| tables.sample(&sample, is_window))
             .collect(),
-        duration_nanos: (snapshot.uptime_seconds * 1e9) as i64,
-        period_type: Some(delay),
+        time_nanos: (now.as_nanos() as i64 - duration_nanos) * i64::from(is_window),
+        duration_nanos,
         period: 1,
         comments: vec![tables.string(side.title())],
         ..tables.profile
@@ -50,8 +69,12 @@ struct Tables<'a> {
 }
 
 impl<'a> Tables<'a> {
-    fn sample(&mut self, sample: &profile::Sample<'a>) -> Sample {
+    fn sample(&mut self, sample: &profile::Sample<'a>, has_count: bool) -> Sample {
         let lock = sample.lock;
+        // A stack's share of the waits is taken to be its share of the waiting.
+        let count = lock.contentions as f64
+            * (sample.nanoseconds as f64 / 1e9 / lock.seconds_lost()).min(1.0);
+        let delay = sample.nanoseconds.try_into().unwrap_or(i64::MAX);
         let labels = [
             ("service", &lock.service),
             ("lock", &lock.lock),
@@ -61,7 +84,11 @@ impl<'a> Tables<'a> {
             location_ids: (sample.frames.split_inclusive(|frame| !frame.inlined))
                 .map(|frames| self.location(frames))
                 .collect(),
-            values: vec![sample.nanoseconds.try_into().unwrap_or(i64::MAX)],
+            values: has_count
+                .then_some(count.round() as i64)
+                .into_iter()
+                .chain([delay])
+                .collect(),
             labels: Vec::from(labels.map(|(key, value)| Label {
                 key: self.string(key),
                 value: self.string(value),

@@ -1,5 +1,7 @@
 //! Every metric, and where in a snapshot it comes from. What a view cannot see has no sample.
 
+use std::collections::BTreeMap;
+
 use prometheus::proto::Metric;
 use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
 
@@ -98,17 +100,12 @@ pub static OF_LOCKS: [Family<Lock>; 10] = [
     },
 ];
 
-pub static OF_HEALTH: [Family<Health>; 9] = [
+pub static OF_HEALTH: [Family<Health>; 12] = [
     Family {
         name: "lockd_dropped_events_total",
         kind: COUNTER,
         help: "What was not recorded.",
-        samples: |health| {
-            let reasons = health.dropped_events.iter();
-            reasons
-                .map(|(reason, &dropped)| count(&[("reason", reason)], dropped))
-                .collect()
-        },
+        samples: |health| by_label("reason", count, &health.dropped_events),
     },
     Family {
         name: "lockd_attach_errors_total",
@@ -160,6 +157,24 @@ pub static OF_HEALTH: [Family<Health>; 9] = [
         },
     },
     Family {
+        name: "lockd_cpu_seconds_total",
+        kind: COUNTER,
+        help: "The CPU time that lockd itself has taken.",
+        samples: |health| by_label("part", counter, &health.cpu_seconds),
+    },
+    Family {
+        name: "lockd_cpu_budget_ratio",
+        kind: GAUGE,
+        help: "The share of the host's CPU time that lockd may take.",
+        samples: |health| Vec::from_iter(health.cpu_budget.map(|share| gauge(&[], share))),
+    },
+    Family {
+        name: "lockd_sampling_ratio",
+        kind: GAUGE,
+        help: "The share of the time that a sampled service is watched. Its figures are estimates.",
+        samples: |health| by_label("service", gauge, &health.sampled),
+    },
+    Family {
         name: "lockd_build_info",
         kind: GAUGE,
         help: "Always 1.",
@@ -190,6 +205,13 @@ fn by_cause<V: Copy>(lock: &Lock, sample: Sample<V>, values: &Option<ByCause<V>>
     let causes = values.iter().flatten();
     causes
         .map(|(cause, &value)| sample(&[service, name, kind, ("cause", cause)], value))
+        .collect()
+}
+
+fn by_label<V: Copy>(label: &str, sample: Sample<V>, values: &BTreeMap<String, V>) -> Vec<Metric> {
+    values
+        .iter()
+        .map(|(name, &value)| sample(&[(label, name)], value))
         .collect()
 }
 

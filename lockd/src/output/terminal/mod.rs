@@ -1,6 +1,7 @@
 //! Styled lines for a terminal, which the report prints and `top` draws.
 
 pub mod columns;
+pub mod diff;
 pub mod finding;
 mod key_frames;
 mod other_waits;

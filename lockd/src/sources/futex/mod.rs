@@ -18,10 +18,10 @@ use lockd_common::sources::futex::{self as kernel, Futex, ID};
 pub use self::process::futex_call;
 use self::process::{Futexes, Maps};
 use super::context::{Context, Scan};
-use super::sleeps::{self, Listed};
+use super::sleeps::{Listed, Round};
 use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
-use crate::bpf::{Bpf, Object, Programs, Reach, Table};
+use crate::bpf::{Object, Programs, Reach, Table};
 use crate::model::Trace;
 use crate::model::losses::Reason;
 
@@ -115,8 +115,8 @@ impl Source for FutexSource {
         self.futexes_of(cx).0.woken_from(Futex(key), trace);
     }
 
-    fn begin_round(&mut self, bpf: &Bpf) {
-        self.listed = sleeps::list(bpf, ID, self.maps.futexes.keys());
+    fn begin_round(&mut self, round: &Round) {
+        self.listed = round.list(ID, self.maps.futexes.keys());
     }
 
     fn read(&mut self, cx: &mut Context, _: Reading) -> bool {

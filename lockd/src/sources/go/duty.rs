@@ -1,11 +1,11 @@
 //! Bounds what the probes cost a process, by taking them off for a while. The figures of that time are
 //! extrapolated from the time just before.
 
+use lockd_common::cost::PROBE_HIT_NS;
+
 use crate::model::clock::SECOND;
 use crate::model::stats::Stats;
 
-/// What one probe takes of its goroutine's time.
-const HIT_NS: f64 = 2000.0;
 /// The probes may cost this share of the process's CPU time, or of one CPU's if that is more.
 const BUDGET: f64 = 0.02;
 const SHORTEST_WINDOW_NS: u64 = 9 * SECOND / 10;
@@ -56,7 +56,7 @@ impl Duty {
             self.rested_ns += elapsed;
             self.rest.take_if(|_| now.at >= until);
         } else if elapsed >= SHORTEST_WINDOW_NS {
-            let cost = now.hits.saturating_sub(self.before.hits) as f64 * HIT_NS;
+            let cost = now.hits.saturating_sub(self.before.hits) as f64 * PROBE_HIT_NS as f64;
             let allowed =
                 BUDGET * elapsed.max(now.cpu_ns.saturating_sub(self.before.cpu_ns)) as f64;
             let length = ((elapsed as f64 * (cost / allowed - 1.0)) as u64).min(LONGEST_REST_NS);

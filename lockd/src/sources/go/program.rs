@@ -80,8 +80,11 @@ impl Program {
     fn understand(binary: &Arc<Binary>, minor: u32) -> Option<Self> {
         let table = Arc::new(Table::read(binary.clone(), minor)?);
         let (mut acquire, mut release, mut wrappers) = (None, None, Vec::new());
-        for function in table.functions().take(SEARCHED_FUNCTIONS) {
-            match &*table.name(&function)? {
+        for (name, function) in table
+            .first_functions(&mut Vec::new())
+            .take(SEARCHED_FUNCTIONS)
+        {
+            match str::from_utf8(name).unwrap_or_default() {
                 "runtime.semacquire1" => acquire = Some(function),
                 "runtime.semrelease1" => release = Some(function),
                 name if LOCK_WRAPPERS.contains(&name) => wrappers.push(function),

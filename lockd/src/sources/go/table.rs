@@ -1,6 +1,7 @@
 //! Go's own table of functions, `pclntab`, which survives stripping.
 
 use std::collections::HashMap;
+use std::ffi::CStr;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -10,6 +11,8 @@ use crate::process::symbols::Binary;
 
 const MOST_FUNCTIONS: u64 = 4 << 20;
 const MOST_DATA_BYTES: u64 = 256 << 20;
+/// The names of the runtime and of `sync` come early.
+const FIRST_NAMES_BYTES: usize = 1 << 20;
 const MOST_INLINED: usize = 32;
 /// The longest table of values by address that is followed.
 const MOST_STEPS: usize = 65_536;
@@ -122,14 +125,15 @@ impl Table {
         pages.entry(number).or_insert_with(read).clone()
     }
 
+    /// It is aligned, and so within one page.
     fn u32(&self, address: u64) -> Option<u32> {
-        let mut bytes = self.bytes(address);
-        Some(u32::from_ne_bytes([
-            bytes.next()?,
-            bytes.next()?,
-            bytes.next()?,
-            bytes.next()?,
-        ]))
+        let at = self.binary.elf.offset(address)?;
+        Some(u32::from_ne_bytes(
+            *self
+                .page(at / PAGE)
+                .get((at % PAGE) as usize..)?
+                .first_chunk()?,
+        ))
     }
 
     /// The number at `offset` past `base`, as an offset itself.
@@ -144,9 +148,20 @@ impl Table {
         text::clean(&Vec::from_iter(bytes.take(512)))
     }
 
-    /// In order of address.
-    pub fn functions(&self) -> impl Iterator<Item = Function> {
-        (0..self.index.len()).filter_map(|index| self.nth(index))
+    /// The first functions, in order of address, each with its name in `names`.
+    pub fn first_functions<'a>(
+        &self,
+        names: &'a mut Vec<u8>,
+    ) -> impl Iterator<Item = (&'a [u8], Function)> {
+        names.resize(FIRST_NAMES_BYTES, 0);
+        let offset = self.binary.elf.offset(self.names).unwrap_or(u64::MAX);
+        let length = self.binary.file.read_at(names, offset).unwrap_or(0);
+        let names = &names[..length];
+        (0..self.index.len()).map_while(move |index| {
+            let function = self.nth(index)?;
+            let name = names.get(self.field(function.record, NAME)? as usize..)?;
+            Some((CStr::from_bytes_until_nul(name).ok()?.to_bytes(), function))
+        })
     }
 
     fn nth(&self, index: usize) -> Option<Function> {

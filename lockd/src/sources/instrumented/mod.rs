@@ -115,6 +115,11 @@ impl Source for Instrumented {
         !found.is_empty() && !known.iter().any(|base| found.contains(base))
     }
 
+    /// Spin is the library's exact waiting, less the time that the kernel saw the waiter away.
+    fn needs_every_switch(&self, image: Image) -> bool {
+        self.images.get(&image).is_some_and(Arenas::has_any)
+    }
+
     fn event(&mut self, cx: &mut Context, kind: u32, bytes: &[u8]) {
         if let Some((index, event)) = events::decode(kind, bytes) {
             let (arenas, shared) = self.arenas_of(cx);

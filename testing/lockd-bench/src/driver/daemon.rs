@@ -21,19 +21,20 @@ pub struct Daemon {
 impl Daemon {
     /// Watches every process that runs `executable`.
     pub fn of_every(executable: Executable) -> Result<Self> {
-        Self::start("--exe", executable.path())
+        Self::start(["--exe".as_ref(), executable.path().as_os_str()])
     }
 
     /// Watches one process.
     pub fn of(job: &Job) -> Result<Self> {
-        Self::start("--pid", job.pid().to_string())
+        Self::start([format!("--pid={}", job.pid())])
     }
 
-    fn start(selector: &str, value: impl AsRef<OsStr>) -> Result<Self> {
+    /// `flags` must have a selector.
+    pub fn start(flags: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Self> {
         let mut lockd = Executable::Lockd.command();
         lockd
-            .args(["serve", "--listen", "127.0.0.1:0", selector])
-            .arg(value)
+            .args(["serve", "--listen", "127.0.0.1:0"])
+            .args(flags)
             .env_remove("LOCKD_LOG");
         let mut job = Job::start(&mut lockd)?;
         let url = job.until("serves", |printed| {

@@ -7,6 +7,7 @@ mod order;
 mod parts;
 mod sheet;
 mod table;
+mod usage;
 mod worker;
 
 use std::collections::BTreeSet;

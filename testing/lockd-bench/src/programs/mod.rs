@@ -103,7 +103,8 @@ fn packaged(name: &str) -> PathBuf {
     files.find(|file| file.exists()).unwrap_or(name.into())
 }
 
-fn source(name: &str) -> PathBuf {
+/// A file in this crate's folder `programs`.
+pub fn source(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("programs")
         .join(name)

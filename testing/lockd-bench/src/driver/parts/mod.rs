@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod attached;
+mod budget;
 mod cures;
 mod databases;
 mod footprint;
@@ -32,8 +33,10 @@ pub enum Part {
     Throughput,
     /// The same at two threads, for holds from 50 ns to 1 ms
     Holds,
-    /// What lockd costs two processes that it does not watch
+    /// What lockd costs two processes that only switch, as bystanders and watched
     Pingpong,
+    /// The cost and the error of lockd under a CPU budget, in a storm of switches
+    Budget,
     /// The daemon's CPU and memory with 1,000 active locks
     Footprint,
     /// A scrape of 1,000 locks and of 10,000
@@ -82,7 +85,8 @@ impl Part {
             Self::Profilers => (profilers::measure, 7, &[Bare, Instrumented, Hotpath, Lockd]),
             Self::Throughput => (attached::throughput, 15, &[Bare, Instrumented, Lockd]),
             Self::Holds => (holds::measure, 15, &[Bare, Instrumented, Lockd]),
-            Self::Pingpong => (pingpong::measure, 41, &[Load, Lockd]),
+            Self::Pingpong => (pingpong::measure, 31, &[Load, Lockd]),
+            Self::Budget => (budget::measure, 3, &[Lockd]),
             Self::Footprint => (footprint::measure, 5, &[Load, Lockd]),
             Self::Scrape => (scrape::sizes, 15, &[Load, Lockd]),
             Self::Start => (scrape::first, 7, &[Load, Lockd]),

@@ -1,4 +1,4 @@
-//! What the scheduler hooks cost processes that lockd does not watch.
+//! What the scheduler hooks cost processes that do nothing but switch.
 
 use anyhow::{Result, ensure};
 use lockd_bench::job::Job;
@@ -7,29 +7,29 @@ use super::Run;
 use crate::build::Executable::Load;
 use crate::daemon::Daemon;
 use crate::many::Many;
-use crate::order::{halves, round};
+use crate::order::interleave;
 use crate::sheet::{Bound, Sheet};
 
-const ROUND_TRIP: &str = "ns per round trip";
+const ROUND_TRIPS: &str = "thousand round trips per second";
 const PLACEMENTS: [(&str, Option<&str>); 2] = [("one CPU", None), ("two CPUs", Some("--apart"))];
+const CASES: [&str; 3] = ["without lockd", "bystanders", "watched"];
 
 pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
-    let name = |watched, placement| {
-        format!(
-            "{} lockd, {placement}",
-            if watched { "beside" } else { "without" }
-        )
-    };
-    // The daemon has something to watch, and that runs in both halves.
+    let name = |case, placement| format!("{case}, {placement}");
+    // The daemon has something to watch, and that runs in every case.
     let subject = Many::start(1)?;
-    for (index, watched) in halves(run.rounds) {
-        let daemon = watched.then(|| Daemon::of(&subject.job)).transpose()?;
-        for (placement, flag) in round(&PLACEMENTS, index, run.rounds) {
+    for case in interleave(&CASES, run.rounds) {
+        let daemon = match case {
+            "bystanders" => Some(Daemon::of(&subject.job)?),
+            "watched" => Some(Daemon::of_every(Load)?),
+            _ => None,
+        };
+        for (placement, flag) in PLACEMENTS {
             let printed = Job::run(Load.command().arg("pingpong").args(flag))?;
             sheet.add(
-                &name(watched, placement),
-                ROUND_TRIP,
-                printed.stdout.trim().parse()?,
+                &name(case, placement),
+                ROUND_TRIPS,
+                1e6 / printed.stdout.trim().parse::<f64>()?,
             );
         }
         if let Some(daemon) = daemon {
@@ -45,11 +45,9 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
         }
     }
     for (placement, _) in PLACEMENTS {
-        sheet.compare(
-            [&name(true, placement), &name(false, placement)],
-            ROUND_TRIP,
-            Bound::AtMost(1.05),
-        );
+        let [without, bystanders, watched] = CASES.map(|case| name(case, placement));
+        sheet.compare([&bystanders, &without], ROUND_TRIPS, Bound::AtLeast(0.99));
+        sheet.compare([&watched, &without], ROUND_TRIPS, Bound::AtLeast(0.95));
     }
     Ok(())
 }
