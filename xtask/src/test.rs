@@ -14,10 +14,11 @@ pub enum Part {
     Loom,
     /// The lock library for aarch64, under qemu-user
     Aarch64,
-    /// The lockd binary against this kernel, as root
-    Kernel,
     /// The interfaces and the recorder of the last release, against this tree
     Released,
+    // After all that needs a build, since its test of `cargo install` makes the next one start over.
+    /// The lockd binary against this kernel, as root
+    Kernel,
     /// The dashboards against Grafana's types, and the alerts under promtool
     Dashboards,
 }
@@ -73,7 +74,7 @@ pub fn build(sh: &Shell) -> Result<()> {
     )?;
     Ok(cmd!(
         sh,
-        "cargo build --locked --workspace --features {FEATURES} --bins --tests"
+        "cargo build --locked --workspace --features {FEATURES} --bins --tests --examples"
     )
     .run()?)
 }
@@ -159,10 +160,17 @@ fn kernel(sh: &Shell) -> Result<()> {
         "the tests of symbols",
         &["debuginfod", "iproute2", "xz-utils"],
     )?;
-    let viewers = ["chromium", "chromium-driver", "golang-go", "tmux"];
+    let viewers = [
+        "chromium",
+        "chromium-driver",
+        "golang-go",
+        "openssl",
+        "tmux",
+    ];
     setup::install(sh, "the tests of the outputs", &viewers)?;
     build(sh)?;
-    kernel_tests(sh, &["--skip", RELEASED])
+    // They take turns by themselves. With a thread each, those that can run together find each other.
+    kernel_tests(sh, &["--skip", RELEASED, "--test-threads=256"])
 }
 
 /// The module of the kernel tests that belongs to [`Part::Released`].
@@ -171,6 +179,7 @@ const RELEASED: &str = "released::";
 /// The kernel tests come first: while pinning, they save the report that the others read.
 fn released(sh: &Shell) -> Result<()> {
     setup::install(sh, "the release's sources", &["git"])?;
+    install_for_kernel_tests(sh)?;
     build(sh)?;
     let as_root = kernel_tests(sh, &[RELEASED]);
     let _built = sh.push_env("LOCKD_E2E_BINARIES_BUILT", "1");

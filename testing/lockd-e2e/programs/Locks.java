@@ -178,6 +178,8 @@ public class Locks {
                 recording.enable(event).withThreshold(Duration.ZERO).withoutStackTrace();
             recording.start();
         }
+        // A build of lockd that is not optimised takes a third of a second to understand a JVM.
+        Thread.sleep(600);
         switch (arguments[0]) {
             case "all" -> {
                 for (String which : List.of("monitor", "lock", "rwlock")) share(which, () -> Thread.sleep(1500));

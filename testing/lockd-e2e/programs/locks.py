@@ -141,6 +141,8 @@ def churn():
 
 
 if __name__ == "__main__":
+    # lockd understands an interpreter some tens of milliseconds after it first sleeps.
+    time.sleep(0.3)
     match sys.argv[1]:
         case "lock":
             share(threading.Lock(), a_while)

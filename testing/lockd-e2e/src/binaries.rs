@@ -58,12 +58,23 @@ pub fn build(arguments: &[&str]) {
     }
 }
 
-/// `lockd`, `lockd-lab` or `subject`, freshly built.
+/// `lockd`, `lockd-lab`, `subject` or another file of the build, freshly built.
 pub fn binary(name: &str) -> PathBuf {
     static BUILD: Once = Once::new();
     // `cargo xtask test` has built them with the other tests, whose dependencies they then share.
     if env::var_os("LOCKD_E2E_BINARIES_BUILT").is_none() {
-        BUILD.call_once(|| build(&["-p", "lockd", "-p", "lockd-lab", "-p", "lockd-e2e"]));
+        BUILD.call_once(|| {
+            build(&[
+                "-p",
+                "lockd",
+                "-p",
+                "lockd-lab",
+                "-p",
+                "lockd-e2e",
+                "--bins",
+                "--examples",
+            ])
+        });
     }
     // For the soak's figures, and for emulated guests, which are slow.
     let optimised = name == "lockd" && env::var_os("LOCKD_E2E_RELEASE").is_some();

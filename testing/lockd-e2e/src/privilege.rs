@@ -3,15 +3,19 @@
 use std::env;
 use std::os::unix::process::CommandExt;
 use std::process::{self, Command};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex};
 
 use rustix::process::geteuid;
 
-/// Starts a test that needs root. Such tests run one at a time, since they compete for CPUs.
+/// Starts a test that needs root. Such tests run one at a time, since they compete for CPUs. A few of
+/// those that are `mostly_asleep` run together.
 #[macro_export]
 macro_rules! needs_root {
     () => {
-        let _turn = $crate::privilege::take_turn();
+        let _turn = $crate::privilege::Turn::take($crate::privilege::PLACES);
+    };
+    (mostly_asleep) => {
+        let _turn = $crate::privilege::Turn::take(1);
     };
 }
 
@@ -26,13 +30,32 @@ macro_rules! ignore_all_without_root {
     };
 }
 
-pub fn take_turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    assert!(
-        geteuid().is_root(),
-        "this test needs root; run `cargo xtask test`"
-    );
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+/// How many tests may run together.
+pub const PLACES: usize = 3;
+
+static TAKEN: Mutex<usize> = Mutex::new(0);
+static FREED: Condvar = Condvar::new();
+
+/// So many of the [`PLACES`], until it is dropped.
+pub struct Turn(usize);
+
+impl Turn {
+    pub fn take(places: usize) -> Self {
+        assert!(
+            geteuid().is_root(),
+            "this test needs root; run `cargo xtask test`"
+        );
+        let is_full = |taken: &mut usize| *taken + places > PLACES;
+        *FREED.wait_while(TAKEN.lock().unwrap(), is_full).unwrap() += places;
+        Self(places)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        *TAKEN.lock().unwrap() -= self.0;
+        FREED.notify_all();
+    }
 }
 
 /// Starts the binary again with `--bench`, under which the runner ignores all but benchmarks.

@@ -11,7 +11,8 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 26] = [
+const SUITES: [&str; 28] = [
+    "budget::",
     "commands::",
     "counts::",
     "diagnosis::",
@@ -38,20 +39,21 @@ const SUITES: [&str; 26] = [
     "stalls::",
     "stuck::",
     "verdict::",
+    "whole_host::",
 ];
 
 pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {
     crate::test::install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
-    cmd!(sh, "cargo build --locked -p lockd-lab -p lockd-e2e").run()?;
-    cmd!(sh, "cargo build --locked -p lockd-e2e --example plugin").run()?;
+    crate::test::build(sh)?;
     cmd!(
         sh,
         "cargo build --locked --profile stripped -p lockd-e2e --bin subject"
     )
     .run()?;
-    let built = cmd!(sh, "cargo test --locked -p lockd-e2e --test kernel --no-run --message-format json-render-diagnostics").read()?;
+    let features = crate::test::FEATURES;
+    let built = cmd!(sh, "cargo test --locked --workspace --features {features} --test kernel --no-run --message-format json-render-diagnostics").read()?;
     let executables = built
         .lines()
         .filter_map(|line| line.split_once("\"executable\":\"")?.1.split('"').next());

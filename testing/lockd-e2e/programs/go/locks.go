@@ -196,6 +196,8 @@ func profile() (seconds, share float64) {
 func main() {
 	how = os.Args[len(os.Args)-1]
 	runtime.SetMutexProfileFraction(1)
+	// lockd's probes go on some tens of milliseconds after a program starts.
+	time.Sleep(250 * time.Millisecond)
 	switch os.Args[1] {
 	case "mutex":
 		share(&table, &table, after(2*time.Second))

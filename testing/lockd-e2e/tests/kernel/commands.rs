@@ -29,7 +29,7 @@ fn as_nobody(arguments: &[&str]) -> Output {
 
 #[test]
 fn run_prints_a_table_on_stderr_and_leaves_stdout_to_the_command() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let run = subject(&["count", "1234"]);
     assert_eq!(run.stdout, "{\"acquisitions\":1234}\n");
     let row = run
@@ -45,7 +45,7 @@ fn run_prints_a_table_on_stderr_and_leaves_stdout_to_the_command() {
 
 #[test]
 fn run_exits_as_the_command_does() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     assert_eq!(run(&[], "sh", &["-c", "exit 7"]).status.code(), Some(7));
     for (program, status) in [("/no/such/program", 127), ("/etc/passwd", 126)] {
         let output = Command::new(binary("lockd"))
@@ -59,7 +59,7 @@ fn run_exits_as_the_command_does() {
 
 #[test]
 fn run_passes_on_sigterm_and_still_reports() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let json = tempfile::NamedTempFile::new().unwrap();
     let mut command = Command::new(binary("lockd"));
     let mut lockd = Process::start(
@@ -81,7 +81,7 @@ fn run_passes_on_sigterm_and_still_reports() {
 
 #[test]
 fn run_refuses_a_bad_report_path_before_it_starts_the_command() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let output = Command::new(binary("lockd"))
         .args(["run", "--json", "/no/such/report.json", "--", "echo", "ran"])
         .output()
@@ -95,7 +95,7 @@ fn run_refuses_a_bad_report_path_before_it_starts_the_command() {
 
 #[test]
 fn doctor_passes_as_root() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let output = Command::new(binary("lockd"))
         .arg("doctor")
         .env("LOCKD_LOG", "debug")
@@ -113,7 +113,7 @@ fn doctor_passes_as_root() {
 
 #[test]
 fn without_privilege_each_command_says_so_in_one_line() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     for arguments in [
         &[
             "serve",
@@ -145,7 +145,7 @@ fn without_privilege_each_command_says_so_in_one_line() {
 
 #[test]
 fn report_needs_no_privilege_and_names_a_missing_daemon() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mut subject = Process::start(Command::new(binary("subject")).arg("obedient"));
     subject.ask("nap 0");
     let daemon = Daemon::selecting(&["--pid", &subject.pid().to_string()]);

@@ -65,3 +65,31 @@ fn a_healthy_program_has_nothing_to_fix() {
     assert!(report.lock("subject").count("acquisitions") > 100);
     assert!(problems(&report).is_empty(), "{:#}", report.0["findings"]);
 }
+
+/// No test can make a hypervisor steal, so lockd gets a `/proc/stat` of the test's own.
+#[test]
+fn stolen_time_is_told_of_once_it_is_enough_to_matter() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = lockd_e2e::compile("futex_lock.c", &[], folder.path());
+    let script = r#"stat() { printf 'cpu %s 0 0 0 0 0 0 %s 0 0\nctxt 0\nbtime 0\nprocesses 0\n' "$1" "$2"; }
+        stat 0 0 > before; stat 60 "$2" > after; mount --bind before /proc/stat
+        "$0" run -- sh -c 'cat after > before; exec "$0" global burns' "$1""#;
+    for (stolen, is_told) in [("40", true), ("5", false)] {
+        let mut command = std::process::Command::new("unshare");
+        command
+            .current_dir(folder.path())
+            .args(["--mount", "sh", "-c", script]);
+        let output = command
+            .args([&lockd_e2e::binary("lockd"), &program])
+            .arg(stolen)
+            .output()
+            .unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(
+            said.contains("table_lock") && said.contains("hypervisor") == is_told,
+            "{said}"
+        );
+        assert_eq!(said.contains("stole 40%"), is_told);
+    }
+}

@@ -1,4 +1,4 @@
-//! The token, gzip, and the limits on clients.
+//! The token, TLS, gzip, and the limits on clients.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -33,7 +33,7 @@ fn status(mut stream: TcpStream) -> u16 {
 
 #[test]
 fn data_needs_the_token_which_a_reload_replaces() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let [old, new] = ["the-first-token-of-two", "the-second-token-of-two"];
     let (namespace, file) = (Namespace::new(), NamedTempFile::new().unwrap());
     fs::write(&file, format!("{old}\n")).unwrap();
@@ -80,8 +80,52 @@ fn data_needs_the_token_which_a_reload_replaces() {
 }
 
 #[test]
+fn a_new_certificate_is_served_once_its_key_fits() {
+    needs_root!(mostly_asleep);
+    let (namespace, folder) = (Namespace::new(), tempfile::tempdir().unwrap());
+    let path = |name: &str, part| folder.path().join(name).with_extension(part);
+    for name in ["old", "new"] {
+        let flags = "req -x509 -newkey ed25519 -nodes -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+        let mut openssl = Command::new("openssl");
+        openssl
+            .args(flags.split(' '))
+            .arg("-subj")
+            .arg(format!("/CN={name}"));
+        openssl
+            .arg("-out")
+            .arg(path(name, "pem"))
+            .arg("-keyout")
+            .arg(path(name, "key"));
+        assert!(openssl.output().unwrap().status.success());
+    }
+    let install = |name, part| fs::copy(path(name, part), path("served", part)).unwrap();
+    install("old", "pem");
+    install("old", "key");
+    let settings = format!(
+        "certificate_file = {:?}\nkey_file = {:?}",
+        path("served", "pem"),
+        path("served", "key")
+    );
+    let daemon = Configured::start(&namespace, &settings).daemon;
+    let is_trusted_by = |name| {
+        let mut report = Command::new(binary("lockd"));
+        report
+            .args(["report", "--url", &daemon.url])
+            .env("SSL_CERT_FILE", path(name, "pem"));
+        report.output().unwrap().status.success()
+    };
+    assert!(daemon.url.starts_with("https://"));
+    assert_eq!(["old", "new"].map(is_trusted_by), [true, false]);
+    install("new", "pem");
+    assert_eq!(["old", "new"].map(is_trusted_by), [true, false]);
+    assert!(daemon.log().contains("is not the key of"));
+    install("new", "key");
+    assert_eq!(["old", "new"].map(is_trusted_by), [false, true]);
+}
+
+#[test]
 fn metrics_and_json_are_compressed_for_clients_that_ask() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let namespace = Namespace::new();
     let daemon = Daemon::inside(&namespace, &[]);
     for route in ["/metrics", "/api/v1/locks"] {
@@ -108,7 +152,7 @@ fn metrics_and_json_are_compressed_for_clients_that_ask() {
 
 #[test]
 fn a_slow_client_loses_its_place_to_one_that_waits() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     for timeouts in [
         "request_timeout = '1s'\nconnection_timeout = '1h'",
         "request_timeout = '1h'\nconnection_timeout = '1s'",
@@ -128,7 +172,7 @@ fn a_slow_client_loses_its_place_to_one_that_waits() {
 
 #[test]
 fn large_requests_are_refused() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let namespace = Namespace::new();
     let daemon = Configured::start(&namespace, "http.request_bytes = 8192").daemon;
     let padded = |bytes| {

@@ -4,8 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use lockd_e2e::{
-    Cgroup, Daemon, Figures, Namespace, Process, binary, build, compile, eventually, needs_root,
-    run, target_dir,
+    Cgroup, Daemon, Figures, Namespace, Process, binary, compile, eventually, needs_root, run,
 };
 
 use crate::assert_offcpu;
@@ -110,13 +109,10 @@ fn old_and_new_processes_of_a_replaced_binary_are_both_watched() {
 #[test]
 fn instrumented_code_that_is_opened_late_is_watched_before_and_after_the_daemon() {
     needs_root!();
-    build(&["-p", "lockd-e2e", "--example", "plugin"]);
     let (directory, namespace) = (tempfile::tempdir().unwrap(), Namespace::new());
     let program = compile("load_plugin.c", &[], directory.path());
-    let mut hosts = [(); 2].map(|()| {
-        namespace
-            .start(Command::new(&program).arg(target_dir().join("debug/examples/libplugin.so")))
-    });
+    let mut hosts = [(); 2]
+        .map(|()| namespace.start(Command::new(&program).arg(binary("examples/libplugin.so"))));
     hosts[0].ask("");
     let daemon = Daemon::inside(&namespace, &[]);
     hosts.iter_mut().for_each(|host| drop(host.ask("")));

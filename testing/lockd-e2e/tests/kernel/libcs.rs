@@ -47,7 +47,7 @@ fn assert_no_idle_wait_is_a_lock(program: &Path, report: &Report, idled: f64) {
 
 #[test]
 fn conditions_joins_semaphores_and_barriers_are_no_locks() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let directory = tempfile::tempdir().unwrap();
     for program in every_build("at_rest.c", directory.path()) {
         let run = run(&[], &program, &["40"]);
@@ -58,7 +58,7 @@ fn conditions_joins_semaphores_and_barriers_are_no_locks() {
 /// There, thread ids are as small as the other numbers in a lock.
 #[test]
 fn nor_are_they_in_a_container_that_was_idle_before_lockd_came() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let directory = tempfile::tempdir().unwrap();
     for program in every_build("at_rest.c", directory.path()) {
         let namespace = Namespace::new();

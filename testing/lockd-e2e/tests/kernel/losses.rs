@@ -7,8 +7,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use lockd_e2e::{
-    Cgroup, Daemon, Figures, Namespace, Process, binary, build, compile, compile_musl, eventually,
-    needs_root, run, seconds_of, subject, target_dir,
+    Cgroup, Daemon, Figures, Namespace, Process, binary, compile, compile_musl, eventually,
+    needs_root, run, seconds_of, subject,
 };
 
 use crate::config::Configured;
@@ -128,7 +128,7 @@ fn a_sleep_that_was_under_way_counts_from_when_lockd_came() {
 
 #[test]
 fn a_quiet_futexs_series_lasts_as_long_as_its_process() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let (directory, namespace) = (tempfile::tempdir().unwrap(), Namespace::new());
     let program = compile("gate.c", &[], directory.path());
     let settings = format!("targets.exes = [{program:?}]\nlimits.series_expiry = \"10s\"");
@@ -164,10 +164,9 @@ fn a_lock_in_a_library_that_has_just_been_opened_has_its_name() {
 #[test]
 fn wasted_spin_is_unknown_while_a_writer_keeps_the_probes_off() {
     needs_root!();
-    build(&["-p", "lockd-e2e", "--example", "plugin"]);
     let directory = tempfile::tempdir().unwrap();
     let plugin = directory.path().join("libplugin.so");
-    fs::copy(target_dir().join("debug/examples/libplugin.so"), &plugin).unwrap();
+    fs::copy(binary("examples/libplugin.so"), &plugin).unwrap();
     let mut host =
         Process::start(Command::new(compile("load_plugin.c", &[], directory.path())).arg(&plugin));
     let daemon = Daemon::selecting(&["--pid", &host.pid().to_string()]);

@@ -1,5 +1,6 @@
 //! The `lockd` binary against the real kernel. One test binary, so that its tests take turns.
 
+mod budget;
 mod commands;
 mod config;
 mod counts;
@@ -24,6 +25,7 @@ mod old_kernels;
 mod outputs;
 mod preload;
 mod real_programs;
+mod recording;
 mod recovery;
 mod released;
 mod robustness;
@@ -43,6 +45,7 @@ mod stuck;
 mod symbols;
 mod systemd;
 mod verdict;
+mod whole_host;
 
 use lockd_e2e::{Figures, assert_seconds_near, less_steal};
 

@@ -351,7 +351,7 @@ fn a_semaphore_of_musls_is_a_lock_too() {
 
 #[test]
 fn a_deadlock_across_processes_is_found_once() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let folder = tempfile::tempdir().unwrap();
     let program = compile("crossed.c", &[], folder.path());
     for (locks, names) in [

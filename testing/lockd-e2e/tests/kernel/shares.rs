@@ -101,7 +101,7 @@ fn large_arenas_that_end_together_leave_room_for_a_small_ones_last_counts() {
 
 #[test]
 fn an_arena_too_large_for_a_last_copy_is_read_though_no_one_asks() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     const NAMES: u64 = 1100;
     let host = Host::with_limit("ring_bytes = 1048576");
     let mut greedy = host.greedy(&format!("names {NAMES}"));

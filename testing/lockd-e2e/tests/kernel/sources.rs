@@ -82,12 +82,27 @@ impl Watched {
 fn a_refused_program_turns_off_its_source_alone() {
     needs_root!();
     // A program of each source's own, and a function of its that the shared switch program calls.
-    for (function, refused, left) in [
-        ("futex_control", "futex", "instrumented"),
-        ("5futex5sleep5begin", "futex", "instrumented"),
-        ("wait_site", "instrumented", "futex"),
-        ("12instrumented6holder10switch_out", "instrumented", "futex"),
-    ] {
+    let cases = [
+        (
+            "futex",
+            "instrumented",
+            ["futex_control", "5futex5sleep5begin"],
+        ),
+        (
+            "instrumented",
+            "futex",
+            ["wait_site", "12instrumented6holder10switch_out"],
+        ),
+    ];
+    std::thread::scope(|scope| {
+        for (refused, left, functions) in cases {
+            scope.spawn(move || assert_fails_alone(refused, left, functions));
+        }
+    });
+}
+
+fn assert_fails_alone(refused: &str, left: &str, functions: [&str; 2]) {
+    for function in functions {
         let folder = tempfile::tempdir().unwrap();
         let lockd = lockd_with_unsafe(function, &folder);
 
@@ -123,7 +138,7 @@ fn a_refused_program_turns_off_its_source_alone() {
 
 #[test]
 fn a_refused_program_that_all_sources_share_is_an_error() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let folder = tempfile::tempdir().unwrap();
     let (passed, said) = doctor(&lockd_with_unsafe("sched_process_fork", &folder));
     let failure = said.lines().find(|line| line.starts_with("FAIL"));
@@ -135,7 +150,7 @@ fn a_refused_program_that_all_sources_share_is_an_error() {
 
 #[test]
 fn each_source_has_a_switch() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     for (off, left) in [("futex", "instrumented"), ("instrumented", "futex")] {
         let file = NamedTempFile::new().unwrap();
         fs::write(&file, format!("sources.{off} = false")).unwrap();

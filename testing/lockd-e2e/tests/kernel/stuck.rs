@@ -47,7 +47,7 @@ fn deadlock(daemon: &Daemon) -> (Vec<String>, Report) {
 
 #[test]
 fn deadlocks_of_two_and_three_locks_are_reported_with_their_threads() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     for expected in [
         &["taker-0: a > b", "taker-1: b > a"][..],
         &["taker-0: a > b", "taker-1: b > c", "taker-2: c > a"],
@@ -66,7 +66,7 @@ fn deadlocks_of_two_and_three_locks_are_reported_with_their_threads() {
 
 #[test]
 fn a_pthread_deadlock_is_found_even_if_it_came_before_the_daemon() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let directory = tempfile::tempdir().unwrap();
     let (process, early) = watched(&mut Command::new(compile(
         "deadlock.c",
@@ -110,7 +110,7 @@ fn a_long_queue_that_moves_is_neither_a_deadlock_nor_stuck() {
 
 #[test]
 fn a_lock_that_is_never_released_is_stuck() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let (_process, daemon) = watched(Command::new(binary("subject")).arg("stuck"));
     let report = eventually("the lock is stuck", || {
         Some(daemon.report()).filter(|report| problems(report) == ["stuck_lock"])
@@ -154,7 +154,7 @@ fn assert_stuck_in(daemon: &Daemon, kind: &str, function: &str) {
 
 #[test]
 fn a_stuck_lock_needs_no_known_holder_and_a_stuck_reader_has_its_own_wait() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let directory = tempfile::tempdir().unwrap();
     let start = |scenario| watched(Command::new(binary("subject")).arg(scenario));
     let (relock, reader) = (start("relock"), start("stuck-reader"));
@@ -172,7 +172,7 @@ fn a_stuck_lock_needs_no_known_holder_and_a_stuck_reader_has_its_own_wait() {
 
 #[test]
 fn a_run_that_ends_while_it_hangs_still_says_so() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let script = r#"for scenario in relock stuck "deadlock 2"; do (echo; sleep 9) | "$0" $scenario & done; wait"#;
     let run = run(
         &[],

@@ -61,7 +61,7 @@ const ID: &str = "0xabcdef0123456789";
 
 #[test]
 fn a_link_packed_symbols_and_a_file_in_the_targets_root_each_give_names() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let link = "objcopy --add-gnu-debuglink=debug/symbols pool; mv debug .debug";
     let packed = "objcopy -S --keep-symbol=borrow_connection debug/symbols mini; xz mini; objcopy --add-section .gnu_debugdata=mini.xz pool";
     let wrong = format!("{link}; echo >> .debug/symbols");
@@ -90,7 +90,7 @@ fn a_link_packed_symbols_and_a_file_in_the_targets_root_each_give_names() {
 
 #[test]
 fn debuginfod_gives_names_and_one_that_hangs_costs_only_those() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let folder = stripped(ID, "");
     // The server binds every address, so it gets a network of its own, which lockd then joins.
     let serve = "ip link set lo up; exec debuginfod -p 8002 -d :memory: -F debug >/dev/null 2>&1";

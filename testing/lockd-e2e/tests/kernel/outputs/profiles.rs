@@ -2,10 +2,13 @@
 
 use std::fs;
 use std::process::Command;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use lockd_e2e::{binary, needs_root, run};
+use lockd_e2e::{Daemon, assert_seconds_near, binary, needs_root, run};
 
 use super::{output, watched};
+use crate::budget::{storm, waited};
 
 /// The sum of the last field of each line.
 fn folded_seconds(folded: &str) -> f64 {
@@ -101,4 +104,49 @@ fn run_folds_the_stacks_of_either_side() {
             "{folded}"
         );
     }
+}
+
+#[test]
+fn a_profile_of_some_seconds_has_their_waiting_alone() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let mut earlier = storm(folder.path(), "earlier", "2000");
+    let mut steady = storm(folder.path(), "steady", "2000");
+    let daemon =
+        Daemon::selecting(&[&earlier, &steady].map(|program| format!("--pid={}", program.pid())));
+    thread::sleep(Duration::from_millis(500));
+    earlier.ask("calm");
+    thread::sleep(Duration::from_millis(100));
+
+    let (start, before) = (Instant::now(), waited(&mut steady));
+    let mut go = Command::new("go");
+    go.env("PPROF_TMPDIR", folder.path())
+        .args(["tool", "pprof", "-seconds=3", "-raw"]);
+    let raw = output(go.arg(format!("{}/debug/pprof/contention", daemon.url)));
+    let truth = 3.0 * (waited(&mut steady) - before) / start.elapsed().as_secs_f64();
+    assert!(
+        raw.contains("contentions/count delay/nanoseconds") && !raw.contains("service:[earlier]"),
+        "{raw}"
+    );
+    let samples = raw
+        .split_once("Samples:")
+        .unwrap()
+        .1
+        .split_once("Locations")
+        .unwrap()
+        .0;
+    let delay = |line: &str| {
+        line.split_once(':')?
+            .0
+            .split_whitespace()
+            .nth(1)?
+            .parse::<f64>()
+            .ok()
+    };
+    assert_seconds_near(
+        "the window",
+        samples.lines().filter_map(delay).sum::<f64>() / 1e9,
+        (truth, truth),
+        10.0,
+    );
 }

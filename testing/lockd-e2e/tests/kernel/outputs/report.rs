@@ -10,7 +10,7 @@ use super::tmux::Tmux;
 
 #[test]
 fn every_form_of_the_report_keeps_names_plain() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mock = Mock::serving(example::snapshot());
     let [text, json, folded] = [&[][..], &["--json"], &["--folded"]].map(|flags| {
         let printed = report(&mock.url, flags);
@@ -38,7 +38,7 @@ fn every_form_of_the_report_keeps_names_plain() {
 
 #[test]
 fn a_terminal_gets_colour_unless_no_color_is_set() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mock = Mock::serving(example::snapshot());
     for (setting, command, colour) in [
         ("", "report", true),

@@ -17,7 +17,7 @@ fn top(url: &str) -> Tmux {
 
 #[test]
 fn top_follows_a_live_daemon() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let (daemon, mut subject) = watched();
     let tmux = top(&daemon.url);
     tmux.shows(&["> subject gate mutex 0/s 0/s"]);
@@ -28,7 +28,7 @@ fn top_follows_a_live_daemon() {
 
 #[test]
 fn top_gives_rates_sorts_selects_and_outlasts_the_daemon() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mock = Mock::serving(example::snapshot());
     mock.answers().advance = Some(|snapshot: &mut Value| {
         let uptime = snapshot["uptime_seconds"].as_f64().unwrap() + 2.0;
@@ -61,7 +61,7 @@ fn top_gives_rates_sorts_selects_and_outlasts_the_daemon() {
 
 #[test]
 fn top_restores_the_terminal_however_it_ends() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mock = Mock::serving(example::snapshot());
     let script = format!(
         "before=$(stty -g); sh -c 'echo \"pid $$.\"; exec \"$LOCKD\" top --url {}'; \
@@ -91,7 +91,7 @@ fn top_restores_the_terminal_however_it_ends() {
 
 #[test]
 fn top_says_why_it_cannot_start() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let mock = Mock::serving(Value::Null);
     mock.answers().snapshot = None;
     top(&mock.url).shows(&["cannot read lockd at", "status 1"]);

@@ -33,7 +33,7 @@ fn findings<'a>(report: &'a Report, kind: &str) -> Vec<&'a serde_json::Value> {
 
 #[test]
 fn what_was_stuck_before_the_daemon_came_is_found_in_other_namespaces() {
-    needs_root!();
+    needs_root!(mostly_asleep);
     let (folder, namespace) = (tempfile::tempdir().unwrap(), Namespace::new());
     let config = folder.path().join("lockd.toml");
     fs::write(
@@ -137,7 +137,7 @@ fn niced(command: &Command) -> Command {
 
 /// The programs grow stacks, collect garbage and throw code away, and count under their locks.
 #[test]
-fn a_hundred_attachments_under_load_change_nothing() {
+fn many_attachments_under_load_change_nothing() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("lockd.toml");
@@ -171,7 +171,7 @@ fn a_hundred_attachments_under_load_change_nothing() {
                     .map(|(kind, _)| total("lockd_contentions_total", &format!("kind=\"{kind}"))),
             )
         };
-        for _ in 0..100 {
+        for _ in 0..if super::in_matrix() { 100 } else { 15 } {
             let before = waits();
             write(&pids);
             daemon.process.signal(Signal::HUP);
