@@ -79,12 +79,17 @@ def share(lock, wait):
     repeat(4, wait, one_round)
 
 
-def share_the_gil(number, count):
-    if number == 0 and count % 4 == 0:
-        rare_slow()
+def timed_nap(seconds):
     start = time.monotonic()
-    time.sleep(0.005)
-    waits.append(time.monotonic() - start - 0.005)
+    time.sleep(seconds)
+    waits.append(time.monotonic() - start - seconds)
+
+
+def share_the_gil(number, count):
+    # Not at first, since a thread's wait to start is not timed.
+    if number == 0 and count % 4 == 3:
+        rare_slow()
+    timed_nap(0.005)
 
 
 def healthy():
@@ -151,7 +156,7 @@ if __name__ == "__main__":
         case "serve":
             share(threading.Lock(), end_of_input)
         case "gil":
-            repeat(4, a_while, share_the_gil)
+            repeat(4, lambda: timed_nap(2), share_the_gil)
         case "healthy":
             healthy()
         case "stuck":
