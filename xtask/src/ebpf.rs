@@ -40,7 +40,8 @@ impl Toolchain {
             .is_ok_and(|version| version.contains(LINKER_VERSION))
         {
             println!("Installing, for the eBPF build: bpf-linker {LINKER_VERSION}");
-            cmd!(sh, "cargo install --quiet --locked bpf-linker@{LINKER_VERSION} --no-default-features --features llvm-22")
+            // LLVM does its work, so it is no slower unoptimised, and builds in half the time.
+            cmd!(sh, "cargo install --quiet --locked --debug bpf-linker@{LINKER_VERSION} --no-default-features --features llvm-22")
                 .env("LLVM_PREFIX", cmd!(sh, "llvm-config-22 --prefix").read()?)
                 .run()?;
         }
