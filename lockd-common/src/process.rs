@@ -87,6 +87,8 @@ pub struct Following {
     pub sleepers: u64,
     /// Nonzero once it has used a lock together with other processes, whose sleepers it cannot count.
     pub shares_locks: u64,
+    /// Until when its running threads are sampled since its tasks wait, which no thread sleeps for.
+    pub tasks_until: u64,
 }
 
 /// The times when a process stood still because its CPU quota was spent.

@@ -64,6 +64,10 @@ impl Arena {
         unsafe { &*ptr::with_exposed_provenance(self.0) }
     }
 
+    pub fn base(self) -> usize {
+        self.0
+    }
+
     fn cell(self, index: u64) -> *mut u8 {
         ptr::with_exposed_provenance_mut(self.0 + index as usize * CELL_BYTES)
     }

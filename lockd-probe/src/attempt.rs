@@ -56,12 +56,7 @@ impl Attempt {
     #[cold]
     #[inline(never)]
     fn prepare(class: Class, address: usize) -> Self {
-        let counters = local::with(|local| known_counters(local, class)).or_else(|| {
-            start::keep_constructor();
-            local::exclusively(|local| {
-                (class != Class::NONE).then(|| record::counters_for(local, class))?
-            })
-        });
+        let counters = counters_of(class);
         let record = local::with(|local| local.record.get());
         let slot = counters
             .and(record)
@@ -136,6 +131,20 @@ impl Attempt {
     pub(crate) fn is_recorded(&self) -> bool {
         !std::ptr::eq(self.counters, &NO_COUNTERS)
     }
+}
+
+/// This thread's, made if need be.
+#[inline(always)]
+pub fn counters_of(class: Class) -> Option<&'static Counters> {
+    #[cold]
+    #[inline(never)]
+    fn make(class: Class) -> Option<&'static Counters> {
+        start::keep_constructor();
+        local::exclusively(|local| {
+            (class != Class::NONE).then(|| record::counters_for(local, class))?
+        })
+    }
+    local::with(|local| known_counters(local, class)).or_else(|| make(class))
 }
 
 #[inline(always)]

@@ -63,11 +63,16 @@ impl Class {
 
     /// Finds or makes a class. Up to 304 bytes of `name` are kept.
     pub fn of(kind: Kind, name: &[u8], origin: Origin) -> Self {
+        Self::with_flags(kind, name, origin, 0)
+    }
+
+    pub(crate) fn with_flags(kind: Kind, name: &[u8], origin: Origin, flags: u64) -> Self {
+        let flags = flags | if kind.shared { SHARED } else { 0 };
         let id = local::exclusively(|_| {
             let arena = Arena::get()?;
-            intern(arena, kind, name, origin, MAX_NAMED).or_else(|| {
+            intern(arena, kind, name, origin, flags, MAX_NAMED).or_else(|| {
                 arena.header().dropped_names.fetch_add(1, Relaxed);
-                intern(arena, kind, b"other", Origin::Given, u16::MAX.into())
+                intern(arena, kind, b"other", Origin::Given, flags, u16::MAX.into())
             })
         });
         id.map_or(Self::NONE, Self)
@@ -79,7 +84,14 @@ fn padded<const N: usize>(text: &[u8]) -> [u8; N] {
 }
 
 /// Two threads may both add a name. That is harmless: the daemon sums classes by name.
-fn intern(arena: Arena, kind: Kind, name: &[u8], origin: Origin, max_id: u64) -> Option<u16> {
+fn intern(
+    arena: Arena,
+    kind: Kind,
+    name: &[u8],
+    origin: Origin,
+    flags: u64,
+    max_id: u64,
+) -> Option<u16> {
     let (kind_bytes, name) = (padded(kind.name.as_bytes()), padded(name));
     let mut hasher = DefaultHasher::new();
     (kind_bytes, name).hash(&mut hasher);
@@ -112,8 +124,7 @@ fn intern(arena: Arena, kind: Kind, name: &[u8], origin: Origin, max_id: u64) ->
         &*cell
     };
     cell.id.store(id, Relaxed);
-    cell.flags
-        .store(named_after | if kind.shared { SHARED } else { 0 }, Relaxed);
+    cell.flags.store(flags | named_after, Relaxed);
     cell.address.store(address as u64, Relaxed);
     // Release: pairs with readers of the arena, who check this word first.
     cell.cell.store(CLASS_CELL, Release);

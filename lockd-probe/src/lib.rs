@@ -64,6 +64,7 @@ mod sample;
 mod sites;
 mod start;
 mod tag;
+pub mod task;
 mod thread_exit;
 mod wait;
 

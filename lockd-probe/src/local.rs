@@ -33,7 +33,7 @@ pub struct Local {
 }
 
 /// A hold that is being timed.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Sample {
     pub counters: &'static Counters,
     /// How many holds this one stands for.
@@ -93,6 +93,15 @@ pub fn exclusively<T>(work: impl FnOnce(&Local) -> Option<T>) -> Option<T> {
 }
 
 impl Local {
+    /// Knuth's 64-bit linear congruential generator. Use the high bits.
+    #[inline]
+    pub fn next_random(&self) -> u64 {
+        let product = self.random.get().wrapping_mul(6_364_136_223_846_793_005);
+        self.random
+            .set(product.wrapping_add(1_442_695_040_888_963_407));
+        self.random.get()
+    }
+
     /// The index of `slot` among this thread's held slots, if it is one.
     pub fn index_of(&self, slot: &AtomicU64) -> Option<usize> {
         let first = self.record.get()?.live.held.as_ptr().addr();

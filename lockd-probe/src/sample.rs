@@ -26,6 +26,17 @@ pub fn restart(counters: &Counters) {
 
 #[inline]
 pub fn begin(counters: &'static Counters, slot: &'static AtomicU64) {
+    let sample = start(counters);
+    local::with(|local| {
+        if let Some(index) = local.index_of(slot) {
+            local.samples[index].set(Some(sample));
+        }
+    });
+}
+
+/// Times the hold that begins now, and picks the next.
+#[inline]
+pub fn start(counters: &'static Counters) -> Sample {
     local::with(|local| {
         let weight = counters.sample_weight.load(Relaxed);
         let now = os::now();
@@ -52,14 +63,12 @@ pub fn begin(counters: &'static Counters, slot: &'static AtomicU64) {
         let (before, after) = (os::now(), os::now());
         let started = after + after.saturating_sub(before).min(MAX_READING_NS);
         counters.sampled_at.store(after, Relaxed);
-        if let Some(index) = local.index_of(slot) {
-            local.samples[index].set(Some(Sample {
-                counters,
-                weight,
-                started,
-            }));
+        Sample {
+            counters,
+            weight,
+            started,
         }
-    });
+    })
 }
 
 #[inline]
@@ -80,13 +89,6 @@ fn geometric(local: &Local, mean: u64) -> u64 {
     if mean == 1 {
         return 1;
     }
-    // Knuth's 64-bit linear congruential generator, whose high bits are good enough for this.
-    let state = local
-        .random
-        .get()
-        .wrapping_mul(6_364_136_223_846_793_005)
-        .wrapping_add(1_442_695_040_888_963_407);
-    local.random.set(state);
-    let uniform = ((state >> 11) + 1) as f64 / (1u64 << 53) as f64;
+    let uniform = ((local.next_random() >> 11) + 1) as f64 / (1u64 << 53) as f64;
     (uniform.ln() / (-1.0 / mean as f64).ln_1p()) as u64 + 1
 }

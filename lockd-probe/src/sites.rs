@@ -1,9 +1,11 @@
-//! The two places where lockd may put a uprobe.
+//! The places where lockd may put a uprobe.
 //!
 //! A site is a one-byte `nop` on x86-64. The kernel emulates that instead of single-stepping it,
 //! and cannot patch it into a `call`, which would overwrite the red zone.
 
 use std::arch::asm;
+
+use lockd_common::sources::instrumented::tasks::Report;
 
 use crate::local::{self, Record};
 
@@ -41,27 +43,32 @@ macro_rules! sdt_nop {
 }
 
 macro_rules! site {
-    ($(#[$doc:meta])* $function:ident, $name:literal) => {
+    ($(#[$doc:meta])* $function:ident($argument:ty), $name:literal) => {
         $(#[$doc])*
         #[inline(never)]
-        pub fn $function(record: &Record) {
-            let record = std::ptr::from_ref(record);
+        pub fn $function(argument: &$argument) {
+            let argument = std::ptr::from_ref(argument);
             #[cfg(target_arch = "x86_64")]
-            sdt_nop!($name, "rdi", "%rdi", record);
+            sdt_nop!($name, "rdi", "%rdi", argument);
             #[cfg(target_arch = "aarch64")]
-            sdt_nop!($name, "x0", "x0", record);
+            sdt_nop!($name, "x0", "x0", argument);
         }
     };
 }
 
 site! {
     /// The thread has been spinning for a while, and still is.
-    waiting, "waiting"
+    waiting(Record), "waiting"
 }
 
 site! {
     /// A long wait has ended, and so has the critical section that followed it.
-    waited, "waited"
+    waited(Record), "waited"
+}
+
+site! {
+    /// A task's wait or hold has ended, and is a sample.
+    task(Report), "task"
 }
 
 /// Reports the thread's last wait to the kernel, if it was long and has not been reported.

@@ -67,14 +67,24 @@ impl Tag {
     #[cold]
     #[inline(never)]
     fn attempt_slowly(&self, name: &'static str, shared: bool) -> Attempt {
-        let kind = Kind { name, shared };
-        let known = &self.classes[usize::from(kind.shared)];
-        let mut class = Class(known.load(Relaxed));
-        if class == Class::NONE {
-            class = Class::of(kind, self.name(&mut [0; 304]), Origin::Given);
-            known.store(class.0, Relaxed);
+        Attempt::new(self.class(Kind { name, shared }, 0), self.address())
+    }
+
+    /// `flags` are those of the class, if it must be made.
+    #[inline]
+    pub(crate) fn class(&self, kind: Kind, flags: u64) -> Class {
+        match Class(self.classes[usize::from(kind.shared)].load(Relaxed)) {
+            Class::NONE => self.look_up(kind, flags),
+            class => class,
         }
-        Attempt::new(class, self.address())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_up(&self, kind: Kind, flags: u64) -> Class {
+        let class = Class::with_flags(kind, self.name(&mut [0; 304]), Origin::Given, flags);
+        self.classes[usize::from(kind.shared)].store(class.0, Relaxed);
+        class
     }
 
     /// Clears this thread's marks for a lock that is destroyed while a forgotten guard holds it.
@@ -85,7 +95,7 @@ impl Tag {
     }
 
     #[inline(always)]
-    fn address(&self) -> usize {
+    pub(crate) fn address(&self) -> usize {
         ptr::from_ref(self).addr()
     }
 
@@ -111,7 +121,7 @@ impl Tag {
 }
 
 /// Drops the part of a dependency's path that depends on who built it.
-fn portable(file: &str) -> &str {
+pub fn portable(file: &str) -> &str {
     file.split_once("/registry/src/")
         .and_then(|(_, rest)| rest.split_once('/'))
         .map_or(file, |(_, path)| path)

@@ -3,6 +3,18 @@
 /// Gives `$front`, a newtype of `lock_api::$inner<Probed<A>, T>`, its constructors and accessors.
 macro_rules! owns_data {
     ($front:ident, $inner:ident, $algorithm:ident) => {
+        impl<A, T: ?Sized> $front<A, T> {
+            /// What the guards that keep a lock alive are made from.
+            #[inline]
+            fn in_arc(
+                self: &std::sync::Arc<Self>,
+            ) -> std::sync::Arc<lock_api::$inner<Probed<A>, T>> {
+                let front = std::sync::Arc::into_raw(std::sync::Arc::clone(self));
+                // SAFETY: the front is transparent, and has no destructor of its own.
+                unsafe { std::sync::Arc::from_raw(front as *const _) }
+            }
+        }
+
         impl<A: $algorithm, T> $front<A, T> {
             /// An unlocked lock, named after the caller's file and line.
             #[track_caller]

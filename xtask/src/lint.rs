@@ -23,7 +23,7 @@ pub fn lint(sh: &Shell) -> Result<()> {
         let _loom = crate::test::under_loom(sh);
         cmd!(sh, "cargo clippy --locked -p lockd-sync --no-default-features --lib --test loom -- -D warnings").run()?;
     }
-    cmd!(sh, "cargo clippy --locked -p lockd-sync -p lockd-lab --all-targets --no-default-features -- -D warnings").run()?;
+    cmd!(sh, "cargo clippy --locked -p lockd-sync -p lockd-lab --all-targets --no-default-features --features lockd-sync/tokio -- -D warnings").run()?;
     Ok(Toolchain::install(sh)?
         .cargo(sh, "clippy")
         .args(["--", "-D", "warnings"])

@@ -48,7 +48,7 @@ pub fn test(sh: &Shell, only: &[Part]) -> Result<()> {
 }
 
 /// The optional features that are linted and tested.
-pub const FEATURES: &str = "lockd-sync/lock-api-04,lockd-bench/c-peers";
+pub const FEATURES: &str = "lockd-sync/lock-api-04,lockd-sync/tokio,lockd-bench/c-peers";
 
 /// Until the result is dropped, cargo builds for the model checker.
 pub fn under_loom(sh: &Shell) -> [xshell::PushEnv<'_>; 2] {

@@ -3,6 +3,7 @@
 //! A [`Lock`] and a [`Setup`] go in and a [`Point`] comes out. [`output`] presents the points.
 
 mod catalogue;
+pub mod elision;
 mod experiment;
 pub mod output;
 

@@ -24,6 +24,9 @@ struct Flags {
     )]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_CPUS as u64))]
     cpus: Vec<usize>,
+    /// Compare lock elision with the plain lock instead, and only print that
+    #[arg(long, conflicts_with_all = ["lock", "out"])]
+    elision: bool,
     #[command(flatten)]
     setup: Setup,
     /// Where to write coherence.txt, coherence.json and coherence.svg
@@ -38,6 +41,9 @@ fn main() -> ExitCode {
 fn run(mut flags: Flags) -> Result<String> {
     flags.cpus.sort_unstable();
     flags.cpus.dedup();
+    if flags.elision {
+        return lockd_sim::elision::table(&flags.cpus, flags.setup);
+    }
     let folder = Folder::create(&flags.out)?;
 
     let mut points = Vec::new();

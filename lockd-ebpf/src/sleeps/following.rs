@@ -19,7 +19,8 @@ pub fn is_on(process: &Process, now: u64) -> bool {
 /// Whether a running thread may be keeping another waiting.
 #[inline(always)]
 pub fn has_sleepers(process: &Process, now: u64) -> bool {
-    is_on(process, now) & (process.following.sleepers | process.following.shares_locks != 0)
+    let has_any = process.following.sleepers | process.following.shares_locks != 0;
+    (is_on(process, now) & has_any) | (now < process.following.tasks_until)
 }
 
 #[inline(always)]

@@ -30,6 +30,8 @@ const SLEEPERS: u32 = 2;
 const HEIR: u32 = 4;
 /// The release must wake the heir.
 const HEIR_ASLEEP: u32 = 8;
+/// After a fair release: only a thread that has slept may take the lock.
+const RESERVED: u32 = 16;
 
 /// How long a thread waits before it claims the next turn.
 const PATIENCE_NS: u64 = 500_000;
@@ -140,10 +142,10 @@ unsafe impl Algorithm for Adaptive {
                 None => {}
             }
             let state = self.state.load(Relaxed);
-            if state == 0 {
+            if state == 0 || (state & RESERVED != 0 && first_sleep.is_some()) {
                 // A thread that was woken answers for the sleepers behind it.
                 let duty = first_sleep.map_or(0, |_| SLEEPERS);
-                if self.replace(0, LOCKED | duty) {
+                if self.replace(state, LOCKED | duty) {
                     return Ok(());
                 }
             } else if waiter.check().is_err() {
@@ -169,6 +171,22 @@ unsafe impl Algorithm for Adaptive {
         // Pairs with `replace`.
         if let Err(state) = self.state.compare_exchange(LOCKED, 0, Release, Relaxed) {
             self.release(state);
+        }
+    }
+
+    unsafe fn unlock_fair(&self, (): ()) {
+        let reserve = |state| (state == LOCKED | SLEEPERS).then_some(RESERVED);
+        // Pairs with `replace`.
+        if self.state.fetch_update(Release, Relaxed, reserve).is_err() {
+            // SAFETY: the caller's promise is the same. There is an heir, or no sleeper.
+            return unsafe { self.unlock(()) };
+        }
+        if !futex::wake(&self.state, 1) {
+            let withdraw = |state| (state & RESERVED != 0).then_some(0);
+            // Relaxed: it continues the release above.
+            if self.state.fetch_update(Relaxed, Relaxed, withdraw) == Ok(RESERVED | SLEEPERS) {
+                futex::wake(&self.state, 1);
+            }
         }
     }
 

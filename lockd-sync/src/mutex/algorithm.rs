@@ -44,6 +44,18 @@ pub unsafe trait Algorithm: Send + Sync + Sized + 'static {
     /// `token` comes from this lock, on this thread.
     unsafe fn unlock(&self, token: Self::Token);
 
+    /// Releases the lock to a waiter, ahead of any thread that arrives. A lock that keeps its waiters
+    /// in order does so anyway, and one that does not know its waiters cannot.
+    ///
+    /// # Safety
+    ///
+    /// As for [`unlock`](Self::unlock).
+    #[inline]
+    unsafe fn unlock_fair(&self, token: Self::Token) {
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.unlock(token) }
+    }
+
     /// Whether the lock was held, or promised to a waiter, a moment ago.
     fn is_locked(&self) -> bool;
 

@@ -1,6 +1,9 @@
 //! The safe front of every mutex.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use lock_api::ArcMutexGuard;
 
 use super::{Algorithm, Cancellable, Timed};
 use crate::front::owns_data;
@@ -17,6 +20,7 @@ use crate::wait::CancelToken;
 /// }
 /// count(&TicketMutex::new(0));
 /// ```
+#[repr(transparent)]
 pub struct Lock<A, T: ?Sized>(lock_api::Mutex<Probed<A>, T>);
 
 /// Holds a [`Lock`] until it is dropped. It cannot leave its thread.
@@ -39,6 +43,25 @@ impl<A: Algorithm, T: ?Sized> Lock<A, T> {
     pub fn try_lock(&self) -> Option<LockGuard<'_, A, T>> {
         self.0.try_lock()
     }
+
+    /// Like [`lock`](Self::lock), for a guard that keeps the lock alive.
+    #[inline]
+    pub fn lock_arc(self: &Arc<Self>) -> ArcMutexGuard<Probed<A>, T> {
+        self.in_arc().lock_arc()
+    }
+
+    /// Like [`try_lock`](Self::try_lock), for a guard that keeps the lock alive.
+    #[inline]
+    pub fn try_lock_arc(self: &Arc<Self>) -> Option<ArcMutexGuard<Probed<A>, T>> {
+        self.in_arc().try_lock_arc()
+    }
+}
+
+impl<A: Algorithm, T: ?Sized> Lock<A, T> {
+    pub(super) fn algorithm(&self) -> &A {
+        // SAFETY: no caller unlocks it.
+        &unsafe { self.0.raw() }.algorithm
+    }
 }
 
 impl<A: Timed, T: ?Sized> Lock<A, T> {
@@ -52,6 +75,22 @@ impl<A: Timed, T: ?Sized> Lock<A, T> {
     #[inline]
     pub fn try_lock_until(&self, deadline: Instant) -> Option<LockGuard<'_, A, T>> {
         self.0.try_lock_until(deadline)
+    }
+
+    /// Like [`try_lock_for`](Self::try_lock_for), for a guard that keeps the lock alive.
+    pub fn try_lock_arc_for(
+        self: &Arc<Self>,
+        timeout: Duration,
+    ) -> Option<ArcMutexGuard<Probed<A>, T>> {
+        self.in_arc().try_lock_arc_for(timeout)
+    }
+
+    /// Like [`try_lock_until`](Self::try_lock_until), for a guard that keeps the lock alive.
+    pub fn try_lock_arc_until(
+        self: &Arc<Self>,
+        deadline: Instant,
+    ) -> Option<ArcMutexGuard<Probed<A>, T>> {
+        self.in_arc().try_lock_arc_until(deadline)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use lock_api::{RawMutex, RawMutexTimed};
+use lock_api::{RawMutex, RawMutexFair, RawMutexTimed};
 
 use super::{Algorithm, Cancellable, Timed};
 use crate::probe::{Hold, Kind, Probed};
@@ -39,6 +39,15 @@ unsafe impl<A: Algorithm> RawMutex for Probed<A> {
     #[inline]
     fn is_locked(&self) -> bool {
         self.algorithm.is_locked()
+    }
+}
+
+// SAFETY: as for `RawMutex`.
+unsafe impl<A: Algorithm> RawMutexFair for Probed<A> {
+    #[inline]
+    unsafe fn unlock_fair(&self, hold: Self::Guard) {
+        // SAFETY: the caller got `hold` from this lock.
+        hold.release(|token| unsafe { self.algorithm.unlock_fair(token) });
     }
 }
 

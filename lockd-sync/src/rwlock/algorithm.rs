@@ -10,6 +10,14 @@ pub enum Read {}
 #[derive(Debug)]
 pub enum Write {}
 
+/// Shared access that one thread at a time can have, and turn into exclusive access.
+#[derive(Debug)]
+pub enum Upgradable {}
+
+/// Shared access for a thread that may have it already.
+#[derive(Debug)]
+pub enum Nested {}
+
 /// A reader-writer algorithm, with no data and no instrumentation.
 ///
 /// # Safety
@@ -36,7 +44,7 @@ pub unsafe trait RwAlgorithm:
     }
 }
 
-/// One side of a [`RwAlgorithm`], where `M` is [`Read`] or [`Write`]. Its items mirror those of
+/// One side of a [`RwAlgorithm`], where `M` is [`Read`], [`Write`] or one of their kin. Its items mirror those of
 /// [`Algorithm`](crate::Algorithm).
 pub trait Access<M> {
     /// The `kind` label of the metrics.
@@ -70,6 +78,17 @@ pub trait Access<M> {
     ///
     /// `token` comes from this side of this lock, on this thread.
     unsafe fn unlock(&self, token: Self::Token);
+
+    /// As [`Algorithm::unlock_fair`](crate::Algorithm::unlock_fair).
+    ///
+    /// # Safety
+    ///
+    /// As for [`unlock`](Self::unlock).
+    #[inline]
+    unsafe fn unlock_fair(&self, token: Self::Token) {
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.unlock(token) }
+    }
 }
 
 /// A side whose waits can time out.
@@ -109,4 +128,45 @@ pub unsafe trait Downgrade: RwAlgorithm {
         &self,
         token: <Self as Access<Write>>::Token,
     ) -> <Self as Access<Read>>::Token;
+}
+
+/// An algorithm with an [`Upgradable`] side. Its tokens carry nothing, so the functions take none.
+///
+/// # Safety
+///
+/// Each function trades the caller's token for another, with no writer in between, and keeps the
+/// promises of [`RwAlgorithm`].
+pub unsafe trait Upgrade:
+    Downgrade
+    + TimedAccess<Read, Token = ()>
+    + TimedAccess<Write, Token = ()>
+    + TimedAccess<Upgradable, Token = ()>
+{
+    /// Becomes the writer if that needs no wait.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the upgradable reader.
+    unsafe fn try_upgrade(&self) -> bool;
+
+    /// Waits to become the writer. If it gives up, it is still the upgradable reader.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the upgradable reader.
+    unsafe fn wait_to_upgrade(&self, waiter: &mut Waiter<'_>) -> Result<(), GaveUp>;
+
+    /// Becomes a plain reader.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the upgradable reader.
+    unsafe fn give_up_upgrade(&self);
+
+    /// Becomes the upgradable reader.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the writer.
+    unsafe fn downgrade_to_upgradable(&self);
 }

@@ -2,39 +2,46 @@
 
 use std::time::{Duration, Instant};
 
-use lock_api::{RawRwLock, RawRwLockDowngrade, RawRwLockTimed};
+use lock_api::{RawRwLock, RawRwLockDowngrade, RawRwLockFair, RawRwLockTimed};
 
-use super::{Access, Downgrade, Read, RwAlgorithm, TimedAccess, Write};
+use super::{Access, Downgrade, Nested, Read, RwAlgorithm, TimedAccess, Upgradable, Write};
 use crate::probe::{Hold, Kind, Probed};
 use crate::wait::Limit;
 
 type HoldOf<A, M> = Hold<<A as Access<M>>::Token>;
 
-trait Mode {
-    fn kind(name: &'static str) -> Kind;
+pub trait Mode {
+    const IS_SHARED: bool = true;
 }
 
-impl Mode for Read {
-    #[inline(always)]
-    fn kind(name: &'static str) -> Kind {
-        Kind::shared(name)
-    }
-}
-
+impl Mode for Read {}
+impl Mode for Upgradable {}
+impl Mode for Nested {}
 impl Mode for Write {
-    #[inline(always)]
-    fn kind(name: &'static str) -> Kind {
-        Kind::exclusive(name)
+    const IS_SHARED: bool = false;
+}
+
+#[inline(always)]
+pub fn kind<M: Mode, A: Access<M>>() -> Kind {
+    if M::IS_SHARED {
+        Kind::shared(A::KIND)
+    } else {
+        Kind::exclusive(A::KIND)
     }
 }
 
 #[inline(always)]
-fn kind<M: Mode, A: Access<M>>() -> Kind {
-    M::kind(A::KIND)
+pub fn try_lock<M: Mode, A: Access<M>>(raw: &Probed<A>) -> Option<HoldOf<A, M>> {
+    raw.try_acquire(kind::<M, A>(), Access::<M>::try_lock)
+}
+
+/// Records a hold that was had by trading another for it, as an uncontended acquisition.
+pub fn traded<M: Mode, A: Access<M>>(raw: &Probed<A>, token: A::Token) -> HoldOf<A, M> {
+    Hold::certain(raw.try_acquire(kind::<M, A>(), |_| Some(token)))
 }
 
 #[inline(always)]
-fn lock<M: Mode, A: RwAlgorithm + Access<M>>(raw: &Probed<A>) -> HoldOf<A, M> {
+pub fn lock<M: Mode, A: RwAlgorithm + Access<M>>(raw: &Probed<A>) -> HoldOf<A, M> {
     Hold::certain(raw.acquire(
         kind::<M, A>(),
         Access::<M>::arrive,
@@ -46,7 +53,7 @@ fn lock<M: Mode, A: RwAlgorithm + Access<M>>(raw: &Probed<A>) -> HoldOf<A, M> {
 }
 
 #[inline(always)]
-fn lock_until<M: Mode, A: RwAlgorithm + TimedAccess<M>>(
+pub fn lock_until<M: Mode, A: RwAlgorithm + TimedAccess<M>>(
     raw: &Probed<A>,
     deadline: impl FnOnce() -> Option<Instant>,
 ) -> Option<HoldOf<A, M>> {
@@ -73,7 +80,7 @@ unsafe impl<A: RwAlgorithm> RawRwLock for Probed<A> {
 
     #[inline(always)]
     fn try_lock_shared(&self) -> Option<Self::SharedGuard> {
-        self.try_acquire(kind::<Read, A>(), Access::<Read>::try_lock)
+        try_lock::<Read, A>(self)
     }
 
     #[inline(always)]
@@ -89,7 +96,7 @@ unsafe impl<A: RwAlgorithm> RawRwLock for Probed<A> {
 
     #[inline(always)]
     fn try_lock_exclusive(&self) -> Option<Self::ExclusiveGuard> {
-        self.try_acquire(kind::<Write, A>(), Access::<Write>::try_lock)
+        try_lock::<Write, A>(self)
     }
 
     #[inline(always)]
@@ -133,12 +140,25 @@ unsafe impl<A: RwAlgorithm + TimedAccess<Read> + TimedAccess<Write>> RawRwLockTi
     }
 }
 
+// SAFETY: as for `RawRwLock`.
+unsafe impl<A: RwAlgorithm> RawRwLockFair for Probed<A> {
+    unsafe fn unlock_shared_fair(&self, hold: Self::SharedGuard) {
+        // SAFETY: the caller got `hold` from this lock.
+        hold.release(|token| unsafe { Access::<Read>::unlock_fair(&self.algorithm, token) });
+    }
+
+    unsafe fn unlock_exclusive_fair(&self, hold: Self::ExclusiveGuard) {
+        // SAFETY: the caller got `hold` from this lock.
+        hold.release(|token| unsafe { Access::<Write>::unlock_fair(&self.algorithm, token) });
+    }
+}
+
 // SAFETY: `Downgrade` makes the same promise.
 unsafe impl<A: Downgrade> RawRwLockDowngrade for Probed<A> {
     /// Recorded as the end of a write and an uncontended read.
     unsafe fn downgrade(&self, hold: Self::ExclusiveGuard) -> Self::SharedGuard {
         // SAFETY: the caller got `hold` from this lock.
         let token = hold.release(|token| unsafe { self.algorithm.downgrade(token) });
-        Hold::certain(self.try_acquire(kind::<Read, A>(), |_| Some(token)))
+        traded::<Read, A>(self, token)
     }
 }

@@ -1,9 +1,13 @@
 //! What a program written for parking_lot or std relies on.
 
+use std::cell::Cell;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lockd_sync::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+use lockd_sync::{
+    ArcMutexGuard, Condvar, Mutex, MutexGuard, RawMutex, ReentrantMutex, RwLock, RwLockReadGuard,
+};
 
 #[test]
 fn unsized_data_and_mapped_guards_work() {
@@ -53,6 +57,58 @@ fn a_condvar_times_out_with_the_lock_held() {
             .wait_while_until(&mut guard, |()| false, start)
             .timed_out()
     );
+}
+
+#[test]
+fn an_arc_guard_keeps_its_lock_alive() {
+    let (mutex, shared): (Arc<Mutex<[u8]>>, _) =
+        (Arc::new(Mutex::new([1])), Arc::new(RwLock::new(2)));
+    let (weak, guard): (_, ArcMutexGuard<RawMutex, [u8]>) =
+        (Arc::downgrade(&mutex), mutex.lock_arc());
+    let readers = (shared.upgradable_read_arc(), shared.read_arc_recursive());
+    assert!(mutex.try_lock_arc().is_none() && shared.try_write_arc().is_none());
+    drop((mutex, shared));
+    assert_eq!(
+        (guard[0], *readers.0, *readers.1, weak.strong_count()),
+        (1, 2, 2, 1)
+    );
+    drop(guard);
+    assert_eq!(weak.strong_count(), 0);
+}
+
+#[test]
+fn a_reentrant_mutex_admits_its_holder_alone() {
+    let lock = ReentrantMutex::new(Cell::new(0));
+    let is_free =
+        || thread::scope(|scope| scope.spawn(|| lock.try_lock().is_some()).join().unwrap());
+    let outer = lock.lock();
+    lock.lock().set(1);
+    assert!(outer.get() == 1 && lock.is_owned_by_current_thread() && !is_free());
+    drop(outer);
+    assert!(is_free());
+}
+
+#[test]
+fn a_fair_release_goes_to_the_sleeper() {
+    let lock = &Mutex::new(Vec::new());
+    thread::scope(|scope| {
+        let (held, (send, tid)) = (lock.lock(), std::sync::mpsc::channel());
+        scope.spawn(move || {
+            // SAFETY: it has no preconditions.
+            send.send(unsafe { libc::gettid() }).unwrap();
+            lock.lock().push("sleeper");
+        });
+        let stat = format!("/proc/self/task/{}/stat", tid.recv().unwrap());
+        let mut seen_asleep = 0;
+        while seen_asleep < 20 {
+            let is_asleep = std::fs::read_to_string(&stat).unwrap().contains(") S ");
+            seen_asleep = if is_asleep { seen_asleep + 1 } else { 0 };
+            thread::sleep(Duration::from_millis(1));
+        }
+        MutexGuard::unlock_fair(held);
+        lock.lock().push("releaser");
+    });
+    assert_eq!(*lock.lock(), ["sleeper", "releaser"]);
 }
 
 #[cfg(not(feature = "probes"))]

@@ -12,6 +12,11 @@ mod recording;
 #[path = "../roster/mod.rs"]
 mod roster;
 mod shared;
+#[cfg(feature = "tokio")]
+mod tasks;
+mod upgrades;
+
+type Transactions = lockd_sync::mutex::Rtm;
 
 suites! {
     exclusive: exclusive::excludes_under_stress, exclusive::survives_a_panic,
@@ -23,6 +28,7 @@ suites! {
     shared: shared::readers_share_and_writers_exclude, shared::sides_exclude_under_stress;
     shared_timed: shared::both_sides_time_out, shared::sides_exclude_under_stress_with_timeouts;
     downgrade: shared::a_downgrade_admits_only_readers;
+    upgrade: upgrades::an_upgrade_goes_before_a_waiting_writer, upgrades::upgrades_lose_no_update;
 }
 
 roster!();

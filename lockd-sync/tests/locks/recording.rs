@@ -11,7 +11,7 @@ use crate::crowd::{short_timeout, stress};
 use crate::order::{Staged, frozen};
 
 /// Acquisitions, contentions and timeouts.
-fn counts(name: &str, kind: &str) -> [u64; 3] {
+pub fn counts(name: &str, kind: &str) -> [u64; 3] {
     let totals = totals(name, kind);
     [totals.acquisitions, totals.contentions, totals.timeouts]
 }

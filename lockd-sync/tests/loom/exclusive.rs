@@ -126,3 +126,13 @@ fn no_notification_is_lost() {
         assert_eq!(*shared.0.lock(), 0);
     });
 }
+
+#[test]
+fn fair_and_plain_releases_mix() {
+    on_lock::<lockd_sync::mutex::Adaptive>(2, |lock| {
+        let mut held = lock.lock();
+        let (second, third) = (start(lock, bump), start(lock, bump));
+        lockd_sync::MutexGuard::bump(&mut held);
+        bump_if(Some(held)) + second() + third()
+    });
+}

@@ -13,6 +13,8 @@ mod roster;
 mod scene;
 mod shared;
 
+type Transactions = scene::Aborting;
+
 suites! {
     exclusive: exclusive::two_threads_take_turns, exclusive::three_threads_hand_over,
         exclusive::a_try_races_with_a_waiter;
@@ -24,6 +26,8 @@ suites! {
         shared::tries_race_with_a_writer;
     shared_timed: shared::timeouts_race_with_the_release;
     downgrade: shared::no_writer_slips_into_a_downgrade;
+    upgrade: shared::no_writer_slips_into_an_upgrade, shared::two_upgradable_readers_take_turns,
+        shared::an_upgrade_times_out, shared::a_writer_becomes_upgradable;
 }
 
 roster!();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use lockd_sync::mutex::{Abort, Transactions};
 use loom::cell::UnsafeCell;
 
 /// Clock ticks under which few timers of a lock fire, some do, and all do.
@@ -23,6 +24,32 @@ impl Count {
     pub fn bump(&self) {
         // SAFETY: as above.
         self.0.with_mut(|count| unsafe { *count += 1 });
+    }
+}
+
+/// Loom has no transactions, so these always abort. That leaves the retries and the way to the lock.
+pub enum Aborting {}
+
+// SAFETY: none begins.
+unsafe impl Transactions for Aborting {
+    fn is_available() -> bool {
+        true
+    }
+
+    fn is_active() -> bool {
+        false
+    }
+
+    unsafe fn begin() -> Result<(), Abort> {
+        Err(Abort::Other)
+    }
+
+    unsafe fn commit() {
+        unreachable!()
+    }
+
+    unsafe fn abort(_: Abort) -> ! {
+        unreachable!()
     }
 }
 

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockd_sync::rwlock::{Downgrade, Read, TimedAccess, Write, WriteGuard};
+use lockd_sync::rwlock::{
+    Downgrade, Read, Sleeping, TimedAccess, UpgradableReadGuard, Upgrade, Write, WriteGuard,
+};
 use lockd_sync::{RwAlgorithm, SharedLock, explore};
 
 use crate::scene::{Count, TICKS_NS, bump_if, start};
@@ -73,5 +75,80 @@ pub fn no_writer_slips_into_a_downgrade<A: Downgrade>() {
         held.bump();
         assert_eq!(WriteGuard::downgrade(held).get(), 1);
         1 + writer() + reader()
+    });
+}
+
+fn upgrade<A: Upgrade>(lock: &SharedLock<A, Count>) -> u32 {
+    let reading = lock.upgradable_read();
+    let seen = reading.get();
+    let writing = UpgradableReadGuard::upgrade(reading);
+    assert_eq!(writing.get(), seen);
+    bump_if(Some(writing))
+}
+
+pub fn no_writer_slips_into_an_upgrade<A: Upgrade>() {
+    on_lock::<A>(|lock| {
+        let (writer, reader) = (start(lock, write), start(lock, read));
+        upgrade(lock) + writer() + reader()
+    });
+}
+
+pub fn two_upgradable_readers_take_turns<A: Upgrade>() {
+    on_lock::<A>(|lock| {
+        let other = start(lock, upgrade);
+        look(Some(UpgradableReadGuard::downgrade(lock.upgradable_read()))) + upgrade(lock) + other()
+    });
+    on_lock::<A>(|lock| {
+        let (held, read) = (lock.upgradable_read(), |lock: &SharedLock<A, Count>| look(Some(lock.upgradable_read())));
+        let (first, second) = (start(lock, read), start(lock, read));
+        look(Some(held)) + first() + second()
+    });
+}
+
+pub fn an_upgrade_times_out<A: Upgrade>() {
+    on_lock::<A>(|lock| {
+        let held = lock.read();
+        let upgrader =
+            start(lock, |lock| {
+                let reading = lock.try_upgradable_read_for(Duration::ZERO);
+                bump_if(reading.and_then(|guard| {
+                    UpgradableReadGuard::try_upgrade_for(guard, Duration::ZERO).ok()
+                }))
+            });
+        let reader = start(lock, read);
+        look(Some(held)) + upgrader() + reader()
+    });
+}
+
+pub fn a_writer_becomes_upgradable<A: Upgrade>() {
+    on_lock::<A>(|lock| {
+        let (held, upgrader) = (lock.write(), start(lock, upgrade));
+        let mut held = WriteGuard::downgrade_to_upgradable(held);
+        held.with_upgraded(|count| count.bump());
+        look(Some(held)) + 1 + upgrader()
+    });
+    on_lock::<A>(|lock| {
+        let (held, reader) = (lock.write(), start(lock, read));
+        let _held = WriteGuard::downgrade_to_upgradable(held);
+        reader()
+    });
+}
+
+#[test]
+fn a_recursive_read_goes_past_a_writer_and_an_upgrade() {
+    on_lock::<Sleeping>(|lock| {
+        let held = lock.read();
+        let (writer, upgrader) = (start(lock, write), start(lock, upgrade));
+        look(Some(lock.read_recursive())) + look(Some(held)) + writer() + upgrader()
+    });
+}
+
+#[test]
+fn a_fair_release_of_a_writer_loses_no_waiter() {
+    on_lock::<Sleeping>(|lock| {
+        let held = lock.write();
+        let (writer, reader) = (start(lock, write), start(lock, read));
+        WriteGuard::unlock_fair(held);
+        writer() + reader()
     });
 }

@@ -37,13 +37,17 @@ macro_rules! roster {
             anderson_with_two_slots: mutex::Anderson<wait::Pause, 2> => exclusive;
             heartbeat: mutex::Heartbeat => exclusive;
             adaptive: mutex::Adaptive => exclusive, timed, cancellable;
+            fair: mutex::Fair => exclusive, timed, cancellable;
+            elided: mutex::Elided<crate::Transactions> => exclusive, timed;
             peterson: pair::Peterson => two_party;
             dekker: pair::Dekker => two_party;
             spin_rw: rwlock::ReaderFirst => shared, shared_timed, downgrade;
             ticket_rw: rwlock::TicketRw => shared;
-            sleeping_rw: rwlock::Sleeping => shared, shared_timed, downgrade;
+            sleeping_rw: rwlock::Sleeping => shared, shared_timed, downgrade, upgrade;
+            recursive_rw: rwlock::Recursive => shared, shared_timed;
 
             // Loom sees no difference between policies, and nothing inside the locks after them.
+            #[cfg(not(loom))] recursive_upgrade: rwlock::Recursive => downgrade, upgrade;
             #[cfg(not(loom))] anderson: mutex::Anderson => exclusive;
             #[cfg(not(loom))] tas_backoff: mutex::Tas<wait::Backoff> => exclusive, timed;
             #[cfg(not(loom))] ttas_backoff: mutex::Ttas<wait::Backoff> => exclusive, timed;

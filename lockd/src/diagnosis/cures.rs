@@ -49,6 +49,15 @@ fn by_language(api: Api, problem: Problem) -> Option<&'static str> {
         (Api::Java, StuckLock) => {
             "Look for a lock() with no unlock() in a finally block, and for a holder that waits for something else. `jcmd PID Thread.print -l` shows who holds it."
         }
+        (Api::Tasks, HolderBlocked) => {
+            "A call blocks the worker thread while the lock is held. Drop the guard first, and move the call to spawn_blocking or use its asynchronous form."
+        }
+        (Api::Tasks, LongHold) => {
+            "Do the slow work before taking the lock, or on a copy and in spawn_blocking, and only publish the result inside."
+        }
+        (Api::Tasks, StuckLock) => {
+            "Look at the task that took it: it may await this lock again, a second lock, or a reply that never comes, or be a future that no one polls any more."
+        }
         (Api::Database, HolderPreempted) => {
             "Run fewer queries at once, through a connection pool of a few times the cores, or give the server more cores."
         }
@@ -66,6 +75,9 @@ fn by_purpose(guards: Guards, problem: Problem) -> Option<&'static str> {
         }
         (_, Problem::HolderThrottled | Problem::StuckLock | Problem::HolderPreempted)
         | (Guards::Data | Guards::Unknown, _) => return None,
+        (Guards::Permits, _) => {
+            "Add permits if what they limit has room, or drop each permit sooner. If the limit is deliberate, this waiting is its price: shed load in front of it."
+        }
         (Guards::Interpreter, Problem::HolderBlocked) => {
             "Native code sleeps or faults without letting go of the GIL. Release it round that call (Py_BEGIN_ALLOW_THREADS, Cython's `with nogil`, ctypes.CDLL in place of PyDLL), or move the call to another process."
         }

@@ -3,6 +3,7 @@
 use lockd_common::buckets::BOUNDS_NS;
 use lockd_common::scheduling::LONG_HOLD_NS;
 
+use crate::model::Api;
 use crate::model::clock::seconds;
 use crate::model::stats::Usage;
 use crate::totals::Recent;
@@ -21,7 +22,7 @@ pub struct LongHolds {
 
 impl LongHolds {
     pub fn of(recent: &Recent) -> Self {
-        match (recent.stats.usage, recent.stats.contended_holds) {
+        match (timed_holds(recent), recent.stats.contended_holds) {
             (Some(usage), _) => Self::in_histogram(&usage),
             (None, Some(holds)) => Self {
                 count: holds.long_count,
@@ -50,12 +51,20 @@ impl LongHolds {
     }
 }
 
+/// Those of tasks include their awaits, and so say nothing of computing.
+fn timed_holds(recent: &Recent) -> Option<Usage> {
+    recent
+        .stats
+        .usage
+        .filter(|_| recent.labels.kind.api != Api::Tasks)
+}
+
 /// `unexplained` is the waiting for these sides of one lock in which no holder was off its CPU.
 pub fn waiting_caused<'a>(sides: impl Iterator<Item = &'a Recent>, unexplained: f64) -> f64 {
     let (mut measured, mut long, mut all) = (0.0, 0.0, 0.0);
     for side in sides {
         let stats = &side.stats;
-        if let Some(usage) = stats.usage {
+        if let Some(usage) = timed_holds(side) {
             let absences = stats.holders.unwrap_or_default().offcpu_ns;
             let away: f64 = absences.into_iter().map(seconds).sum();
             long += (certainly_long(side, &usage) - away).max(0.0);

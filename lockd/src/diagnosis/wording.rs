@@ -2,12 +2,14 @@
 
 use lockd_common::scheduling::{Cause, LATE_WAKE_NS, LONG_HOLD_NS};
 
-use super::cures;
 use super::long_holds::LongHolds;
+use super::{cures, tasks};
 use crate::model::clock::seconds;
 use crate::model::stats::Stats;
 use crate::model::units::{count, duration};
-use crate::model::{self, Deadlock, Domain, Finding, Frame, Lock, Problem, Role, Stack, Stall};
+use crate::model::{
+    self, Api, Deadlock, Domain, Finding, Frame, Guards, Lock, Problem, Role, Stack, Stall,
+};
 use crate::totals::Recent;
 
 /// From here on, doing less under a lock helps more than taking it less often.
@@ -52,6 +54,16 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             absences(case, Cause::Blocked),
             "Move the I/O, sleep, inner wait or first touch of memory out of the critical section: copy what it needs, unlock, and then do it.",
         ),
+        Problem::HolderAwaits => (
+            match total.labels.kind.guards {
+                Guards::Permits => {
+                    format!("Tasks queue for {lock}, whose permits are held across an await")
+                }
+                _ => format!("A guard of {lock} is held across an await"),
+            },
+            tasks::awaits(stats),
+            "Drop the guard before the await: copy out what the call needs, and lock again to store its result. If the calls must not overlap, use a pool, or a lock for each key.",
+        ),
         Problem::HandoffStalls if stats.usage.is_none() => (
             format!(
                 "Threads that are woken for {lock} wait for a CPU: more can run than there are cores"
@@ -91,6 +103,14 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             long_holds(case),
             "Shorten those holds: do the slow work before taking the lock, or on a copy, and only publish the result inside. Or do it in pieces, and unlock between them.",
         ),
+        _ if total.labels.kind.api == Api::Tasks => (
+            format!("Tasks queue for {lock}"),
+            contention(stats)
+                .into_iter()
+                .chain(tasks::unheld(stats))
+                .collect(),
+            "If no guard lives across an await, use a lock that does not queue tasks, such as lockd_sync::Mutex. Otherwise shard the data, or give it to one task behind a channel.",
+        ),
         _ if mean_hold(case).is_some_and(|mean| mean >= SIZEABLE_HOLD_SECONDS) => (
             format!("Threads queue for a long critical section under {lock}"),
             contention(stats),
@@ -103,7 +123,12 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         ),
     };
     let share = format!(
-        "Threads lost {} to this, {:.0}% of their waiting for the lock.",
+        "{} lost {} to this, {:.0}% of their waiting for the lock.",
+        if total.labels.kind.api == Api::Tasks {
+            "Tasks"
+        } else {
+            "Threads"
+        },
         duration(seconds_lost),
         100.0 * seconds_lost / all_lost
     );
@@ -118,9 +143,12 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         )
     });
     // No one holds the lock in a stalled hand-off, and earlier holders did not make it stuck.
-    let blame = (!matches!(problem, Problem::HandoffStalls | Problem::StuckLock))
-        .then(|| blame(&total.holder_stacks))
-        .flatten();
+    let blame = (!matches!(problem, Problem::HandoffStalls | Problem::StuckLock)).then(|| {
+        [
+            blame(&total.holder_stacks),
+            tasks::taken_at(&total.holder_stacks),
+        ]
+    });
     Finding {
         problem,
         labels: total.labels.clone(),
@@ -131,7 +159,7 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             .into_iter()
             .chain(measured)
             .chain(wasted)
-            .chain(blame)
+            .chain(blame.into_iter().flatten().flatten())
             .chain(in_kernel(&total.holder_stacks))
             .collect(),
         cure: (cures::special(&total.labels.kind, problem).unwrap_or(cure)).into(),
@@ -211,19 +239,25 @@ fn standstill(case: &Case) -> Vec<String> {
     let standstill = &case.recent.standstill;
     let [waited, still] =
         [standstill.waited_ns, standstill.still_ns].map(|ns| duration(seconds(ns)));
+    let waiter = if case.total.labels.kind.api == Api::Tasks {
+        "task"
+    } else {
+        "thread"
+    };
     let wait = if standstill.abandoned {
         format!(
-            "When its process ended, a thread had waited {waited}, and no one had taken the lock for {still}."
+            "When its process ended, a {waiter} had waited {waited}, and no one had taken the lock for {still}."
         )
     } else {
         format!(
-            "A thread has been waiting for {waited}, and no one has taken the lock for {still}."
+            "A {waiter} has been waiting for {waited}, and no one has taken the lock for {still}."
         )
     };
     let mut frames = standstill.trace.iter().flat_map(Frame::all_of);
     let own = frames.find(|frame| frame.own);
     let place = own.map(|frame| format!("It waits in {}.", describe(&frame)));
-    [wait].into_iter().chain(place).collect()
+    let holder = standstill.trace.as_ref().and_then(tasks::last_taken);
+    [wait].into_iter().chain(place).chain(holder).collect()
 }
 
 /// The other side of a reader-writer lock is stuck too.

@@ -198,7 +198,7 @@ impl Driver {
                 charges.push(Charge::of(&sample, trace));
             }
             (Moment::Released, Some(trace)) => charges.push(Charge::of(&sample, trace)),
-            (Moment::RanHolding, _) => charges = blame.ticks.inside(&sample),
+            (Moment::RanHolding, _) => charges = blame.ticks.inside_sampled(&sample),
             (Moment::Spun, _) => blame.spun(&sample),
             _ => blame.resumed(&sample),
         }
@@ -262,13 +262,13 @@ impl Driver {
             watched.look_for_unseen();
         }
         let cpu_ns = procfs::cpu_ns(watched.pid()).unwrap_or(0);
-        watched.account(&mut self.totals, cpu_ns);
         let skipped = self.with(watched, |sources, cx| {
             each(sources)
                 .map(|source| source.read(cx, reading))
                 .filter(|&whole| !whole)
                 .count()
         });
+        watched.account(&mut self.totals, cpu_ns);
         watched.totals.keep_dormant_series(&mut self.totals);
         if skipped == 0 {
             self.find_stacks_of_old_waits(watched);

@@ -1,7 +1,7 @@
 //! What the engine remembers about one image.
 
 use crate::diagnosis::deadlocks::Cycle;
-use crate::model::{Location, clock};
+use crate::model::{Api, Location, clock};
 use crate::process::{mappings, procfs, threads, unseen};
 use crate::sources::Target;
 use crate::totals::{ImageTotals, Totals};
@@ -60,6 +60,9 @@ impl Watched {
     pub fn account(&mut self, totals: &mut Totals, cpu_ns: u64) {
         let target = &mut self.target;
         (target.unseen).extend(target.space.module_names().filter_map(unseen::named));
+        if target.covered.contains(&Api::Tasks) {
+            target.unseen.remove(&unseen::TOKIO);
+        }
         let is_young = clock::now().saturating_sub(target.image.since) < SHORT_LIVED_NS;
         let unseen = if is_young {
             &Default::default()

@@ -3,7 +3,7 @@
 use super::identity::{LockClass, LockId};
 use super::kind::Kind;
 use super::losses::Reason;
-use super::stack::Trace;
+use super::stack::{Location, Trace};
 use super::stats::Stats;
 
 /// Sums of ended waits and holds are kept where they arise, in the kernel or in the process, so that
@@ -36,12 +36,36 @@ pub enum Fact<'a> {
         since: u64,
         trace: Trace,
     },
+    /// A task, which is no thread, waits here now.
+    TaskWaitsAt { class: LockClass, trace: Trace },
+    /// A stack that the source has taken by itself, and the waiting that it stands for.
+    Sampled {
+        class: LockClass,
+        is_holder: bool,
+        trace: Trace,
+        waiting_ns: u64,
+    },
+    /// The samples of that time are a holder's. The location goes outermost in their stacks.
+    RanHolding(Ran, Location),
     /// What else is known of a class that may be no lock.
     Unexplained(LockClass, Clues),
     /// So many things were not recorded.
     Dropped(&'static Reason, u64),
     /// Something could not be watched: a sentence for the log, with the cause.
     Problem(String),
+}
+
+/// A hold that has ended, in which its holder was on a CPU for some of the time.
+#[derive(Clone, Copy, Debug)]
+pub struct Ran {
+    pub class: LockClass,
+    /// The thread's id, or what a runtime calls a task of its own.
+    pub runner: u64,
+    pub from: u64,
+    pub length_ns: u64,
+    pub running_ns: u64,
+    /// While it ran, summed over the waiters.
+    pub waiting_ns: u64,
 }
 
 #[derive(Clone, Default)]

@@ -38,6 +38,8 @@ pub enum Role {
 pub enum Guards {
     /// Whatever the program has chosen.
     Data,
+    /// A limit on how many may do something at once.
+    Permits,
     /// All of an interpreter, so that one thread at a time runs its code.
     Interpreter,
     /// The heap of libc's `malloc`.
@@ -62,6 +64,8 @@ pub enum Api {
     Go,
     Python,
     Java,
+    /// Rust's asynchronous tasks.
+    Tasks,
     /// Queries, whose author cannot change the server.
     Database,
     Other,
@@ -144,6 +148,16 @@ impl Kind {
                 acquisitions: true,
             },
         }
+    }
+
+    /// The same for tasks. One that many hold at once, and that is no side of a lock, is a semaphore.
+    pub fn of_tasks(label: &str, is_shared: bool) -> Self {
+        let mut kind = Self::recorded(label, Api::Tasks);
+        kind.shows.holder = Holder::AtRelease;
+        if is_shared && kind.role == Role::Exclusive {
+            kind.guards = Guards::Permits;
+        }
+        kind
     }
 
     pub fn is_lock(&self) -> bool {

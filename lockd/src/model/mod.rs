@@ -13,7 +13,7 @@ pub mod stats;
 pub mod text;
 pub mod units;
 
-pub use facts::{Clues, Fact, Hold, Wait};
+pub use facts::{Clues, Fact, Hold, Ran, Wait};
 pub use identity::{Labels, LockClass, LockId};
 pub use kind::{Api, Guards, Holder, Kind, Role, Shows};
 pub use snapshot::*;

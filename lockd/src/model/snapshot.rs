@@ -169,6 +169,7 @@ pub enum Problem {
     HolderPreempted,
     HolderThrottled,
     HolderBlocked,
+    HolderAwaits,
     HandoffStalls,
     WriterStarved,
     LongHold,

@@ -173,6 +173,22 @@ impl Frame {
         }
     }
 
+    const TAKEN: &str = "[lock taken]";
+
+    /// It stands outermost in a task's stack, for the line that asked for the lock.
+    pub fn taken_at(file: String, line: u32) -> Self {
+        Self {
+            file: Some(file),
+            line: Some(line),
+            ..Self::placeholder(Self::TAKEN)
+        }
+    }
+
+    /// The file and line of a frame that [`Self::taken_at`] has made.
+    pub fn where_taken(&self) -> Option<(&str, u32)> {
+        (self.function == Self::TAKEN).then_some((self.file.as_deref()?, self.line?))
+    }
+
     /// The frames of a whole stack. Native code that a runtime's has called is not the program's own.
     pub fn all_of(trace: &Trace) -> Vec<Self> {
         let mut frames: Vec<Self> = trace.iter().flat_map(Location::frames).collect();

@@ -48,6 +48,17 @@ pub struct Stalls {
     pub wasted_on_successor_ns: u64,
 }
 
+/// The contended holds in which a task awaited.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Awaits {
+    pub holds: u64,
+    pub held_ns: u64,
+    pub waiting_caused_ns: u64,
+    /// The same for all holds. Where tasks hold the lock together, each counts all of the waiting.
+    pub waiting_in_any_hold_ns: u64,
+}
+
 /// `None` is unknown, which is not zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
@@ -55,8 +66,10 @@ pub struct Stats {
     pub usage: Option<Usage>,
     pub holders: Option<HolderCounts>,
     pub stalls: Option<Stalls>,
-    /// Where there is no `usage`: the holds that kept a sleeper waiting.
+    /// Where holders are known as they let go: the holds that kept another waiting.
     pub contended_holds: Option<HoldCounts>,
+    /// Of a lock that tasks take.
+    pub awaits: Option<Awaits>,
 }
 
 impl Stats {
@@ -118,6 +131,7 @@ impl Stats {
         optional(&mut self.holders, &more.holders);
         optional(&mut self.stalls, &more.stalls);
         optional(&mut self.contended_holds, &more.contended_holds);
+        optional(&mut self.awaits, &more.awaits);
     }
 
     /// What has been counted after `earlier` was.
@@ -138,6 +152,7 @@ impl Stats {
         scale(self.holders.as_mut(), factor);
         scale(self.stalls.as_mut(), factor);
         scale(self.contended_holds.as_mut(), factor);
+        scale(self.awaits.as_mut(), factor);
         self
     }
 
@@ -162,6 +177,7 @@ impl Stats {
             &mut seen.contended_holds,
             &now.contended_holds,
         );
+        optional(&mut self.awaits, &mut seen.awaits, &now.awaits);
     }
 }
 

@@ -20,6 +20,12 @@ const fn library(locks: &'static str, advice: &'static str) -> Unseen {
     }
 }
 
+/// It does not hold for a process whose tasks take the library's locks.
+pub const TOKIO: Unseen = library(
+    "tokio's async locks",
+    "Import Mutex, RwLock and Semaphore from lockd_sync::task in place of tokio::sync.",
+);
+
 /// Each with the names of its executables, libraries or threads. Digits may follow a name.
 static BY_NAME: [(&[&str], Unseen); 7] = [
     (
@@ -56,7 +62,7 @@ static BY_NAME: [(&[&str], Unseen); 7] = [
     ),
     (
         &["tokio-runtime-w", "tokio-rt-worker"],
-        library("tokio's async locks", "Use tokio-console."),
+        TOKIO,
     ),
     (
         &["libabsl_synchronization"],

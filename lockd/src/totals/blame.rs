@@ -18,8 +18,8 @@ const SPINS_PER_STALL: usize = 64;
 pub struct Blame {
     /// The threads that sent a stack as they left their CPU, and are not back yet.
     away: HashMap<u32, (Box<Sample>, Trace)>,
-    /// Where each thread was last seen to wait.
-    waits: HashMap<u32, SeenWait>,
+    /// Where each thread was last seen to wait for each class. Tasks count as the thread zero.
+    waits: HashMap<(u32, LockClass), SeenWait>,
     pub(super) profiles: HashMap<LockClass, Profile>,
     pub ticks: Ticks,
     /// Where the threads that woke sleepers had been, by the waiting that they ended.
@@ -220,7 +220,7 @@ impl Blame {
         let fits = |seen: &&SeenWait| seen.class == wait.class && seen.at >= wait.since;
         let seen = match wait.tid {
             0 => self.waits.values().filter(fits).max_by_key(|seen| seen.at),
-            tid => self.waits.get(&tid).filter(fits),
+            tid => self.waits.get(&(tid, wait.class)).filter(fits),
         };
         Some(seen?.trace.clone())
     }
@@ -230,7 +230,8 @@ impl Blame {
             self.waits.clear();
         }
         let trace = trace.clone();
-        self.waits.insert(tid, SeenWait { class, at, trace });
+        self.waits
+            .insert((tid, class), SeenWait { class, at, trace });
     }
 
     fn note_wait(&mut self, sample: &Sample, trace: &Trace) {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use lockd_common::samples::Sample;
 
-use crate::model::{LockClass, Trace};
+use crate::model::{LockClass, Ran, Trace};
 
 use super::blame::class_of;
 
@@ -63,15 +63,28 @@ impl Ticks {
         });
     }
 
+    /// For a sample that says which stretch of time was a hold.
+    pub fn inside_sampled(&self, hold: &Sample) -> Vec<Charge> {
+        self.inside(&Ran {
+            class: class_of(&hold.locks[0]),
+            runner: runner(hold),
+            from: hold.at,
+            length_ns: hold.duration,
+            running_ns: hold.running_ns,
+            waiting_ns: hold.locks[0].waiting,
+        })
+    }
+
     /// Each of the holder's samples in the hold stands for its time, for every thread that waited.
-    pub fn inside(&self, hold: &Sample) -> Vec<Charge> {
-        let waiters = hold.locks[0].waiting as f64 / hold.running_ns.max(1) as f64;
+    pub fn inside(&self, hold: &Ran) -> Vec<Charge> {
+        let waiters = hold.waiting_ns as f64 / hold.running_ns.max(1) as f64;
         let is_inside = |tick: &&Tick| {
-            tick.runner == runner(hold) && tick.at.wrapping_sub(hold.at) <= hold.duration
+            tick.runner == hold.runner && tick.at.wrapping_sub(hold.from) <= hold.length_ns
         };
         let charge = |tick: &Tick| Charge {
+            class: hold.class,
+            trace: tick.trace.clone(),
             waiting_ns: (tick.time_ns as f64 * waiters) as u64,
-            ..Charge::of(hold, tick.trace.clone())
         };
         self.0.iter().filter(is_inside).map(charge).collect()
     }

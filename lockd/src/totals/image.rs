@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::Totals;
 use super::blame::Blame;
+use super::holds::Charge;
 use super::series::{Contribution, Standstill};
 use super::timeline::SampledStall;
 use crate::model::{Fact, Hold, Holder, Labels, LockClass, Wait, clock};
@@ -93,6 +94,36 @@ impl ImageTotals {
                 since,
                 trace,
             } => self.blame.asleep_since(since, tid, class, trace),
+            Fact::TaskWaitsAt { class, trace } => {
+                self.blame.waits_at(0, class, clock::now(), &trace)
+            }
+            Fact::Sampled {
+                class,
+                is_holder: true,
+                trace,
+                waiting_ns,
+            } => {
+                self.blame.released(Charge {
+                    class,
+                    trace,
+                    waiting_ns,
+                });
+            }
+            Fact::Sampled {
+                class,
+                is_holder: false,
+                trace,
+                waiting_ns,
+            } => {
+                let profile = self.blame.profiles.entry(class).or_default();
+                profile.waiters.add(trace, waiting_ns, true);
+            }
+            Fact::RanHolding(ran, outermost) => {
+                for mut charge in self.blame.ticks.inside(&ran) {
+                    charge.trace = charge.trace.iter().chain([&outermost]).cloned().collect();
+                    self.blame.released(charge);
+                }
+            }
             Fact::Unexplained(class, clues) => {
                 totals.note_clues(&self.classes.get(&class)?.contribution.labels, clues)
             }

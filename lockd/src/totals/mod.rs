@@ -27,7 +27,7 @@ use crate::model::clock::SECOND;
 use crate::model::limits::Limits;
 use crate::model::losses::{Reason, TOO_MANY_SERIES};
 use crate::model::stats::Stats;
-use crate::model::{Clues, Kind, Labels, Lock};
+use crate::model::{Api, Clues, Kind, Labels, Lock};
 
 /// The label value for what did not fit.
 const OTHER: &str = "other";
@@ -215,7 +215,8 @@ impl Totals {
             stats: series.as_known(series.stats),
             is_estimated: series.is_estimated,
             longest_wait_ns: series.present.longest_wait_ns,
-            longest_hold_ns: series.stats.usage.map(|_| series.present.longest_hold_ns),
+            longest_hold_ns: (series.stats.usage.is_some() && labels.kind.api != Api::Tasks)
+                .then_some(series.present.longest_hold_ns),
             holder_stacks: Vec::new(),
             waiter_stacks: Vec::new(),
         };

@@ -3,6 +3,8 @@
 //!
 //! The driver starts one worker process per sample. The worker prints one [`Sample`] as JSON.
 
+#[cfg(feature = "hotpath-peer")]
+pub mod hotpath_profiler;
 pub mod job;
 pub mod programs;
 pub mod report;

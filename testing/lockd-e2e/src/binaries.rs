@@ -71,6 +71,8 @@ pub fn binary(name: &str) -> PathBuf {
                 "lockd-lab",
                 "-p",
                 "lockd-e2e",
+                "-p",
+                "lockd-bench",
                 "--bins",
                 "--examples",
             ])

@@ -11,7 +11,7 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 28] = [
+const SUITES: [&str; 29] = [
     "budget::",
     "commands::",
     "counts::",
@@ -38,6 +38,7 @@ const SUITES: [&str; 28] = [
     "stacks::",
     "stalls::",
     "stuck::",
+    "tasks::",
     "verdict::",
     "whole_host::",
 ];

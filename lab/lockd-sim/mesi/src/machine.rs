@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use crate::protocol::{Access, Line, Transaction};
 
-const LINE_BYTES: usize = 64;
+pub const LINE_BYTES: usize = 64;
 pub const HIT_NS: u64 = 1;
 
 /// How long things take. An access that hits in the cache takes one nanosecond.

@@ -11,17 +11,25 @@ use std::mem::ManuallyDrop;
 use std::ptr;
 use std::rc::Rc;
 
-use corosensei::stack::DefaultStack;
-use corosensei::{Coroutine, CoroutineResult, Yielder};
+use corosensei::Yielder;
 
+use crate::cpu::Cpu;
 use crate::machine::{Begun, Costs, HIT_NS, Machine, Traffic};
 use crate::protocol::Access;
+use crate::tracking::Tracking;
 
-/// Enough for a panic to print a backtrace. Untouched pages cost nothing.
-const STACK_BYTES: usize = 256 << 10;
+/// Why a CPU lets the others run. It goes on once they have reached its clock.
+pub enum Pause {
+    CatchUp,
+    /// A transaction begins. This is the address of something in the innermost frame but `pause_for`'s.
+    Checkpoint(usize),
+    /// It is to go on from its checkpoint.
+    RollBack,
+}
 
 pub struct World {
     pub machine: Machine,
+    pub tracking: Tracking,
     /// The CPU that runs, and its clock.
     pub cpu: usize,
     pub now: u64,
@@ -29,8 +37,8 @@ pub struct World {
     since: u64,
     /// The variables of each CPU, by CPU and the address of their key.
     pub locals: HashMap<(usize, usize), Rc<dyn Any>>,
-    /// By CPU: the way back to [`run`], which takes the time at which to go on.
-    yielders: Vec<*const Yielder<(), u64>>,
+    /// By CPU: the way back to [`run`].
+    yielders: Vec<*const Yielder<(), Pause>>,
 }
 
 thread_local! {
@@ -63,6 +71,7 @@ pub fn run(cpus: usize, costs: Costs, program: impl Fn(usize) + 'static) {
     );
     WORLD.set(Some(World {
         machine: Machine::new(cpus, costs),
+        tracking: Tracking::new(cpus),
         cpu: 0,
         now: 0,
         since: 0,
@@ -74,8 +83,7 @@ pub fn run(cpus: usize, costs: Costs, program: impl Fn(usize) + 'static) {
     let program = Rc::new(program);
     let start = |cpu: usize| {
         let program = Rc::clone(&program);
-        let stack = DefaultStack::new(STACK_BYTES).expect("no memory for a CPU's stack");
-        Coroutine::with_stack(stack, move |yielder: &Yielder<(), u64>, ()| {
+        Cpu::new(move |yielder| {
             world(|world| world.yielders[cpu] = yielder);
             program(cpu);
         })
@@ -87,28 +95,46 @@ pub fn run(cpus: usize, costs: Costs, program: impl Fn(usize) + 'static) {
     while let Some(mut first) = due.peek_mut() {
         let Reverse((now, cpu)) = *first;
         world(|world| (world.cpu, world.now, world.since) = (cpu, now, now));
-        match coroutines[cpu].resume(()) {
-            CoroutineResult::Yield(then) => *first = Reverse((then, cpu)),
-            CoroutineResult::Return(()) => drop(PeekMut::pop(first)),
+        if coroutines[cpu].run() {
+            *first = Reverse((world(|world| world.now), cpu));
+        } else {
+            PeekMut::pop(first);
         }
     }
     drop(ManuallyDrop::into_inner(coroutines));
 }
 
 /// Lets the other CPUs catch up with this one's clock.
-fn catch_up() {
-    let (yielder, now) = world(|world| (world.yielders[world.cpu], world.now));
+pub fn catch_up() {
+    pause_for(Pause::CatchUp);
+}
+
+pub fn roll_back_if_aborted() {
+    if world(|world| world.tracking.aborted(world.cpu)).is_some() {
+        pause_for(Pause::RollBack);
+    }
+}
+
+pub fn pause_for(reason: Pause) {
+    let yielder = world(|world| world.yielders[world.cpu]);
     // SAFETY: while a world exists, only its coroutines run code that can get here. This is the
     // running one's own yielder, which it stored first and which lives until it returns.
-    unsafe { &*yielder }.suspend(now);
+    unsafe { &*yielder }.suspend(reason);
 }
 
 /// Returns when the access takes effect. No other CPU runs before the caller's next access, so the
 /// caller reads or writes the value at that same instant. Outside a simulation it is free.
-pub fn access(address: usize, access: Access) {
+pub fn access(address: usize, size: usize, access: Access) {
     if WORLD.with_borrow(Option::is_none) || std::thread::panicking() {
         return;
     }
+    fetch(address, access);
+    world(|world| world.tracking.access(world.cpu, address, size, access));
+    roll_back_if_aborted();
+}
+
+/// Returns when the CPU's cache has the line as the access needs it.
+fn fetch(address: usize, access: Access) {
     // Most accesses are a spinner's loads. Sparing them the switch changes no result.
     let is_sure = |world: &mut World| {
         world
@@ -133,6 +159,7 @@ pub fn access(address: usize, access: Access) {
 pub fn work(ns: u64) {
     world(|world| world.now += ns);
     catch_up();
+    roll_back_if_aborted();
 }
 
 /// The transactions of all CPUs so far.

@@ -74,7 +74,7 @@ pub struct Class<W = u64> {
     pub cell: W,
     /// What marks and counters call this class. Never zero, and it fits 16 bits.
     pub id: W,
-    /// [`SHARED`], [`NAMED_AFTER_DATA`], [`NAMED_AFTER_CODE`].
+    /// [`SHARED`], [`NAMED_AFTER_DATA`], [`NAMED_AFTER_CODE`], [`OF_TASKS`].
     pub flags: W,
     /// An address whose symbol is a better name than `name`, if `flags` says so.
     pub address: W,
@@ -92,6 +92,8 @@ pub const SHARED: u64 = 1;
 pub const NAMED_AFTER_DATA: u64 = 2;
 /// In [`Class::flags`]: [`Class::address`] is the return address of a call that uses the lock.
 pub const NAMED_AFTER_CODE: u64 = 4;
+/// In [`Class::flags`]: [tasks](super::tasks) take the lock.
+pub const OF_TASKS: u64 = 8;
 
 /// What the threads that have owned one record did with one class. No count falls.
 #[derive(Clone, Copy, Debug)]

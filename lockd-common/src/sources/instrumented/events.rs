@@ -1,7 +1,9 @@
 //! This source's events in the ring buffer.
 
 use super::arena::CELL_BYTES;
+use super::tasks::Report;
 use crate::events::Header;
+use crate::thread::Absences;
 
 /// An [`Opened`].
 pub const OPENED: u32 = 1;
@@ -9,6 +11,8 @@ pub const OPENED: u32 = 1;
 pub const CHUNK: u32 = 2;
 /// A [`Copied`].
 pub const COPIED: u32 = 3;
+/// A [`Reported`].
+pub const REPORTED: u32 = 4;
 
 /// How many cells a [`Chunk`] has room for.
 pub const CHUNK_CELLS: usize = 16;
@@ -53,4 +57,30 @@ pub struct Copied {
     pub cells: u64,
 }
 
-crate::plain_data!(Opened, Chunk, Copied);
+/// How many pages of a task's stack are copied. The first is only the part above the stack pointer.
+pub const TASK_STACK_PAGES: usize = 3;
+
+/// For how long after a report the running threads of its process are sampled.
+pub const TICKS_FOR_NS: u64 = 60_000_000_000;
+
+/// A task's [`Report`], with what the kernel knows of its thread.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Reported {
+    /// [`REPORTED`].
+    pub header: Header,
+    /// The number of the arena.
+    pub arena: u64,
+    /// As the process made it.
+    pub report: Report,
+    /// The thread's id in its own namespace.
+    pub tid: u64,
+    /// Its latest times off a CPU.
+    pub absences: Absences,
+    /// As in a [`Sample`](crate::samples::Sample).
+    pub registers: [u64; 4],
+    /// Whole pages, from the one that has the stack pointer. One that could not be read is zeros.
+    pub stack: [[u8; 4096]; TASK_STACK_PAGES],
+}
+
+crate::plain_data!(Opened, Chunk, Copied, Reported);

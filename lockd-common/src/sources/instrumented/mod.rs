@@ -4,6 +4,7 @@ pub mod announce;
 pub mod arena;
 pub mod events;
 pub mod notes;
+pub mod tasks;
 
 use arena::HELD_SLOTS;
 

@@ -22,7 +22,7 @@ use crate::kernel::{bpf, maps};
 const ASSURED_CELLS: usize = 8 * CHUNK_CELLS;
 
 #[inline(always)]
-fn header(kind: u32, image: Image) -> Header {
+pub fn header(kind: u32, image: Image) -> Header {
     let source = ID;
     Header {
         source,

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | The shared switch and tick | What happens to holders and waiters, from the thread's record |
 //! | Uprobes on the slow path | Wasted spin and hand-off stalls |
+//! | A uprobe as a task's wait or hold ends | Its report, with a stack |
 //! | `vm_unmapped_area` | New arenas |
 //! | The shared fork, exec and exit | Inherited arenas, and the last copy of each |
 
@@ -13,6 +14,7 @@ mod maps;
 mod programs;
 mod record;
 mod stall;
+mod tasks;
 mod waiter;
 
 use lockd_common::arena::{address_of, class_of};

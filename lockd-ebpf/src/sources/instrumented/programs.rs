@@ -14,7 +14,7 @@ use lockd_common::sources::instrumented::{
     ADD_ARENA, ARENAS, ASSUME_WAITING, ID, INHERIT_ARENA, UNREADABLE_RECORD,
 };
 
-use super::{arena, maps, waiter};
+use super::{arena, maps, tasks, waiter};
 use crate::events;
 use crate::kernel::bpf;
 use crate::kernel::maps::lose;
@@ -75,7 +75,7 @@ fn observe_current() -> Option<()> {
         }
     }
     if arena == ARENAS {
-        return None;
+        return tasks::forward(process, state, record);
     }
     let mut wait = Wait {
         mark: 0,

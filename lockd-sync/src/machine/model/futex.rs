@@ -52,12 +52,14 @@ pub fn wait_either(words: [(&AtomicU32, u32); 2]) {
     sleep(&words);
 }
 
-pub fn wake(word: &AtomicU32, count: i32) {
+pub fn wake(word: &AtomicU32, count: i32) -> bool {
     touch(word);
-    let sleepers = SLEEPERS.with_borrow(Vec::clone).into_iter();
-    let on_word = sleepers.filter(|(address, _)| ptr::eq(*address, word));
-    for (_, thread) in on_word.take(count as usize) {
-        dismiss(&thread);
+    let mut woken = SLEEPERS.with_borrow(Vec::clone);
+    woken.retain(|(address, _)| ptr::eq(*address, word));
+    woken.truncate(count as usize);
+    for (_, thread) in &woken {
+        dismiss(thread);
         thread.unpark();
     }
+    !woken.is_empty()
 }

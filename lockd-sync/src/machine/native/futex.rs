@@ -71,14 +71,16 @@ pub fn wait_either(words: [(&AtomicU32, u32); 2]) {
 }
 
 /// Wakes up to `count` sleepers: among threads of one priority, those that have slept longest.
-pub fn wake(word: &AtomicU32, count: i32) {
+/// Returns whether there was any.
+pub fn wake(word: &AtomicU32, count: i32) -> bool {
     // SAFETY: the kernel uses the address only as a key.
-    unsafe {
+    let woken = unsafe {
         libc::syscall(
             libc::SYS_futex,
             word.as_ptr(),
             FUTEX_WAKE | FUTEX_PRIVATE_FLAG,
             count,
-        );
-    }
+        )
+    };
+    woken > 0
 }

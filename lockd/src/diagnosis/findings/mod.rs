@@ -177,7 +177,7 @@ fn stuck<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option<&'a Case<
     longest.filter(|side| u128::from(still(side)) >= thresholds.stuck_after.as_nanos())
 }
 
-/// The waiting while a holder was off its CPU, or could not get one, by cause.
+/// The waiting while a holder was off its CPU, could not get one, or awaited, by cause.
 fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a>, f64)> {
     let caused = |side: &Case, cause: Cause| {
         side.recent.stats.holders.map_or(0.0, |holders| {
@@ -188,8 +188,20 @@ fn by_holders<'a>(sides: &'a [Case<'a>], lost: f64) -> Vec<(Problem, &'a Case<'a
         .iter()
         .flat_map(|side| CAUSES.map(|(cause, problem)| (problem, side, caused(side, cause))))
         .collect();
+    let mut in_any_hold = 0.0;
+    for side in sides {
+        if let Some(awaits) = side.recent.stats.awaits {
+            parts.push((
+                Problem::HolderAwaits,
+                side,
+                seconds(awaits.waiting_caused_ns),
+            ));
+            in_any_hold += seconds(awaits.waiting_in_any_hold_ns);
+        }
+    }
     // The kernel counts a wait as it passes, and the process only when it ends.
-    let excess = (parts.iter().map(|part| part.2).sum::<f64>() / lost).max(1.0);
+    let caused_in_all = parts.iter().map(|part| part.2).sum::<f64>();
+    let excess = (caused_in_all.max(in_any_hold) / lost).max(1.0);
     parts.iter_mut().for_each(|part| part.2 /= excess);
 
     // A quota can also run out between two holders, and stop the waiter whose turn it is.

@@ -128,6 +128,7 @@ impl From<model::Lock> for Lock {
             usage,
             holders,
             stalls,
+            awaits,
             ..
         } = &lock.stats;
         let runnable = CAUSES.iter().filter(|(_, cause)| *cause != Cause::Blocked);
@@ -165,6 +166,7 @@ impl From<model::Lock> for Lock {
             spin_seconds: usage.map(|usage| seconds(usage.spin_ns)),
             holder_preemptions: preemptions.as_ref().map(|by_cause| by_cause.values().sum()),
             holder_offcpu_seconds: sum(&offcpu),
+            holder_await_seconds: awaits.map(|awaits| seconds(awaits.held_ns)),
             handoff_stalls: stalls.map(|stalls| stalls.handoffs),
             wasted_spin_seconds: sum(&wasted),
             holder_preemptions_by_cause: preemptions,
@@ -210,6 +212,7 @@ impl From<model::Finding> for Finding {
             model::Problem::HolderPreempted => Problem::HolderPreempted,
             model::Problem::HolderThrottled => Problem::HolderThrottled,
             model::Problem::HolderBlocked => Problem::HolderBlocked,
+            model::Problem::HolderAwaits => Problem::HolderAwaits,
             model::Problem::HandoffStalls => Problem::HandoffStalls,
             model::Problem::WriterStarved => Problem::WriterStarved,
             model::Problem::LongHold => Problem::LongHold,

@@ -49,6 +49,7 @@ pub enum Problem {
     HolderPreempted,
     HolderThrottled,
     HolderBlocked,
+    HolderAwaits,
     HandoffStalls,
     WriterStarved,
     LongHold,

@@ -98,6 +98,9 @@ pub struct Lock {
     pub spin_seconds: Option<f64>,
     pub holder_preemptions: Option<u64>,
     pub holder_offcpu_seconds: Option<f64>,
+    /// For how long tasks held it across an await while others waited. An estimate.
+    #[serde(default)]
+    pub holder_await_seconds: Option<f64>,
     pub handoff_stalls: Option<u64>,
     pub wasted_spin_seconds: Option<f64>,
     pub holder_preemptions_by_cause: Option<ByCause<u64>>,

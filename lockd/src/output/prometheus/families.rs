@@ -34,7 +34,7 @@ pub static HISTOGRAMS: [Histograms; 2] = [
     },
 ];
 
-pub static OF_LOCKS: [Family<Lock>; 10] = [
+pub static OF_LOCKS: [Family<Lock>; 11] = [
     Family {
         name: "lockd_acquisitions_total",
         kind: COUNTER,
@@ -85,6 +85,12 @@ pub static OF_LOCKS: [Family<Lock>; 10] = [
         kind: COUNTER,
         help: "Time that holders spent off a CPU.",
         samples: |lock| by_cause(lock, counter, &lock.holder_offcpu_seconds_by_cause),
+    },
+    Family {
+        name: "lockd_holder_await_seconds_total",
+        kind: COUNTER,
+        help: "Time that tasks held the lock across an await while others waited, from a sample.",
+        samples: |lock| one(lock, counter, lock.holder_await_seconds),
     },
     Family {
         name: "lockd_handoff_stalls_total",

@@ -78,8 +78,9 @@ pub fn is_runtime(module: &str, function: &str) -> bool {
 /// Whether a frame is the program's own. With line tables alone, an inlined function has a bare
 /// name, and only its source file gives it away.
 pub fn is_own(module: &str, function: &str, file: Option<&str>) -> bool {
-    const SOURCES: [&str; 6] = [
+    const SOURCES: [&str; 7] = [
         "/rustc/",
+        "/tokio-1.",
         "/usr/include/",
         "lockd-sync",
         "lockd-probe",
@@ -87,6 +88,7 @@ pub fn is_own(module: &str, function: &str, file: Option<&str>) -> bool {
         "parking_lot",
     ];
     !is_runtime(module, function)
+        && !function.trim_start_matches('<').starts_with("tokio::")
         && !file.is_some_and(|file| SOURCES.iter().any(|source| file.contains(source)))
 }
 

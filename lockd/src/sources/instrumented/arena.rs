@@ -9,6 +9,7 @@ use lockd_common::arena::{
     MAGIC, MAX_CELLS, RECORD_CELL, VERSION,
 };
 use lockd_common::sources::instrumented::LockCounts;
+use lockd_common::sources::instrumented::tasks::{QUEUES_CELL, Queue, Queues, Waiting as Queued};
 
 use crate::model::stats::{self, Histogram, Stalls, Stats, Usage, Waiting};
 use crate::model::{Api, Kind, text};
@@ -90,9 +91,16 @@ impl Class {
         text::clean(&self.0.name)
     }
 
+    pub fn is_of_tasks(&self) -> bool {
+        self.0.flags & layout::OF_TASKS != 0
+    }
+
     /// The preload library's labels are the only record of what it wraps.
     pub fn kind(&self) -> Kind {
         let label = text::clean(&self.0.kind);
+        if self.is_of_tasks() {
+            return Kind::of_tasks(&label, self.0.flags & layout::SHARED != 0);
+        }
         let api = if label.starts_with("pthread_") {
             Api::Pthread
         } else {
@@ -125,7 +133,7 @@ impl Sums {
                 wasted_on_holder_ns: kernel.wasted_on_holder_ns,
                 wasted_on_successor_ns: kernel.wasted_on_successor_ns,
             }),
-            contended_holds: None,
+            ..Stats::default()
         }
     }
 
@@ -160,7 +168,9 @@ pub struct Contents {
     base: u64,
     /// The records of the threads that hold a lock or wait for one, by address.
     pub busy: HashMap<u64, Live>,
-    /// How often each of those has taken each class.
+    /// The queues that have tasks in them.
+    pub queues: Vec<Queue>,
+    /// How often each of those threads has taken each class.
     pub acquisitions: HashMap<(u64, u16), u64>,
     /// What the process dropped, as the header has it: nested holds, names, and whole attempts.
     pub dropped: [u64; 3],
@@ -204,6 +214,12 @@ impl Contents {
                         self.busy
                             .insert(self.base.wrapping_add(index * CELL_BYTES as u64), live);
                     }
+                }
+                QUEUES_CELL if self.queues.len() < MAX_BUSY => {
+                    let queues = read::<Queues>(cell).queues.into_iter();
+                    let is_busy =
+                        |queue: &Queue| queue.mark != 0 && Queued(queue.waiting).tasks() != 0;
+                    self.queues.extend(queues.filter(is_busy));
                 }
                 _ => {}
             }

@@ -3,7 +3,9 @@
 use bytemuck::try_pod_read_unaligned as read;
 use lockd_common::arena::CELL_BYTES;
 use lockd_common::sources::instrumented::ARENAS;
-use lockd_common::sources::instrumented::events::{CHUNK, COPIED, Chunk, Copied, OPENED, Opened};
+use lockd_common::sources::instrumented::events::{
+    CHUNK, COPIED, Chunk, Copied, OPENED, Opened, REPORTED, Reported,
+};
 
 /// What happened to one arena.
 #[derive(Debug)]
@@ -20,6 +22,7 @@ pub enum Event {
     Copied {
         cells: u64,
     },
+    Reported(Box<Reported>),
 }
 
 /// The number of the arena, and the event.
@@ -45,6 +48,10 @@ pub fn decode(kind: u32, bytes: &[u8]) -> Option<(usize, Event)> {
         COPIED => {
             let Copied { arena, cells, .. } = read(bytes).ok()?;
             (arena, Event::Copied { cells })
+        }
+        REPORTED => {
+            let event: Box<Reported> = Box::new(read(bytes).ok()?);
+            (event.arena, Event::Reported(event))
         }
         _ => return None,
     };

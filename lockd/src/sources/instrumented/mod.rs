@@ -9,6 +9,7 @@ mod files;
 mod losses;
 mod process;
 mod reader;
+mod tasks;
 
 use std::collections::HashMap;
 use std::path::Path;

@@ -127,7 +127,11 @@ impl Arenas {
                 let contents = mem::take(&mut reader.copy);
                 reader.copied = contents.cells == cells;
                 reader.count(cx, &contents, &shared.locks);
-                reader.last_waits = reader.unfinished(cx.image(), &contents).0;
+                reader.last_waits = reader.unfinished(cx, &contents).0;
+            }
+            (Event::Reported(event), Some(reader)) => {
+                let class = reader.class(class_of(event.report.mark));
+                reader.tasks.add(cx, class, &event);
             }
             (_, None) => {}
         }
@@ -217,7 +221,7 @@ fn read_one(cx: &mut Context, shared: &Shared, reader: &mut Reader) {
                 cx.reload_space();
             }
             reader.count(cx, &contents, &shared.locks);
-            let (waits, holds) = reader.unfinished(cx.image(), &contents);
+            let (waits, holds) = reader.unfinished(cx, &contents);
             waits
                 .into_iter()
                 .for_each(|wait| cx.say(Fact::Waiting(wait)));

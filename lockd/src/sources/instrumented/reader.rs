@@ -9,6 +9,7 @@ use lockd_common::sources::instrumented::{ClassId, ID, LockCounts};
 
 use super::arena::{Contents, Origin};
 use super::losses::DROPPED_BY_THE_PROCESS;
+use super::tasks::Tasks;
 use crate::bpf::Table;
 use crate::bpf::uprobes::Probes;
 use crate::model::stats::{self, Stats};
@@ -45,6 +46,7 @@ pub struct Reader {
     pub copied: bool,
     /// The waits that had not ended in that copy.
     pub last_waits: Vec<Wait>,
+    pub tasks: Tasks,
     /// When its rest ends.
     pub due: u64,
 }
@@ -79,7 +81,10 @@ impl Reader {
             if self.name(cx, id, contents, &nothing) {
                 let kernel = locks.get(self.key(cx.image(), id)).unwrap_or_default();
                 // A lock that no one has waited for has no stalls, seen or unseen.
-                let stats = sums.stats(&kernel, probed || !sums.has_waited());
+                let mut stats = sums.stats(&kernel, probed || !sums.has_waited());
+                if contents.classes[&id].is_of_tasks() {
+                    stats = self.tasks.complete(self.class(id), stats, probed);
+                }
                 cx.say(Fact::Counted(self.class(id), &stats));
             }
         }
@@ -130,7 +135,8 @@ impl Reader {
 
     /// The waits and holds that have not ended. A hold is not timed unless it is sampled, so its age
     /// counts from the first reading that saw it.
-    pub fn unfinished(&mut self, image: Image, contents: &Contents) -> (Vec<Wait>, Vec<Hold>) {
+    pub fn unfinished(&mut self, cx: &mut Context, contents: &Contents) -> (Vec<Wait>, Vec<Hold>) {
+        let image = cx.image();
         let holds = self.holds_in(image, contents);
         let mut held_for: HashMap<LockId, u64> = HashMap::new();
         for hold in &holds {
@@ -162,7 +168,12 @@ impl Reader {
             .busy
             .values()
             .filter(|live| live.wait.in_progress());
-        (waiting.map(wait).collect(), holds)
+        let mut waits: Vec<Wait> = waiting.map(wait).collect();
+        for queue in &contents.queues {
+            let (class, lock) = (self.class(class_of(queue.mark)), lock_of(image, queue.mark));
+            waits.push(self.tasks.oldest_wait(cx, class, lock, queue));
+        }
+        (waits, holds)
     }
 
     fn holds_in(&mut self, image: Image, contents: &Contents) -> Vec<Hold> {

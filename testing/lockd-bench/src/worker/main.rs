@@ -31,7 +31,7 @@ struct Flags {
 fn main() -> Result<()> {
     let flags = Flags::parse();
     #[cfg(feature = "hotpath-peer")]
-    let profiler = hotpath_peer::Profiler::start()?;
+    let profiler = lockd_bench::hotpath_profiler::Profiler::start()?;
     let contender = rust::contender(&flags.lock).or_else(|| outlined::contender(&flags.lock));
     #[cfg(feature = "hotpath-peer")]
     let contender = contender.or_else(|| hotpath_peer::contender(&flags.lock));

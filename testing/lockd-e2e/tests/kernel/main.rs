@@ -44,6 +44,7 @@ mod steal;
 mod stuck;
 mod symbols;
 mod systemd;
+mod tasks;
 mod verdict;
 mod whole_host;
 

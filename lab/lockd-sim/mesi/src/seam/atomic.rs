@@ -30,7 +30,7 @@ macro_rules! atomics {
             }
 
             fn reach(&self, kind: Access) -> &atomic::$name$(<$t>)? {
-                access(ptr::from_ref(self).addr(), kind);
+                access(ptr::from_ref(self).expose_provenance(), size_of::<Self>(), kind);
                 &self.0
             }
 

@@ -66,7 +66,7 @@ pub mod futex {
     }
 
     /// Panics.
-    pub fn wake(_: &AtomicU32, _: i32) {
+    pub fn wake(_: &AtomicU32, _: i32) -> bool {
         refuse()
     }
 }

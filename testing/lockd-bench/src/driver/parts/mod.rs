@@ -6,6 +6,7 @@ mod budget;
 mod cures;
 mod databases;
 mod footprint;
+mod grid;
 mod holds;
 mod instructions;
 mod locks;
@@ -13,12 +14,13 @@ mod pingpong;
 mod profilers;
 mod runtimes;
 mod scrape;
+mod tasks;
 mod unmodified;
 
 use anyhow::Result;
 use lockd_bench::Shape;
 
-use crate::build::Executable::{self, Bare, Hotpath, Instrumented, Lab, Load, Lockd};
+use crate::build::Executable::{self, Bare, Hotpath, Instrumented, Lab, Load, Lockd, Tasks};
 use crate::sheet::Sheet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -59,6 +61,10 @@ pub enum Part {
     Uncontended,
     /// Throughput, worst wait and fairness at each thread count, against other libraries
     Contended,
+    /// The instrumented Mutex against parking_lot and std, over hold times, think times and thread counts
+    Grid,
+    /// The tasks' mutex with lockd attached, against tokio's own, bare and under hotpath
+    Tasks,
 }
 
 pub struct Plan {
@@ -98,6 +104,8 @@ impl Part {
             Self::Cures => (cures::measure, 3, &[Lab, Lockd]),
             Self::Uncontended => (locks::uncontended, 11, &[Bare, Instrumented]),
             Self::Contended => (locks::contended, 5, &[Bare, Instrumented]),
+            Self::Grid => (grid::measure, 7, &[Instrumented]),
+            Self::Tasks => (tasks::measure, 15, &[Tasks, Lockd]),
         };
         Plan {
             measure,
