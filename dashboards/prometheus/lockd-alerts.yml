@@ -15,6 +15,17 @@ groups:
             Use a lock that sleeps, or run no more threads than CPUs. `lockd report` on the host
             shows where the holder was.
 
+      - alert: LockdLockContended
+        expr: lock:lockd_wait_seconds:rate5m{lock!="other"} > 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            On average, over one thread waits for {{ $labels.lock }} in {{ $labels.service }} on {{ $labels.instance }}.
+          action: >-
+            Run `lockd report` on the host for the code that holds it, and the cure.
+
       - alert: LockdHolderThrottled
         expr: |
           lock:lockd_holder_offcpu_seconds:rate5m{cause="throttled"} > 0.01
@@ -91,6 +102,28 @@ groups:
           action: >-
             Run `lockd doctor` on the host for the cause. To do without the source, turn it off
             under `[sources]`.
+
+      - alert: LockdBlindSpot
+        expr: lockd_blind_spots > 0
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: >-
+            lockd on {{ $labels.instance }} cannot see every lock{{ with $labels.service }} of {{ . }}{{ end }}.
+          action: >-
+            Run `lockd report` on the host for what it misses, and how to see that.
+
+      - alert: LockdOverBudget
+        expr: sum without (part) (rate(lockd_cpu_seconds_total[10m])) > 2 * lockd_cpu_budget_ratio * lockd_host_cpus
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            lockd on {{ $labels.instance }} takes over twice its CPU budget.
+          action: >-
+            Exclude the services that lockd_sampling_ratio names, or raise cpu_budget.
 
       - alert: LockdDown
         expr: up{job="lockd"} == 0

@@ -202,3 +202,78 @@ tests:
               action: >-
                 On the host, read `journalctl -u lockd` and run `lockd doctor`. Check the listen
                 address and the token.
+
+  - name: LockdLockContended
+    interval: 1m
+    input_series:
+      - series: 'lockd_wait_seconds_sum{instance="a", service="db", lock="fires", kind="go_mutex"}'
+        values: 0+90x30
+      - series: 'lockd_wait_seconds_sum{instance="a", service="db", lock="mild", kind="go_mutex"}'
+        values: 0+30x30
+      - series: 'lockd_wait_seconds_sum{instance="a", service="db", lock="other", kind="go_mutex"}'
+        values: 0+90x30
+      - series: 'lockd_wait_seconds_sum{instance="a", service="db", lock="idle", kind="unclassified"}'
+        values: 0+900x30
+    alert_rule_test:
+      - {alertname: LockdLockContended, eval_time: 10m, exp_alerts: []}
+      - alertname: LockdLockContended
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, service: db, lock: fires, kind: go_mutex}
+            exp_annotations:
+              summary: >-
+                On average, over one thread waits for fires in db on a.
+              action: >-
+                Run `lockd report` on the host for the code that holds it, and the cure.
+
+  - name: LockdBlindSpot
+    interval: 1m
+    input_series:
+      - series: 'lockd_blind_spots{instance="a", service="fires"}'
+        values: 1x70
+      - series: 'lockd_blind_spots{instance="a"}'
+        values: 0x70
+      - series: 'lockd_blind_spots{instance="a", service="brief"}'
+        values: 1x30 0x40
+    alert_rule_test:
+      - {alertname: LockdBlindSpot, eval_time: 30m, exp_alerts: []}
+      - alertname: LockdBlindSpot
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a, service: fires}
+            exp_annotations:
+              summary: >-
+                lockd on a cannot see every lock of fires.
+              action: >-
+                Run `lockd report` on the host for what it misses, and how to see that.
+
+  - name: LockdOverBudget
+    interval: 1m
+    input_series:
+      - series: 'lockd_cpu_seconds_total{instance="fires", part="kernel"}'
+        values: 0+3x50
+      - series: 'lockd_cpu_seconds_total{instance="fires", part="daemon"}'
+        values: 0+3x50
+      - series: 'lockd_cpu_seconds_total{instance="large", part="kernel"}'
+        values: 0+3x50
+      - series: 'lockd_cpu_seconds_total{instance="large", part="daemon"}'
+        values: 0+3x50
+      - series: 'lockd_cpu_budget_ratio{instance="fires"}'
+        values: 0.01x50
+      - series: 'lockd_cpu_budget_ratio{instance="large"}'
+        values: 0.01x50
+      - series: 'lockd_host_cpus{instance="fires"}'
+        values: 2x50
+      - series: 'lockd_host_cpus{instance="large"}'
+        values: 16x50
+    alert_rule_test:
+      - {alertname: LockdOverBudget, eval_time: 20m, exp_alerts: []}
+      - alertname: LockdOverBudget
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: fires}
+            exp_annotations:
+              summary: >-
+                lockd on fires takes over twice its CPU budget.
+              action: >-
+                Exclude the services that lockd_sampling_ratio names, or raise cpu_budget.

@@ -43,6 +43,36 @@ DASHBOARD = page(
             {"{{instance}}": f"topk(10, sum by (instance) ({COST}))"},
         ),
         graph(
+            "Share of the budget used",
+            "percentunit",
+            "Near 100%, lockd samples the costliest services. A host with no budget has no line.",
+            {
+                "{{instance}}": f"topk(10, sum without (part) ({COST})"
+                " / lockd_cpu_budget_ratio / lockd_host_cpus)"
+            },
+        ),
+        graph(
+            "Blind spots",
+            "short",
+            "What may hide a lock, by service. `lockd report` on the host says what it is.",
+            {"{{service}}": f"topk(10, max by (service) (lockd_blind_spots{CHOSEN}))"},
+        ),
+        graph(
+            "Sources that run",
+            "short",
+            "On how many hosts each source of waits is on.",
+            {"{{source}}": f"sum by (source) (lockd_source_up{CHOSEN})"},
+        ),
+        graph(
+            "Sampled services",
+            "short",
+            "How many services have figures that are estimates, on each host.",
+            {
+                "{{instance}}": f"topk(10, count by (instance) (lockd_sampling_ratio{CHOSEN})"
+                f" or 0 * sum by (instance) (lockd_host_cpus{CHOSEN}))"
+            },
+        ),
+        graph(
             "Dropped events, by reason",
             "ops",
             "What was not recorded. docs/limits.md says what each reason loses and what to do.",

@@ -63,6 +63,21 @@ DASHBOARD = page(
             f"topk(10, sum by (service, lock, kind) ({WAIT}))",
         ).data_links([DETAIL]),
         graph(
+            "Waiting, by kind of lock",
+            THREADS,
+            "Such as pthread and Go mutexes, Java's monitors, the GIL and PostgreSQL's locks.",
+            {"{{kind}}": f"topk(10, sum by (kind) ({WAIT}))"},
+        ),
+        graph(
+            "Oldest wait, by service",
+            "s",
+            "A line that only climbs is a stuck lock.",
+            {
+                "{{service}}": "topk(10, max by (service)"
+                f" (lockd_longest_wait_seconds{{{LOCKS}, {REAL}}}))"
+            },
+        ),
+        graph(
             "Spin and wasted spin",
             CPUS,
             "Wasted spin is the part of all spin during which the holder, or the waiter that was"
@@ -86,7 +101,7 @@ DASHBOARD = page(
             "Unclassified waits",
             THREADS,
             "Futex sleeps that lockd cannot tell from idling. No other panel and no alert counts"
-            " them. Run the service under lockd-preload to see its pthread locks in full.",
+            " them. A wait rule makes a lock of one.",
             {
                 "{{service}}": "topk(10, sum by (service) (rate(lockd_wait_seconds_sum"
                 f'{{{SERVICES}, kind="unclassified"}}[$__rate_interval])))'

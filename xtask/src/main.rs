@@ -1,8 +1,10 @@
 //! The project's commands: `cargo xtask <command>`. Each installs what it needs first.
 
 mod bench;
+mod conda;
 mod dashboards;
 mod demo;
+mod deployments;
 mod ebpf;
 mod lint;
 mod matrix;
@@ -34,6 +36,9 @@ enum Command {
     Test {
         /// Run only these parts
         parts: Vec<test::Part>,
+        /// Of the part `kernel`, run only the tests whose names have this in them
+        #[arg(long)]
+        filter: Option<String>,
     },
     /// Test the Go, Python, Java and PostgreSQL sources on the versions that conda-forge has
     Matrix {
@@ -66,10 +71,16 @@ enum Command {
     BuildEbpf,
     /// Rewrite dashboards/grafana from dashboards/source
     Dashboards,
-    /// Put a daemon through 10,000 processes and 100,000 threads, twice, and check that it stays flat
-    Soak,
-    /// Build a .deb and a tarball in target/package
+    /// Put a daemon through many processes and threads, and check that it stays flat
+    Soak {
+        /// Run only this one
+        #[arg(value_parser = ["churn", "whole_host"])]
+        which: Option<String>,
+    },
+    /// Build a .deb, a tarball and a container image in target/package
     Package,
+    /// Test the Helm chart against an API server, the image under runc, and the tarball on Debian 11
+    Deployments,
 }
 
 /// The top of the checkout.
@@ -88,15 +99,16 @@ fn run(command: Command) -> anyhow::Result<()> {
     sh.change_dir(root());
     match command {
         Command::Demo { keep } => demo::demo(&sh, keep),
-        Command::Test { parts } => test::test(&sh, &parts),
+        Command::Test { parts, filter } => test::test(&sh, &parts, filter.as_deref()),
         Command::Matrix { runtimes, filter } => matrix::test(&sh, &runtimes, filter.as_deref()),
         Command::Vm(suite) => vm::vm(&sh, suite),
         Command::Simulate { flags } => simulate::simulate(&sh, &flags),
         Command::Bench { flags } => bench::bench(&sh, &flags),
         Command::Package => package::package(&sh).map(drop),
+        Command::Deployments => deployments::test(&sh),
         Command::Lint => lint::lint(&sh),
         Command::Dashboards => dashboards::write(&sh),
-        Command::Soak => soak::soak(&sh),
+        Command::Soak { which } => soak::soak(&sh, &which.unwrap_or_default()),
         Command::BuildEbpf => ebpf::commit(&sh),
     }
 }

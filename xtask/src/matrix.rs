@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::ValueEnum;
-use xshell::{Shell, cmd};
+use xshell::Shell;
 
-use crate::setup;
+use crate::conda;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Runtime {
@@ -56,11 +56,6 @@ impl Runtime {
 }
 
 pub fn test(sh: &Shell, only: &[Runtime], filter: Option<&str>) -> Result<()> {
-    ensure!(
-        cmd!(sh, "micromamba --version").quiet().output().is_ok(),
-        "the matrix takes its runtimes from conda-forge, with micromamba, which is not on the path; \
-         see https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html"
-    );
     for &runtime in Runtime::value_variants() {
         let (variable, package, program, versions) = runtime.row();
         let wanted = versions
@@ -88,10 +83,6 @@ pub fn test(sh: &Shell, only: &[Runtime], filter: Option<&str>) -> Result<()> {
 }
 
 fn install(sh: &Shell, package: &str, version: &str) -> Result<PathBuf> {
-    let prefix = setup::tools().join(format!("conda/{package}-{version}"));
-    if !prefix.join("bin").exists() {
-        let wanted = format!("{package}={version}");
-        cmd!(sh, "micromamba create --quiet --yes --prefix {prefix} --override-channels --channel conda-forge {wanted}").run()?;
-    }
-    Ok(prefix)
+    let wanted = format!("{package}={version}");
+    conda::install(sh, &format!("{package}-{version}"), &[&wanted])
 }

@@ -24,7 +24,7 @@ pub enum Part {
 }
 
 /// Goes on after a part fails, so that one run shows every failure.
-pub fn test(sh: &Shell, only: &[Part]) -> Result<()> {
+pub fn test(sh: &Shell, only: &[Part], filter: Option<&str>) -> Result<()> {
     sh.set_var("LOCKD_EBPF_OBJECT", ebpf::build(sh)?);
     let mut failed = Vec::new();
     for &part in Part::value_variants()
@@ -36,7 +36,7 @@ pub fn test(sh: &Shell, only: &[Part]) -> Result<()> {
             Part::Loom => loom(sh),
             Part::Aarch64 => aarch64(sh),
             Part::Dashboards => crate::dashboards::test(sh),
-            Part::Kernel => kernel(sh),
+            Part::Kernel => kernel(sh, filter),
             Part::Released => released(sh),
         };
         if let Err(error) = outcome {
@@ -146,7 +146,7 @@ pub fn install_for_kernel_tests(sh: &Shell) -> Result<()> {
     setup::unpack(sh, "promtool", "prometheus")
 }
 
-fn kernel(sh: &Shell) -> Result<()> {
+fn kernel(sh: &Shell, filter: Option<&str>) -> Result<()> {
     install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     crate::musl::build_memcached(sh)?;
@@ -170,7 +170,8 @@ fn kernel(sh: &Shell) -> Result<()> {
     setup::install(sh, "the tests of the outputs", &viewers)?;
     build(sh)?;
     // They take turns by themselves. With a thread each, those that can run together find each other.
-    kernel_tests(sh, &["--skip", RELEASED, "--test-threads=256"])
+    let filter = filter.unwrap_or_default();
+    kernel_tests(sh, &[filter, "--skip", RELEASED, "--test-threads=256"])
 }
 
 /// The module of the kernel tests that belongs to [`Part::Released`].

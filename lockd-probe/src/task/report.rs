@@ -61,7 +61,13 @@ impl Sampler {
         let paid_until = self.paid_until.load(Relaxed);
         if paid_until == 0 || now.saturating_sub(paid_until) > TICKS_FOR_NS / 2 {
             self.paid_until.store(now, Relaxed);
-            let nothing = Stretch { mark, site, from: now, until: now, waiting_ns: 0 };
+            let nothing = Stretch {
+                mark,
+                site,
+                from: now,
+                until: now,
+                waiting_ns: 0,
+            };
             send(&nothing, Activity::Waited, 0);
         }
     }

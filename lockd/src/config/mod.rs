@@ -21,11 +21,12 @@ use lockd_common::selectors::EXES;
 use serde::Deserialize;
 pub use values::percentage;
 
-use self::tables::{LimitsTable, TargetsTable, ThresholdsTable};
+use self::tables::{KubernetesTable, LimitsTable, TargetsTable, ThresholdsTable};
 use crate::diagnosis::Thresholds;
 use crate::engine::Settings;
 use crate::model::limits::Limits;
 use crate::model::rules::Rule;
+use crate::process::pods::Api;
 use crate::process::select::Selectors;
 use crate::process::service::ServiceFrom;
 use crate::sources::Switches;
@@ -57,6 +58,8 @@ pub struct Config {
     #[serde(with = "LimitsTable")]
     pub limits: Limits,
     pub http: HttpLimits,
+    #[serde(with = "KubernetesTable")]
+    pub kubernetes: Api,
     #[serde(with = "ThresholdsTable")]
     pub thresholds: Thresholds,
     #[serde(deserialize_with = "rules::list")]
@@ -77,6 +80,7 @@ impl Default for Config {
             sources: Switches::default(),
             limits: Limits::default(),
             http: HttpLimits::default(),
+            kubernetes: Api::default(),
             thresholds: Thresholds::default(),
             rules: Vec::new(),
         }
@@ -139,6 +143,7 @@ impl Config {
         Settings {
             selectors: self.targets.clone(),
             service_from: self.service_from,
+            kubernetes: self.kubernetes.clone(),
             sources: self.sources.clone(),
             cpu_budget: self.cpu_budget.or(all.then_some(CPU_BUDGET_OF_ALL)),
             limits: Limits {
@@ -172,6 +177,7 @@ impl Config {
             certificate_file,
             key_file,
             service_from,
+            kubernetes,
             sources,
             http
         );

@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer};
 use super::values::{count, duration, names, number, paths, pids, ring_bytes, switch};
 use crate::diagnosis::Thresholds;
 use crate::model::limits::Limits;
+use crate::process::pods::Api;
 use crate::process::select::Selectors;
 use crate::sources::{self, Switches};
 
@@ -30,6 +31,19 @@ pub struct TargetsTable {
     cgroups: Vec<PathBuf>,
     #[serde(default, deserialize_with = "names")]
     exclude: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(remote = "Api", deny_unknown_fields, expecting = "a table")]
+pub struct KubernetesTable {
+    #[serde(default, deserialize_with = "super::values::optional_https")]
+    server: Option<String>,
+    #[serde(default, deserialize_with = "super::values::optional_path")]
+    token_file: Option<PathBuf>,
+    #[serde(default, deserialize_with = "super::values::optional_path")]
+    ca_file: Option<PathBuf>,
+    #[serde(default)]
+    node: Option<String>,
 }
 
 #[derive(Deserialize)]

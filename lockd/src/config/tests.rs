@@ -21,14 +21,21 @@ fn spelled_out() -> String {
 }
 
 #[test]
-fn the_shipped_file_shows_the_defaults() {
-    assert_eq!(parse(SHIPPED), Ok(Config::default()));
+fn the_shipped_file_watches_every_unit_and_shows_the_defaults() {
+    let shipped = parse("service_from = 'unit'\ntargets.all = true").unwrap();
+    assert_eq!(parse(SHIPPED).as_ref(), Ok(&shipped));
     let mut expected = Config {
         token_file: Some("/etc/lockd/token".into()),
         certificate_file: Some("/etc/lockd/certificate.pem".into()),
         key_file: Some("/etc/lockd/key.pem".into()),
         cpu_budget: Some(CPU_BUDGET_OF_ALL),
-        ..Config::default()
+        kubernetes: Api {
+            server: Some("https://127.0.0.1:6443".into()),
+            token_file: Some("/etc/lockd/kubernetes/token".into()),
+            ca_file: Some("/etc/lockd/kubernetes/ca.crt".into()),
+            node: Some("node-1".into()),
+        },
+        ..shipped
     };
     expected.limits.samples = Some(SAMPLES_OF_ALL);
     assert_eq!(parse(&spelled_out()), Ok(expected));
@@ -40,7 +47,8 @@ fn a_mistake_comes_with_its_line_its_key_and_the_fix() {
     let cases = [
         ("\nlisten = \"localhost\"", "line 2: listen: ", "127.0.0.1:9747"),
         ("lisen = 1", "line 1: lisen: unknown key", "`listen`"),
-        ("service_from = \"pod\"", "line 1: service_from: ", "`unit`"),
+        ("service_from = \"host\"", "line 1: service_from: ", "`unit`"),
+        ("kubernetes.server = 'http://a'", "line 1: kubernetes.server: ", "https://"),
         ("token_file = \"token\"", "line 1: token_file: ", "starts with /"),
         ("cpu_budget = 0.01", "line 1: cpu_budget: ", "\"1%\""),
         ("[targets]\n\npid = [1]", "line 3: targets.pid: ", "`pids`"),

@@ -65,6 +65,13 @@ pub fn optional_share<'de, D: Deserializer<'de>>(input: D) -> Result<Option<f64>
     )
 }
 
+pub fn optional_https<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    checked(input, "a URL that starts with https://", |value| {
+        let url = value.as_str().filter(|url| url.starts_with("https://"))?;
+        Some(Some(url.into()))
+    })
+}
+
 pub fn switch<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     checked(input, "true or false, without quotes", Value::as_bool)
 }

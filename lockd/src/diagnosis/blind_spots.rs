@@ -1,5 +1,6 @@
 //! What may hide a lock, so that "no findings" is not taken for "nothing to fix".
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::Thresholds;
@@ -12,28 +13,55 @@ const OTHER_WAITS: usize = 10;
 /// Of each sort.
 const MOST: usize = 50;
 
-/// Those that resemble locks come first.
-pub fn other_waits(recent: &[Recent], thresholds: &Thresholds) -> Vec<OtherWait> {
+/// The heaviest, each with whether it resembles a lock. Those that do come first.
+fn heavy<'a>(recent: &'a [Recent], thresholds: &Thresholds) -> Vec<(bool, &'a Recent)> {
     let resembles_lock = |recent: &Recent| {
         let least = thresholds.min_threads_waiting * seconds(recent.active_ns);
         recent.clues.resembles_lock && recent.stats.seconds_lost() >= least
     };
-    let mut heavy: Vec<&Recent> = (recent.iter())
+    let mut heavy: Vec<_> = (recent.iter())
         .filter(|recent| !recent.labels.kind.is_lock())
         .filter(|recent| recent.stats.seconds_lost() >= thresholds.min_time_lost.as_secs_f64())
+        .map(|recent| (resembles_lock(recent), recent))
         .collect();
-    heavy.sort_by_key(|recent| std::cmp::Reverse((resembles_lock(recent), recent.stats.lost_ns())));
+    heavy.sort_by_key(|&(resembles, recent)| Reverse((resembles, recent.stats.lost_ns())));
+    heavy.truncate(OTHER_WAITS);
+    heavy
+}
+
+/// How many there are for each service, with no need of the frames' names.
+pub fn count(
+    health: &Health,
+    services: &BTreeMap<String, Service>,
+    recent: &[Recent],
+    thresholds: &Thresholds,
+    lost_waits: bool,
+) -> BTreeMap<String, u64> {
+    let plain = find(health, services, &[], lost_waits).into_iter();
+    let like_locks = (heavy(recent, thresholds).into_iter())
+        .filter_map(|(resembles, wait)| resembles.then(|| wait.labels.service.clone()));
+    let mut counts = BTreeMap::from([(String::new(), 0)]);
+    for service in (plain.map(|spot| spot.service.unwrap_or_default())).chain(like_locks) {
+        *counts.entry(service).or_default() += 1;
+    }
+    counts
+}
+
+pub fn other_waits(recent: &[Recent], thresholds: &Thresholds) -> Vec<OtherWait> {
     let frames = |trace: &Option<Trace>| trace.as_ref().map(Frame::all_of).unwrap_or_default();
-    let describe = |recent: &Recent| OtherWait {
+    let describe = |(resembles_lock, recent): (bool, &Recent)| OtherWait {
         labels: recent.labels.clone(),
         sleeps: recent.stats.waiting.contentions,
         wait_ns: recent.stats.lost_ns(),
-        resembles_lock: resembles_lock(recent),
+        resembles_lock,
         sleeper: frames(&recent.clues.sleeper),
         waker: frames(&recent.clues.waker),
         rule: recent.clues.sleeper.as_ref().and_then(rules::suggest),
     };
-    heavy.into_iter().take(OTHER_WAITS).map(describe).collect()
+    heavy(recent, thresholds)
+        .into_iter()
+        .map(describe)
+        .collect()
 }
 
 /// `lost_waits` says that waiting has gone unrecorded lately.

@@ -1,6 +1,6 @@
 //! From totals and samples to what is wrong. Nothing here reads the kernel or a process.
 
-mod blind_spots;
+pub mod blind_spots;
 mod cures;
 pub mod deadlocks;
 mod evidence;

@@ -78,11 +78,10 @@ impl Budget {
         self.measure(tracker, elapsed);
         match self.share {
             Some(share) => {
-                let cpus = aya::util::online_cpus().map_or(1, |cpus| cpus.len());
                 adjust(
                     &mut Vec::from_iter(self.services.values_mut()),
                     [lasting, cost],
-                    share * cpus as f64,
+                    share * cpus() as f64,
                 );
             }
             None => self.services.clear(),
@@ -140,6 +139,10 @@ impl Budget {
             .into_iter()
             .for_each(|image| tracker.adopt_again(image));
     }
+}
+
+pub fn cpus() -> u64 {
+    aya::util::online_cpus().map_or(1, |cpus| cpus.len() as u64)
 }
 
 /// `costs` are lockd's whole: what has lasted for two rounds, and what the last round took.

@@ -8,6 +8,7 @@ use super::problems::Problems;
 use crate::bpf::Bpf;
 use crate::model::losses::{self, HOOK_SKIPPED, Reason};
 use crate::model::{Fill, Health, clock};
+use crate::process::pods::Pods;
 use crate::sources;
 use crate::totals::Totals;
 
@@ -53,6 +54,14 @@ pub fn of(
         sources: bpf.sources.clone(),
         ..Health::default()
     }
+}
+
+pub fn add_kubernetes(health: &mut Health, pods: &Pods) {
+    let trouble = pods.trouble();
+    health.kubernetes_up = Some(trouble.is_none());
+    health.gaps.extend(trouble.map(|trouble| {
+        format!("New containers are named by their ids, for want of the Kubernetes API server: {trouble}.")
+    }));
 }
 
 /// Remembers when waiting last went unrecorded.

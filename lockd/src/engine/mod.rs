@@ -28,11 +28,12 @@ use self::selection::Selection;
 use self::steal::Steal;
 use self::tracker::Tracker;
 use crate::bpf::Mode;
-use crate::diagnosis::{Evidence, Thresholds};
+use crate::diagnosis::{Evidence, Thresholds, blind_spots};
 use crate::model::rules::{self, Rules};
-use crate::model::{Guards, Health, Lock, Snapshot, clock};
+use crate::model::{Guards, Health, Labels, Lock, Snapshot, clock};
+use crate::process::service::Namer;
 use crate::sources::Reading;
-use crate::totals::{Exported, PERIOD_NS, Totals};
+use crate::totals::{Exported, PERIOD_NS, Recent, Totals};
 
 struct Engine {
     tracker: Tracker,
@@ -63,7 +64,8 @@ impl Engine {
             &settings,
             Totals::new(settings.limits.clone(), period_since),
         )?;
-        let mut tracker = Tracker::new(driver, settings.service_from, scope != Scope::Host);
+        let namer = Namer::new(settings.service_from, &settings.kubernetes)?;
+        let mut tracker = Tracker::new(driver, namer, scope != Scope::Host);
         let mut selection = Selection::default();
         match scope {
             Scope::Host | Scope::Recording => selection.select(&mut tracker, settings.selectors),
@@ -99,6 +101,7 @@ impl Engine {
     /// What is done every few seconds, with no one asking.
     fn do_round(&mut self) {
         self.tracker.read_all(Reading::Routine);
+        self.tracker.rename();
         self.budget.keep(&mut self.tracker);
         self.selection.follow(&mut self.tracker);
         self.audit.run_if_needed(&mut self.tracker);
@@ -140,6 +143,7 @@ impl Engine {
             cost: driver.cost(),
             cpu_budget: self.budget.share,
             sampled: self.budget.sampled(),
+            host_cpus: budget::cpus(),
             ..health::of(
                 &driver.bpf,
                 &driver.totals,
@@ -148,6 +152,9 @@ impl Engine {
             )
         };
         health.gaps.extend(driver.notes());
+        if let Some(pods) = &self.tracker.watchlist.namer.pods {
+            health::add_kubernetes(&mut health, pods);
+        }
         let mut locks = driver.totals.locks();
         locks.retain(|Lock { labels, .. }| {
             labels.kind.guards != Guards::Unknown || !self.polling.contains(&labels.lock)
@@ -164,18 +171,30 @@ impl Engine {
         if let Some(samples) = self.tracker.driver.totals.limits.samples {
             snapshot.locks = self.exported.choose(snapshot.locks, samples, clock::now());
         }
+        let lost_waits = self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS);
+        snapshot.health.blind_spots = blind_spots::count(
+            &snapshot.health,
+            &self.tracker.driver.totals.services.recent(),
+            &self.recent(|labels| !labels.kind.is_lock()),
+            &self.thresholds,
+            lost_waits,
+        );
         snapshot
     }
 
-    fn evidence(&mut self) -> Evidence {
-        let snapshot = self.snapshot();
-        let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
+    fn recent(&self, is_wanted: impl Fn(&Labels) -> bool) -> Vec<Recent> {
         // Such sleeps came before their rule did.
         let is_ruled = |trace: &_| rules::find(&self.rules, trace).is_some();
-        let mut recent = totals.recent();
+        let mut recent = self.tracker.driver.totals.recent(is_wanted);
         recent.retain(|recent| {
             recent.labels.kind.is_lock() || !recent.clues.sleeper.as_ref().is_some_and(is_ruled)
         });
+        recent
+    }
+
+    fn evidence(&mut self) -> Evidence {
+        let (snapshot, recent) = (self.snapshot(), self.recent(|_| true));
+        let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
         Evidence {
             lost_waits: self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS),
             snapshot,

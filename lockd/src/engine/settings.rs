@@ -6,6 +6,7 @@ use crate::bpf::Mode;
 use crate::diagnosis::Thresholds;
 use crate::model::limits::Limits;
 use crate::model::rules::Rules;
+use crate::process::pods::Api;
 use crate::process::select::Selectors;
 use crate::process::service::ServiceFrom;
 use crate::sources::Switches;
@@ -25,6 +26,7 @@ pub enum Scope {
 pub struct Settings {
     pub selectors: Selectors,
     pub service_from: ServiceFrom,
+    pub kubernetes: Api,
     pub sources: Switches,
     pub limits: Limits,
     pub thresholds: Thresholds,

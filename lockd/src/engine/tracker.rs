@@ -11,7 +11,7 @@ use crate::bpf::events::{Arrival, Event, Origin};
 use crate::diagnosis::deadlocks::{Cycle, SETTLED_NS};
 use crate::model::clock;
 use crate::process::procfs;
-use crate::process::service::ServiceFrom;
+use crate::process::service::Namer;
 use crate::sources::{End, Reading, Scan};
 
 /// A flood of events must not keep the engine from answering.
@@ -34,11 +34,11 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub fn new(driver: Driver, service_from: ServiceFrom, single_run: bool) -> Self {
+    pub fn new(driver: Driver, namer: Namer, single_run: bool) -> Self {
         Self {
             driver,
             watchlist: Watchlist {
-                service_from,
+                namer,
                 ..Watchlist::default()
             },
             cgroup_changed: false,
@@ -206,6 +206,22 @@ impl Tracker {
             process.flags & !BY_NAME,
             &mut Scan::default(),
         );
+    }
+
+    /// Gives the processes of containers that have become known their names. All have just been read.
+    pub fn rename(&mut self) {
+        let Watchlist { images, namer, .. } = &self.watchlist;
+        let renamed = images
+            .values()
+            .map(|watched| &watched.target)
+            .filter(|target| {
+                namer.may_improve(&target.service)
+                    && (namer.name(target.image.pid as u32, &target.executable))
+                        .is_some_and(|name| name != target.service)
+            });
+        for image in Vec::from_iter(renamed.map(|target| target.image)) {
+            self.adopt_again(image);
+        }
     }
 
     pub fn replace_driver(&mut self, driver: Driver) {

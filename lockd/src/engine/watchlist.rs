@@ -11,7 +11,7 @@ use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Origin};
 use crate::model::losses::TOO_MANY_PROCESSES;
 use crate::model::{Unseen, rules};
-use crate::process::service::ServiceFrom;
+use crate::process::service::Namer;
 use crate::process::symbols::AddressSpace;
 use crate::process::{elf, procfs, unseen};
 use crate::sources::Target;
@@ -27,7 +27,7 @@ pub struct Watchlist {
     /// The running processes that have been counted as finding no room. An audit meets them again.
     pub crowded_out: HashSet<u32>,
     pub executables: Executables,
-    pub service_from: ServiceFrom,
+    pub namer: Namer,
     /// Patterns for the services and executables that are not watched.
     pub excluded: Vec<String>,
 }
@@ -127,7 +127,7 @@ impl Watchlist {
         {
             (driver.problems).report(format!("cannot profile {executable}: {error}"));
         }
-        (self.service_from.of(pid, executable)).unwrap_or_else(|| executable.clone())
+        (self.namer.name(pid, executable)).unwrap_or_else(|| executable.clone())
     }
 
     /// A service of many processes sends about as many stacks as a few would.

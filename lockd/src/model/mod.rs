@@ -12,6 +12,7 @@ mod stack;
 pub mod stats;
 pub mod text;
 pub mod units;
+pub mod workload;
 
 pub use facts::{Clues, Fact, Hold, Ran, Wait};
 pub use identity::{Labels, LockClass, LockId};

@@ -126,6 +126,12 @@ pub struct Health {
     pub cpu_budget: Option<f64>,
     /// The services that are sampled to keep to that, each with the share of the time that it is watched.
     pub sampled: BTreeMap<String, f64>,
+    /// What the budget is a share of.
+    pub host_cpus: u64,
+    /// How many blind spots each service has. Those that concern all are under the empty name.
+    pub blind_spots: BTreeMap<String, u64>,
+    /// Whether the API server is being heard, if it is needed.
+    pub kubernetes_up: Option<bool>,
 }
 
 /// The CPU time that lockd has taken.

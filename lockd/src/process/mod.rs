@@ -6,6 +6,7 @@ pub mod elf;
 pub mod file;
 pub mod mappings;
 pub mod memory;
+pub mod pods;
 pub mod procfs;
 pub mod sections;
 pub mod select;

@@ -2,8 +2,13 @@
 
 use std::fs;
 
+use anyhow::Result;
+
 use super::command_line;
+use super::pods::{Api, Pods};
 use crate::model::text;
+
+const SHORT_ID: usize = 12;
 
 /// Where the label comes from. Where a process has no such thing, it is the executable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
@@ -18,42 +23,80 @@ pub enum ServiceFrom {
     Unit,
     /// The container's short id, or the name of an LXC container
     Container,
+    /// Kubernetes's namespace, workload and container; outside a pod, the unit
+    Workload,
+    /// The same, and the pod
+    Pod,
 }
 
-impl ServiceFrom {
+/// Gives processes their service names.
+#[derive(Default)]
+pub struct Namer {
+    from: ServiceFrom,
+    pub pods: Option<Pods>,
+}
+
+impl Namer {
+    pub fn new(from: ServiceFrom, kubernetes: &Api) -> Result<Self> {
+        let needs_pods = matches!(from, ServiceFrom::Workload | ServiceFrom::Pod);
+        let pods = needs_pods.then(|| Pods::follow(kubernetes.clone()));
+        let pods = pods.transpose()?;
+        Ok(Self { from, pods })
+    }
+
     /// `None` if the executable's name must do.
-    pub fn of(self, pid: u32, executable: &str) -> Option<String> {
-        match self {
-            Self::Exe => None,
-            Self::Program => command_line::program(executable, &command_line::of(pid)?),
-            _ => self.in_cgroups(&fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?),
+    pub fn name(&self, pid: u32, executable: &str) -> Option<String> {
+        let cgroups = || fs::read_to_string(format!("/proc/{pid}/cgroup")).ok();
+        match (self.from, &self.pods) {
+            (ServiceFrom::Exe, _) => None,
+            (ServiceFrom::Program, _) => command_line::program(executable, &command_line::of(pid)?),
+            (from, None) => from.in_cgroups(&cgroups()?),
+            (from, Some(pods)) => {
+                let cgroups = cgroups()?;
+                let id = innermost_first(&cgroups).find_map(container_id);
+                (id.and_then(|id| pods.container(id)))
+                    .map(|container| container.service(from == ServiceFrom::Pod))
+                    .or_else(|| from.in_cgroups(&cgroups))
+            }
         }
     }
 
+    /// Whether the name stands in for a better one: the API server hears of a container only when
+    /// that runs.
+    pub fn may_improve(&self, service: &str) -> bool {
+        let is_pod = |pods: &Pods| pods.has_id_that_starts_with(service);
+        service.len() == SHORT_ID && self.pods.as_ref().is_some_and(is_pod)
+    }
+}
+
+impl ServiceFrom {
     pub fn in_cgroups(self, cgroups: &str) -> Option<String> {
-        let mut innermost_first = cgroups
-            .lines()
-            .rev()
-            .filter_map(|line| line.splitn(3, ':').nth(2))
-            .flat_map(|path| path.rsplit('/'));
+        let is_unit = |name: &&str| name.ends_with(".service") || name.ends_with(".scope");
+        let unit = || innermost_first(cgroups).find(is_unit);
+        let container = || innermost_first(cgroups).find_map(container);
         let name = match self {
             Self::Exe | Self::Program => None,
-            Self::Unit => {
-                innermost_first.find(|name| name.ends_with(".service") || name.ends_with(".scope"))
-            }
-            Self::Container => innermost_first.find_map(container),
+            Self::Unit => unit(),
+            Self::Container => container(),
+            Self::Workload | Self::Pod => container().or_else(unit),
         };
         name.map(|name| text::clean(name.as_bytes()))
     }
 }
 
-/// Docker, containerd, CRI-O and Podman all put the 64 digits of the id in the cgroup's name.
+fn innermost_first(cgroups: &str) -> impl Iterator<Item = &str> {
+    let paths = (cgroups.lines().rev()).filter_map(|line| line.splitn(3, ':').nth(2));
+    paths.flat_map(|path| path.rsplit('/'))
+}
+
+/// Docker, containerd, CRI-O and Podman all put its 64 digits in the cgroup's name.
+fn container_id(cgroup: &str) -> Option<&str> {
+    (cgroup.split(['-', '.', ':']))
+        .find(|part| part.len() == 64 && part.bytes().all(|digit| digit.is_ascii_hexdigit()))
+}
+
 fn container(cgroup: &str) -> Option<&str> {
-    let id = cgroup
-        .split(['-', '.', ':'])
-        .find(|part| part.len() == 64 && part.bytes().all(|digit| digit.is_ascii_hexdigit()));
-    id.map(|id| &id[..12])
-        .or(cgroup.strip_prefix("lxc.payload."))
+    (container_id(cgroup).map(|id| &id[..SHORT_ID])).or(cgroup.strip_prefix("lxc.payload."))
 }
 
 #[cfg(test)]

@@ -60,10 +60,7 @@ static BY_NAME: [(&[&str], Unseen); 7] = [
         &["beam"],
         runtime("the locks of Erlang", "Use its lock counter, `lcnt`."),
     ),
-    (
-        &["tokio-runtime-w", "tokio-rt-worker"],
-        TOKIO,
-    ),
+    (&["tokio-runtime-w", "tokio-rt-worker"], TOKIO),
     (
         &["libabsl_synchronization"],
         library("Abseil's Mutex", "Use absl::RegisterMutexProfiler."),

@@ -226,8 +226,9 @@ impl Totals {
             .collect()
     }
 
-    pub fn recent(&self) -> Vec<Recent> {
-        let recent = self.series.iter().map(|(labels, series)| {
+    pub fn recent(&self, is_wanted: impl Fn(&Labels) -> bool) -> Vec<Recent> {
+        let wanted = self.series.iter().filter(|(labels, _)| is_wanted(labels));
+        let recent = wanted.map(|(labels, series)| {
             let [current, before] = &series.periods;
             let mut stats = current.stats;
             stats.add(&before.stats);

@@ -118,7 +118,7 @@ fn old_waiting_leaves_the_recent_figures_and_stays_in_the_totals() {
     let recent = [1, 2].map(|period| {
         totals.record(&mut feed, &contended(7), period * PERIOD_NS);
         totals.age(period * PERIOD_NS);
-        totals.recent()[0].stats.waiting.contentions
+        totals.recent(|_| true)[0].stats.waiting.contentions
     });
     assert_eq!(
         (recent, rows(&totals)),

@@ -91,6 +91,9 @@ impl From<model::Health> for Health {
             cpu_seconds: parts.map(|(part, ns)| (part.into(), seconds(ns))).into(),
             cpu_budget: health.cpu_budget,
             sampled: health.sampled,
+            host_cpus: Some(health.host_cpus),
+            blind_spots: health.blind_spots,
+            kubernetes_up: health.kubernetes_up,
         }
     }
 }

@@ -70,6 +70,15 @@ pub struct Health {
     /// The services that are sampled to keep to that, each with the share of the time that it is watched.
     #[serde(default)]
     pub sampled: BTreeMap<String, f64>,
+    /// What the budget is a share of.
+    #[serde(default)]
+    pub host_cpus: Option<u64>,
+    /// How many blind spots each service has, for the metric. A diagnosis lists them instead.
+    #[serde(skip)]
+    pub blind_spots: BTreeMap<String, u64>,
+    /// Whether the Kubernetes API server is being heard, if it is needed.
+    #[serde(default)]
+    pub kubernetes_up: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,8 @@ const REFRESH_MS = 2000;
 
 /** @type {View} */
 const view = {
+  service: null,
+  services: FIRST_SERVICES,
   lock: null,
   stall: null,
   side: "holders",
@@ -38,13 +40,15 @@ function draw() {
       ` · watched for ${period(current.uptime_seconds)}`),
   );
   if (live) drawActions();
-  drawSummary(current);
-  drawFindings(current, view, choose);
-  drawDeadlocks(current);
-  drawStalls(current, view, choose);
-  drawLocks(current, view, choose);
-  drawFlame(selectedLock(current, view), view, choose);
-  drawHistograms(selectedLock(current, view));
+  const shown = onlyService(current, view.service);
+  drawSummary(shown);
+  drawServices(current, view, choose);
+  drawFindings(shown, view, choose);
+  drawDeadlocks(shown);
+  drawStalls(shown, view, choose);
+  drawLocks(shown, view, choose);
+  drawFlame(selectedLock(shown, view), view, choose);
+  drawHistograms(selectedLock(shown, view));
 }
 
 function drawActions() {

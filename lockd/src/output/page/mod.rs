@@ -25,6 +25,7 @@ const SCRIPT: &str = concat!(
     include_str!("key_frames.js"),
     include_str!("source.js"),
     include_str!("summary.js"),
+    include_str!("services.js"),
     include_str!("findings.js"),
     include_str!("locks.js"),
     include_str!("histogram.js"),

@@ -6,7 +6,7 @@
  * @typedef {{function: string, file: ?string, line: ?number, module: string, inlined: boolean, own: boolean}} Frame
  * @typedef {{seconds: number, frames: Frame[]}} Stack
  * @typedef {{sum_seconds: number, buckets: number[]}} Histogram
- * @typedef {{unseen: string, advice: string}} BlindSpot
+ * @typedef {{service: ?string, unseen: string, advice: string}} BlindSpot
  * @typedef {{service: string, name: string, seconds: number, sleeper: Frame[], waker: Frame[]}} OtherWait
  * @typedef {{waiter: Task, offset_seconds: number, seconds: number}} Spin
  */
@@ -54,6 +54,8 @@
 /**
  * What the reader has chosen. It outlasts a refresh.
  * @typedef {object} View
+ * @property {?string} service The one that is shown; null for all.
+ * @property {number} services How many are listed.
  * @property {?string} lock The identity of the selected lock; null for the worst.
  * @property {?string} stall Likewise.
  * @property {"holders" | "waiters"} side

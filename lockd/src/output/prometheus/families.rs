@@ -6,6 +6,7 @@ use prometheus::proto::Metric;
 use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
 
 use super::sample::{counter, gauge};
+use crate::model::workload;
 use crate::output::document::{ByCause, Fill, Health, Histogram, Lock, SourceState};
 
 pub struct Family<T> {
@@ -106,7 +107,7 @@ pub static OF_LOCKS: [Family<Lock>; 11] = [
     },
 ];
 
-pub static OF_HEALTH: [Family<Health>; 12] = [
+pub static OF_HEALTH: [Family<Health>; 15] = [
     Family {
         name: "lockd_dropped_events_total",
         kind: COUNTER,
@@ -181,6 +182,27 @@ pub static OF_HEALTH: [Family<Health>; 12] = [
         samples: |health| by_label("service", gauge, &health.sampled),
     },
     Family {
+        name: "lockd_host_cpus",
+        kind: GAUGE,
+        help: "The CPUs that the budget is a share of.",
+        samples: |health| Vec::from_iter(health.host_cpus.map(|cpus| gauge(&[], cpus as f64))),
+    },
+    Family {
+        name: "lockd_blind_spots",
+        kind: GAUGE,
+        help: "What may hide a lock: in a service, or with an empty name, in all. A report says what.",
+        samples: |health| {
+            let sample = |labels: &[(&str, &str)], spots| gauge(labels, spots as f64);
+            by_label("service", sample, &health.blind_spots)
+        },
+    },
+    Family {
+        name: "lockd_kubernetes_up",
+        kind: GAUGE,
+        help: "1 if the API server is being heard, and 0 if new containers are named by their ids.",
+        samples: |health| Vec::from_iter(health.kubernetes_up.map(|up| gauge(&[], up.into()))),
+    },
+    Family {
         name: "lockd_build_info",
         kind: GAUGE,
         help: "Always 1.",
@@ -194,12 +216,13 @@ fn count(labels: &[(&str, &str)], value: u64) -> Metric {
     counter(labels, value as f64)
 }
 
-pub fn labels(lock: &Lock) -> [(&str, &str); 3] {
-    [
-        ("service", &lock.service),
+pub fn labels(lock: &Lock) -> Vec<(&str, &str)> {
+    let own = [
+        ("service", &*lock.service),
         ("lock", &lock.lock),
         ("kind", &lock.kind),
-    ]
+    ];
+    (own.into_iter().chain(workload::labels(&lock.service))).collect()
 }
 
 fn one<V>(lock: &Lock, sample: Sample<V>, value: Option<V>) -> Vec<Metric> {
@@ -207,10 +230,9 @@ fn one<V>(lock: &Lock, sample: Sample<V>, value: Option<V>) -> Vec<Metric> {
 }
 
 fn by_cause<V: Copy>(lock: &Lock, sample: Sample<V>, values: &Option<ByCause<V>>) -> Vec<Metric> {
-    let [service, name, kind] = labels(lock);
     let causes = values.iter().flatten();
     causes
-        .map(|(cause, &value)| sample(&[service, name, kind, ("cause", cause)], value))
+        .map(|(cause, &value)| sample(&[&labels(lock)[..], &[("cause", cause)]].concat(), value))
         .collect()
 }
 

@@ -2,6 +2,7 @@
 
 mod detail;
 mod rates;
+mod services;
 mod state;
 mod view;
 

@@ -6,6 +6,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::Paragraph;
 
+use super::state::Rows;
 use super::{State, detail};
 use crate::output::plain;
 use crate::output::terminal::columns::{COLUMNS, Column};
@@ -13,12 +14,13 @@ use crate::output::terminal::table::{HEADING_LINES, Table};
 use crate::output::terminal::{Lines, finding, paragraph, summary};
 
 const FINDINGS: usize = 3;
-const KEYS: [(&str, &str); 7] = [
+const KEYS: [(&str, &str); 8] = [
     ("q", "quit"),
     ("↑↓", "select"),
     ("←→", "sort"),
     ("r", "reverse"),
-    ("t", "totals/rates"),
+    ("t", "totals"),
+    ("s", "services"),
     ("d", "detail"),
     ("p", "pause"),
 ];
@@ -35,7 +37,7 @@ pub fn draw(frame: &mut Frame, state: &State, colour: bool) {
 
     let mut list = body;
     let selected = state.order.get(state.selected_row());
-    if let Some(&index) = selected.filter(|_| state.detail) {
+    if let Some(&(index, _)) = selected.filter(|_| state.detail) {
         let rows = state.order.len().min(usize::from(body.height / 4).max(3));
         let pane;
         [list, pane] = Layout::vertical([
@@ -66,8 +68,13 @@ fn header(state: &State, columns: usize) -> Lines {
         }
         None if state.paused => "Paused".yellow().bold(),
         None => format!(
-            "{}, by {}, {} first",
+            "{}{}, by {}, {} first",
             if state.totals { "Totals" } else { "Rates" },
+            match &state.rows {
+                Rows::Locks => String::new(),
+                Rows::Services => " of each service, beside its first lock".into(),
+                Rows::LocksOf(service) => format!(" in {}", plain::line(service)),
+            },
             COLUMNS[state.sorted_by].name(),
             if state.reversed { "least" } else { "most" },
         )
@@ -104,7 +111,7 @@ fn table(state: &State, area: Rect) -> Lines {
         .iter()
         .skip(selected / height * height)
         .take(height))
-    .map(|&index| (&state.snapshot.locks[index], state.values(index)))
+    .map(|&(index, values)| (&state.snapshot.locks[index], values))
     .collect();
     let table = Table {
         columns: usize::from(area.width).saturating_sub(2),

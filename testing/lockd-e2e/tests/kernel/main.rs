@@ -7,6 +7,7 @@ mod counts;
 mod dashboards;
 #[cfg(target_arch = "x86_64")]
 mod databases;
+mod deployments;
 mod diagnosis;
 mod exposure;
 mod futex;

@@ -71,7 +71,8 @@ fn every_query_returns_data_and_idle_waits_reach_one_panel_only() {
     needs_root!();
     let (namespace, lab, load) = (Namespace::new(), binary("lockd-lab"), binary("load"));
     let selectors = [&lab, &load].map(|path| format!("--exe={}", path.display()));
-    let daemon = Daemon::inside(&namespace, &selectors.each_ref().map(String::as_str));
+    let flags = [&*selectors[0], &selectors[1], "--cpu-budget=100%"];
+    let daemon = Daemon::inside(&namespace, &flags);
     let prometheus = Prometheus::scraping(&daemon);
 
     // Its name sorts last, so it is not the service that the lock detail opens with.

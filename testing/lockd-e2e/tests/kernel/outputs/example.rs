@@ -83,3 +83,16 @@ fn merged(base: &Value, mut keys: Value) -> Value {
     merged.append(keys.as_object_mut().unwrap());
     merged.into()
 }
+
+/// Services `unit-0` and up, with five locks each. The higher the number, the more they have waited.
+pub fn of_many_services(count: usize) -> Value {
+    let one = snapshot();
+    let locks = (0..5 * count).rev().map(|index| {
+        let (service, lock) = (format!("unit-{}", index / 5), format!("lock-{index}"));
+        let keys = json!({"service": service, "lock": lock, "wait_seconds": index});
+        merged(&one["locks"][0], keys)
+    });
+    let keys =
+        json!({"locks": Vec::from_iter(locks), "findings": [], "stalls": [], "deadlocks": []});
+    merged(&one, keys)
+}

@@ -52,6 +52,14 @@ fn the_page_asks_for_a_token_below_a_prefix_and_keeps_choices_across_a_refresh()
     mock.answers().snapshot.as_mut().unwrap()["findings"] = json!([]);
     browser.shows("#findings", &["Nothing to fix"]);
     browser.shows("#flame", &["checkout"]);
+
+    mock.answers().snapshot = Some(example::of_many_services(200));
+    browser.shows("#services", &["unit-199\tlock-999", "the other 195"]);
+    browser.click("#services button", "unit-197");
+    let locks = browser.shows("#locks", &["lock-989", "lock-985"]);
+    assert!(!locks.contains("lock-999"), "{locks}");
+    browser.click("#services button", "Show all services");
+    browser.shows("#locks", &["lock-999"]);
 }
 
 #[test]

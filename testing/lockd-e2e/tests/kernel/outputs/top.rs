@@ -57,6 +57,14 @@ fn top_gives_rates_sorts_selects_and_outlasts_the_daemon() {
     tmux.shows(&["No answer from the daemon", "> shop orders"]);
     mock.answers().snapshot = snapshot;
     tmux.shows(&["Totals, by acquired"]);
+
+    mock.answers().snapshot = Some(example::of_many_services(200));
+    mock.answers().advance = None;
+    tmux.shows(&["unit-199 lock-998"]);
+    tmux.press(&["s", "Down"]);
+    tmux.shows(&["Totals of each service", "> unit-198 lock-994 ticket 5000"]);
+    tmux.press(&["s"]);
+    tmux.shows(&["Totals in unit-198", "unit-198 lock-990 ticket 1000"]);
 }
 
 #[test]

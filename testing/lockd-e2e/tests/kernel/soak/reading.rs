@@ -20,10 +20,19 @@ impl Scrape {
     }
 
     /// The sum of a metric's series whose labels contain `labels`.
-    pub fn sum(&self, metric: &str, labels: &str) -> u64 {
+    pub fn total(&self, metric: &str, labels: &str) -> f64 {
         let chosen = |series: &str| series.starts_with(metric) && series.contains(labels);
         let values = self.0.iter().filter(|(series, _)| chosen(series));
-        values.map(|(_, &value)| value as u64).sum()
+        values.map(|(_, value)| value).sum()
+    }
+
+    /// The same for counts.
+    pub fn sum(&self, metric: &str, labels: &str) -> u64 {
+        self.total(metric, labels) as u64
+    }
+
+    pub fn samples(&self) -> usize {
+        self.0.len()
     }
 
     pub fn assert_no_counter_fell_since(&self, earlier: &Self) {

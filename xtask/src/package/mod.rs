@@ -1,4 +1,7 @@
-//! Builds the .deb and the tarball, which hold the same files.
+//! Builds the .deb and the tarball, which hold the same files, and the container image.
+
+mod image;
+mod sysroot;
 
 use std::path::{Path, PathBuf};
 
@@ -12,10 +15,11 @@ const UNIT: &str = "lockd/packaging/lockd.service";
 const CONFIG: &str = "lockd/packaging/lockd.toml";
 
 /// What is copied from the checkout, and its folder under the prefix.
-const COPIED: [(&str, &str); 9] = [
+const COPIED: [(&str, &str); 10] = [
     (UNIT, "lib/systemd/system"),
     (CONFIG, "share/lockd"),
     ("dashboards", "share/lockd"),
+    ("lockd/packaging/helm", "share/lockd"),
     ("lockd-preload/include/lockd.h", "include"),
     ("README.md", "share/doc/lockd"),
     ("docs", "share/doc/lockd"),
@@ -27,12 +31,14 @@ const COPIED: [(&str, &str); 9] = [
 /// Returns the .deb and the tarball.
 pub fn package(sh: &Shell) -> Result<[PathBuf; 2]> {
     setup::install(sh, "the package", &["binutils", "dpkg-dev"])?;
-    cmd!(sh, "cargo build --locked --release -p lockd").run()?;
-    cmd!(
-        sh,
-        "cargo build --locked --profile preload -p lockd-preload"
-    )
-    .run()?;
+    let linking = sysroot::linker_flags(&sysroot::fetch(sh)?)?;
+    for what in [
+        ["--release", "--package=lockd", "--bin=lockd"],
+        ["--profile=preload", "--package=lockd-preload", "--lib"],
+    ] {
+        let linking = &linking;
+        cmd!(sh, "cargo rustc --locked {what...} -- {linking...}").run()?;
+    }
     let out = target_dir().join("package");
     sh.remove_path(&out)?;
     let tree = out.join("tree");
@@ -42,6 +48,7 @@ pub fn package(sh: &Shell) -> Result<[PathBuf; 2]> {
     let tarball = out.join(format!("{name}.tar.gz"));
     cmd!(sh, "tar --create --gzip --file {tarball} --sort=name --owner=0 --group=0 --numeric-owner --transform s,^usr,{name}, -C {tree} usr").quiet().run()?;
     println!("{}", tarball.display());
+    println!("{}", image::build(sh, &tree.join("usr"), &out)?.display());
     let deb = deb(sh, &tree, &out)?;
     println!("{}", deb.display());
     sh.remove_path(tree)?;
@@ -57,7 +64,9 @@ fn stage(sh: &Shell, prefix: &Path) -> Result<()> {
     let copied = COPIED.map(|(file, folder)| (root().join(file), folder));
     for (source, folder) in built.into_iter().chain(copied) {
         let folder = sh.create_dir(prefix.join(folder))?;
-        cmd!(sh, "cp --recursive {source} {folder}").quiet().run()?;
+        cmd!(sh, "cp --recursive --dereference {source} {folder}")
+            .quiet()
+            .run()?;
     }
     let lockd = prefix.join("bin/lockd");
     for step in [
