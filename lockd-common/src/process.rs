@@ -58,6 +58,8 @@ pub struct Process {
     pub release_sampler: Sampler,
     /// Whether its threads are sampled in case they turn out to hold a lock.
     pub following: Following,
+    /// Until when each of its switches is recorded, since it has lately waited for a lock.
+    pub wary_until: u64,
     /// How many entries it has in the map of sleeps that sources share.
     pub sleep_entries: u64,
     /// The CPU time of the threads that have exited.

@@ -54,6 +54,8 @@ pub struct Thread {
     pub is_counted: u32,
     /// Nonzero if it waits inside the kernel, so that the kernel's stack says where.
     pub waits_in_kernel: u32,
+    /// Its id on the host, once its switches have been let pass unrecorded.
+    pub quiet_as: u64,
     /// When its stack was last sent from a timer interrupt.
     pub ticked_at: u64,
     /// Nonzero once a stack has been put aside for it.

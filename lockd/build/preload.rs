@@ -29,15 +29,22 @@ pub fn embed() {
         );
     }
     let out = PathBuf::from(variable("OUT_DIR"));
-    let library = build(&workspace, &out.join("target")).unwrap_or_else(|reason| {
-        // The rest of lockd is of use without it, and `--preload` says that it is missing.
-        for line in format!("`lockd run --preload` will not work: {reason}").lines() {
-            println!("cargo::warning={line}");
-        }
-        // A file that does not exist makes the next build try again.
-        println!("cargo::rerun-if-changed={}", out.join("retry").display());
-        Vec::new()
+    // `cargo xtask package` gives one that it has linked to an older glibc.
+    println!("cargo::rerun-if-env-changed=LOCKD_PRELOAD_LIBRARY");
+    let given = env::var("LOCKD_PRELOAD_LIBRARY").map(|path| {
+        println!("cargo::rerun-if-changed={path}");
+        fs::read(&path).unwrap_or_else(|error| panic!("{path}: {error}"))
     });
+    let library =
+        (given.or_else(|_| build(&workspace, &out.join("target")))).unwrap_or_else(|reason| {
+            // The rest of lockd is of use without it, and `--preload` says that it is missing.
+            for line in format!("`lockd run --preload` will not work: {reason}").lines() {
+                println!("cargo::warning={line}");
+            }
+            // A file that does not exist makes the next build try again.
+            println!("cargo::rerun-if-changed={}", out.join("retry").display());
+            Vec::new()
+        });
     fs::write(out.join("liblockd_preload.so"), library).expect("OUT_DIR is writable");
 }
 

@@ -52,6 +52,20 @@ pub fn install_programs(sh: &Shell) -> Result<()> {
     setup::unpack(sh, purpose, "memcached")
 }
 
+pub fn install_servers_and_perf(sh: &Shell) -> Result<()> {
+    let libraries = [
+        "libatomic1",
+        "libjemalloc2",
+        "liblzf1",
+        "libpcre2-8-0",
+        "libssl3",
+    ];
+    setup::install(sh, "nginx and Redis", &libraries)?;
+    setup::unpack(sh, "a server", "nginx")?;
+    setup::unpack(sh, "a server", "redis-tools")?;
+    setup::install(sh, "a second opinion on kernel locks", &["linux-perf"])
+}
+
 /// `flags` are lockd-bench's. A path among them is relative to where the user is.
 pub fn bench(sh: &Shell, flags: &[String]) -> Result<()> {
     cmd!(
@@ -65,9 +79,10 @@ pub fn bench(sh: &Shell, flags: &[String]) -> Result<()> {
         return Ok(cmd!(sh, "{driver} {flags...}").quiet().run()?);
     }
 
-    setup::install(sh, "the peers", &["gcc", "libck-dev", "bpftrace"])?;
+    setup::install(sh, "the peers", &["gcc", "libck-dev", "bpftrace", "procps"])?;
     setup::install(sh, "counting instructions", &["valgrind"])?;
     install_programs(sh)?;
+    install_servers_and_perf(sh)?;
     // As the user, who then also owns the JSON file.
     cmd!(sh, "{driver} --only build {flags...}").run()?;
     let sudo = setup::sudo()

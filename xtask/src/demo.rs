@@ -1,4 +1,4 @@
-//! The main job, end to end: a daemon, an oversubscribed lab run, and a scrape.
+//! The main job, end to end: a daemon, an unmodified program, an oversubscribed lab run, and a scrape.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
@@ -19,9 +19,29 @@ const SHOWN: [&str; 3] = [
 pub fn demo(sh: &Shell, keep: bool) -> Result<()> {
     cmd!(sh, "cargo build --locked --release -p lockd -p lockd-lab").run()?;
     let [lockd, lab] = ["lockd", "lockd-lab"].map(|name| target_dir().join("release").join(name));
-    let (mut daemon, url) = Daemon::start(&lockd, &lab)?;
+    setup::install(sh, "a program that never heard of lockd", &["ripgrep"])?;
+    // A copy, so that no one else's searches are watched.
+    let ripgrep = target_dir().join("release/rg");
+    let found = cmd!(sh, "sh -c 'command -v rg'").read();
+    sh.copy_file(
+        found.context("the demo needs ripgrep; install it")?,
+        &ripgrep,
+    )?;
+    let (mut daemon, url) = Daemon::start(&lockd, [&lab, &ripgrep])?;
 
     let threads = (4 * std::thread::available_parallelism()?.get()).to_string();
+    println!("\nSearching /usr with ripgrep, unmodified, on {threads} threads that map each file.");
+    // It fails if it finds nothing, or meets a file that it may not read.
+    cmd!(
+        sh,
+        "{ripgrep} --no-config --mmap --threads {threads} --max-filesize 64K --count needle /usr"
+    )
+    .quiet()
+    .ignore_status()
+    .output()?;
+    println!();
+    cmd!(sh, "{lockd} report --url {url}").quiet().run()?;
+
     println!("\nRunning {threads} threads, four to a core, under each of five locks:\n");
     cmd!(sh, "{lab} run --lock tas,ttas,ticket,mcs,mutex --threads {threads} --hold 20us --think 20us --duration 2s").quiet().run()?;
 
@@ -64,8 +84,8 @@ pub fn demo(sh: &Shell, keep: bool) -> Result<()> {
 struct Daemon(Child);
 
 impl Daemon {
-    /// It watches the lab alone. Returns it with its address.
-    fn start(lockd: &Path, lab: &Path) -> Result<(Self, String)> {
+    /// It watches those programs alone. Returns it with its address.
+    fn start(lockd: &Path, programs: [&Path; 2]) -> Result<(Self, String)> {
         let listen = if std::net::TcpListener::bind("127.0.0.1:9747").is_ok() {
             "127.0.0.1:9747"
         } else {
@@ -77,8 +97,8 @@ impl Daemon {
             command.arg(lockd);
         }
         command
-            .args(["serve", "--listen", listen, "--exe"])
-            .arg(lab)
+            .args(["serve", "--listen", listen])
+            .args(programs.iter().flat_map(|path| [Path::new("--exe"), path]))
             .env_remove("LOCKD_LOG")
             .stderr(Stdio::piped());
         let mut daemon = Self(

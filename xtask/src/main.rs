@@ -2,7 +2,9 @@
 
 mod bench;
 mod conda;
+mod cross;
 mod dashboards;
+mod debian;
 mod demo;
 mod deployments;
 mod ebpf;
@@ -26,7 +28,7 @@ use xshell::Shell;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Build lockd, profile an oversubscribed lab run, and show what was found
+    /// Build lockd, profile ripgrep and an oversubscribed lab run, and show what was found
     Demo {
         /// Go on serving until Ctrl-C
         #[arg(long)]
@@ -114,6 +116,14 @@ fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
+    // What cargo has set for this program would make the build scripts of others run again.
+    for (name, _) in std::env::vars_os() {
+        let is_own = |start| name.to_string_lossy().starts_with(start);
+        if is_own("CARGO_PKG_") || is_own("CARGO_MANIFEST_") {
+            // SAFETY: there is no other thread yet.
+            unsafe { std::env::remove_var(name) };
+        }
+    }
     run(Command::parse()).map_or_else(
         |error| {
             eprintln!("xtask: {error:#}");

@@ -109,34 +109,8 @@ fn loom(sh: &Shell) -> Result<()> {
     .run()?)
 }
 
-/// The standard library is built from Debian's sources, so that rustup need not have the target.
 fn aarch64(sh: &Shell) -> Result<()> {
-    let packages = [
-        "qemu-user",
-        "gcc-aarch64-linux-gnu",
-        "libc6-dev-arm64-cross",
-        "cargo-web",
-        "rust-web-src",
-    ];
-    ensure!(
-        setup::is_available(sh, "rust-web-src"),
-        "the aarch64 tests need Debian's rust-web-src; name the other parts to skip them"
-    );
-    setup::install(sh, "the aarch64 tests", &packages)?;
-    let test = "test --locked -Zbuild-std --target aarch64-unknown-linux-gnu -p lockd-sync --lib --test locks".split(' ');
-    Ok(cmd!(sh, "/usr/bin/cargo {test...}")
-        .env("RUSTC", "/usr/bin/rustc")
-        .env("RUSTC_BOOTSTRAP", "1")
-        .env("CARGO_TARGET_DIR", crate::target_dir().join("aarch64"))
-        .env(
-            "CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER",
-            "aarch64-linux-gnu-gcc",
-        )
-        .env(
-            "CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER",
-            "qemu-aarch64 -L /usr/aarch64-linux-gnu",
-        )
-        .run()?)
+    Ok(crate::cross::cargo(sh, "test -p lockd-sync --lib --test locks")?.run()?)
 }
 
 /// What the kernel tests need both here and in a guest.
@@ -150,11 +124,7 @@ fn kernel(sh: &Shell, filter: Option<&str>) -> Result<()> {
     install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     crate::musl::build_memcached(sh)?;
-    let libraries = ["libatomic1", "liblzf1", "libpcre2-8-0", "libssl3"];
-    setup::install(sh, "nginx and Redis", &libraries)?;
-    setup::unpack(sh, "an idle server", "nginx")?;
-    setup::unpack(sh, "an idle server", "redis-tools")?;
-    setup::install(sh, "a second opinion on kernel locks", &["linux-perf"])?;
+    crate::bench::install_servers_and_perf(sh)?;
     setup::install(
         sh,
         "the tests of symbols",

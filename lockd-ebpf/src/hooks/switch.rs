@@ -20,7 +20,7 @@ use crate::kernel::{bpf, maps};
 use crate::sample::{self, Buffer, WAITERS};
 use crate::sleeps::{following, stash};
 use crate::sources::{Source, each_source};
-use crate::state::{cost, processes, quota, slices, threads};
+use crate::state::{cost, processes, quiet, quota, slices, threads};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 const TASK_UNINTERRUPTIBLE: u32 = 2;
@@ -37,21 +37,37 @@ static LAST_TICK: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 fn sched_switch(context: BtfTracePointContext) {
     let (outgoing, incoming) = (Task(context.arg(1)), Task(context.arg(2)));
     cost::of_hook([outgoing, incoming], || {
-        if let Some(process) = slices::process_of(outgoing)
+        // A preemption on the way back to user mode comes with `preempt` false and state zero.
+        let state = || match context.arg::<u8>(0) {
+            0 => context.arg::<u32>(3),
+            _ => 0,
+        };
+        let passes = || quiet::leaves(outgoing, || harmless_cause(outgoing, state()));
+        if let Some(process) = slices::process_of(outgoing, passes)
             && !slices::skips(process, outgoing)
         {
-            // A preemption on the way back to user mode comes with `preempt` false and state zero.
-            let state = if context.arg::<u8>(0) == 0 {
-                context.arg::<u32>(3)
-            } else {
-                0
-            };
-            switch_out(process, outgoing, incoming, state);
+            switch_out(process, outgoing, incoming, state());
         }
-        if let Some(process) = slices::process_of(incoming) {
+        if let Some(process) = slices::process_of(incoming, || quiet::arrives(incoming)) {
             switch_in(process, incoming);
         }
     });
+}
+
+/// Why the current task leaves its CPU, unless that may be to wait for a lock.
+#[inline(always)]
+fn harmless_cause(task: Task, state: u32) -> Option<Cause> {
+    let (call, mut may_wait) = (
+        Registers::of(task).call(),
+        state & TASK_UNINTERRUPTIBLE != 0,
+    );
+    each_source!(u32::MAX, |S| may_wait |= S::is_lock_call(call));
+    let cause = if state == 0 && call != setting!(calls.sched_yield) {
+        Cause::Preempted
+    } else {
+        Cause::Blocked
+    };
+    (!may_wait).then_some(cause)
 }
 
 /// The scheduler's own tick is such a timer, so running threads are sampled with no new interrupt.
@@ -81,6 +97,7 @@ fn tick() -> Option<()> {
             needs_stack |= S::explain_running(process, thread, interval);
         }
     });
+    quiet::note_locks(process, thread, now);
     sample_running(process, thread, now, interval, needs_stack)
 }
 
@@ -151,6 +168,7 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
         });
     }
     let needs_stack = bpf::blur(needs_stack.into());
+    quiet::note_locks(process, thread, now);
     thread.stash_weight = 1;
     if following::is_on(process, now) {
         stash::put(process, thread, tid, next);
@@ -200,12 +218,16 @@ fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
 
 #[inline(always)]
 fn switch_in(process: &mut Process, task: Task) -> Option<()> {
-    let thread = threads::known(process, task.tid()).filter(|thread| thread.off_since != 0)?;
+    let thread = threads::known(process, task.tid())?;
+    if thread.off_since == 0 {
+        return quiet::returns(thread, task);
+    }
     come_back(process, thread, task, returned_at(process, thread, task));
     if thread.sampled != 0 {
         sample_resumed(process, thread, task);
     }
     thread.off_since = 0;
+    quiet::consider(process, thread, task);
     Some(())
 }
 

@@ -6,7 +6,7 @@ use aya_ebpf::programs::BtfTracePointContext;
 
 use crate::kernel::task::Task;
 use crate::sources::{Source, each_source};
-use crate::state::{cost, slices, threads};
+use crate::state::{cost, quiet, slices, threads};
 
 #[btf_tracepoint(function = "sched_waking")]
 fn sched_waking(context: BtfTracePointContext) {
@@ -16,7 +16,8 @@ fn sched_waking(context: BtfTracePointContext) {
 
 #[inline(always)]
 fn waking(woken: Task) -> Option<()> {
-    let process = slices::process_of(woken).filter(|process| process.has_locks != 0)?;
+    let process = slices::process_of(woken, || quiet::is_quiet(woken))
+        .filter(|process| process.has_locks != 0)?;
     let sleeper = threads::known(process, woken.tid()).filter(|thread| thread.asleep != 0)?;
     let source = sleeper.awaited.source;
     each_source!(process.sources, |S| if source == S::ID {

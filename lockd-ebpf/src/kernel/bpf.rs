@@ -170,3 +170,10 @@ pub fn repeat<F: FnMut(usize) -> Option<()>>(times: usize, mut body: F) {
         )
     };
 }
+
+/// The count of the scheduler's ticks. It is far cheaper than [`now`].
+#[inline(always)]
+pub fn ticks() -> u64 {
+    // SAFETY: it has no preconditions. The verifier turns it into a load.
+    unsafe { aya_ebpf::helpers::generated::bpf_jiffies64() }
+}

@@ -18,6 +18,13 @@ pub trait Source {
     /// Its waits are [retried] ones, whose wake-ups and ends need no code of its own.
     const IS_RETRIED: bool = false;
 
+    /// Whether a sleep in this system call may be one of its waits. Only a source that applies to
+    /// every selected process need say.
+    #[inline(always)]
+    fn is_lock_call(_call: i32) -> bool {
+        false
+    }
+
     /// The thread is current: it is leaving its CPU, or a timer has interrupted it. Sets the
     /// source's bit in `thread.holding` if it holds a lock, and `thread.awaited` if it waits for one.
     #[inline(always)]

@@ -4,6 +4,7 @@ pub mod cost;
 pub mod counts;
 mod pid_filter;
 pub mod processes;
+pub mod quiet;
 pub mod quota;
 pub mod requests;
 pub mod selectors;

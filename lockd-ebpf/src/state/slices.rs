@@ -1,15 +1,14 @@
 //! Says when a sampled process is watched. See [`lockd_common::cost`].
 
-use aya_ebpf::helpers::generated::bpf_jiffies64;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
 use lockd_common::cost::{SLICE_BITS, is_watched_in};
 use lockd_common::process::Process;
 
 use super::{pid_filter, processes};
-use crate::kernel::maps;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
+use crate::kernel::{bpf, maps};
 
 const SLOTS: u32 = 4096;
 
@@ -20,8 +19,7 @@ static SKIPPED: Array<u64> = Array::with_max_entries(SLOTS, 0);
 
 #[inline(always)]
 fn current() -> u64 {
-    // SAFETY: it has no preconditions. The verifier turns it into a load.
-    unsafe { bpf_jiffies64() }.wrapping_mul(setting!(tick_ns).into()) >> SLICE_BITS
+    bpf::ticks().wrapping_mul(setting!(tick_ns).into()) >> SLICE_BITS
 }
 
 #[inline(always)]
@@ -29,10 +27,10 @@ fn mark(task: Task, slice: u64) -> u64 {
     slice << 32 | u64::from(task.host_tid())
 }
 
-/// The task's process, unless that is not watched or the task is known to be skipped.
+/// The task's process, unless that is not watched, or the task `passes` or is known to be skipped.
 #[inline(always)]
-pub fn process_of<'a>(task: Task) -> Option<&'a mut Process> {
-    let pid = Some(task.pid()).filter(|&pid| pid_filter::may_be_watched(pid))?;
+pub fn process_of<'a>(task: Task, passes: impl FnOnce() -> bool) -> Option<&'a mut Process> {
+    let pid = Some(task.pid()).filter(|&pid| pid_filter::may_be_watched(pid) && !passes())?;
     (*SKIPPED.get(task.host_tid() % SLOTS)? != mark(task, current())).then_some(())?;
     processes::watched(pid)
 }

@@ -1,9 +1,13 @@
 //! A mutex that spins briefly, then sleeps on a futex.
 //!
 //! A running thread may take the lock ahead of sleepers, which keeps it busy while they wake.
+//! A waiter first polls, so that threads which work between their holds overlap that work. If it loses
+//! a race for the free lock, moving the lock's cache line costs more than that work, and it stands back.
+//!
 //! Sleepers are woken oldest first. One that has waited too long names itself the *heir*, and the
 //! next release reserves the lock for it.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed};
@@ -35,7 +39,13 @@ const RESERVED: u32 = 16;
 
 /// How long a thread waits before it claims the next turn.
 const PATIENCE_NS: u64 = 500_000;
-/// The pauses before each look at the lock. Looks are few, since each slows the holder.
+/// The pauses before each of the first looks at the lock: some microseconds in all.
+const POLLS: &[u32] = machine::spins(&[4; 32]);
+/// For how long a thread that has lost a race leaves the lock to the others.
+const STAND_BACK_NS: u64 = 40_000;
+/// A thread that polls yields at least this often. See [`YIELD`].
+const TURN_NS: u64 = 200_000;
+/// The pauses before each later look. These are few, since each slows the holder.
 const SPINS: &[u32] = machine::spins(&[4, YIELD, YIELD, 16, YIELD, YIELD, 64, YIELD, YIELD]);
 /// In place of pauses. When threads outnumber CPUs, waiters that only spin keep their CPUs for
 /// whole time slices, and one that is preempted then waits out all of theirs. With yields the
@@ -59,6 +69,34 @@ impl Adaptive {
         self.state
             .compare_exchange(old, new, Acquire, Relaxed)
             .is_ok()
+    }
+
+    /// Returns whether it has taken the lock.
+    fn poll(&self, waiter: &mut Waiter<'_>) -> bool {
+        machine::per_thread!(static YIELDED_AT: Cell<u64> = Cell::new(0));
+        let yield_until = |deadline: u64| {
+            let mut now = 0;
+            while now <= deadline {
+                machine::yield_now();
+                now = machine::now();
+            }
+            YIELDED_AT.with(|at| at.set(now));
+        };
+        for (look, &pauses) in POLLS.iter().enumerate() {
+            waiter.pause(pauses);
+            if self.state.load(Relaxed) == 0 {
+                let has_won = self.replace(0, LOCKED);
+                if !has_won && waiter.check().is_ok() {
+                    yield_until(machine::now() + STAND_BACK_NS);
+                }
+                return has_won;
+            } else if waiter.check().is_err() {
+                break;
+            } else if look == 0 && machine::now() - YIELDED_AT.with(Cell::get) > TURN_NS {
+                yield_until(0);
+            }
+        }
+        false
     }
 
     fn wait_as_heir(&self, waiter: &mut Waiter<'_>) -> Result<(), GaveUp> {
@@ -114,6 +152,7 @@ impl Adaptive {
 // SAFETY: a token is returned only for setting `LOCKED`, which acquires the write that cleared it.
 unsafe impl Algorithm for Adaptive {
     const KIND: &'static str = "mutex";
+    const TRIES_FIRST: bool = true;
     const INIT: Self = Self {
         state: AtomicU32::new(0),
         heir_events: EventCount::new(),
@@ -133,6 +172,9 @@ unsafe impl Algorithm for Adaptive {
     }
 
     unsafe fn wait(&self, (): (), waiter: &mut Waiter<'_>) -> Result<(), GaveUp> {
+        if self.poll(waiter) {
+            return Ok(());
+        }
         let mut spins = SPINS.iter();
         let mut first_sleep = None;
         loop {

@@ -11,6 +11,9 @@ use crate::wait::{GaveUp, Handoff, Waiter};
 pub unsafe trait Algorithm: Send + Sync + Sized + 'static {
     /// The `kind` label of the metrics.
     const KIND: &'static str;
+    /// Whether the first try comes before the recorder reads the lock's name, which is in the same cache
+    /// line. A contended line then moves once and not twice, and the holder is marked a little later.
+    const TRIES_FIRST: bool = false;
     /// An unlocked lock.
     const INIT: Self;
     /// What the holder keeps until it unlocks.

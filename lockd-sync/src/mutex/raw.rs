@@ -15,9 +15,10 @@ unsafe impl<A: Algorithm> RawMutex for Probed<A> {
 
     #[inline(always)]
     fn lock(&self) -> Self::Guard {
+        let first_try = A::TRIES_FIRST.then(|| self.algorithm.arrive());
         Hold::certain(self.acquire(
             Kind::exclusive(A::KIND),
-            A::arrive,
+            |lock| first_try.unwrap_or_else(|| lock.arrive()),
             A::handoff,
             || Limit::None,
             // SAFETY: the place is from `arrive`, and there is no limit.

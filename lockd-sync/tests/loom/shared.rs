@@ -99,7 +99,9 @@ pub fn two_upgradable_readers_take_turns<A: Upgrade>() {
         look(Some(UpgradableReadGuard::downgrade(lock.upgradable_read()))) + upgrade(lock) + other()
     });
     on_lock::<A>(|lock| {
-        let (held, read) = (lock.upgradable_read(), |lock: &SharedLock<A, Count>| look(Some(lock.upgradable_read())));
+        let (held, read) = (lock.upgradable_read(), |lock: &SharedLock<A, Count>| {
+            look(Some(lock.upgradable_read()))
+        });
         let (first, second) = (start(lock, read), start(lock, read));
         look(Some(held)) + first() + second()
     });

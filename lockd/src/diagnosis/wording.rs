@@ -77,13 +77,22 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Run no more busy threads than there are cores, or give the service more cores. Or take the lock less often, so that fewer threads sleep on it.",
         ),
         Problem::HandoffStalls => (
-            format!("{lock} is a fair lock, and is handed to waiters that are off their CPU"),
+            match spins {
+                true => format!(
+                    "{lock} is a fair lock, and is handed to waiters that are off their CPU"
+                ),
+                false => format!("{lock} is handed to waiters that are off their CPU"),
+            },
             vec![format!(
                 "{} of {} waits ended in a hand-off to a thread that was not running.",
                 count(stats.stalls.unwrap_or_default().handoffs),
                 count(stats.waiting.contentions)
             )],
-            "Use lockd_sync::Mutex, or HeartbeatMutex if it must stay a queue lock; or run no more busy threads than there are cores.",
+            if spins {
+                "Use lockd_sync::Mutex, or HeartbeatMutex if it must stay a queue lock; or run no more busy threads than there are cores."
+            } else {
+                "Run no more busy threads than there are cores, or give the service more cores. If the lock is a fair one, use one that lets running threads go first."
+            },
         ),
         Problem::WriterStarved => (
             format!("The writers of {lock} are starved by readers"),
@@ -291,8 +300,8 @@ fn absences(case: &Case, cause: Cause) -> Vec<String> {
     });
     let absent = (times > 0).then(|| {
         format!(
-            "A holder was off its CPU {} times, for {} in all.",
-            count(times),
+            "A holder was off its CPU {}, for {} in all.",
+            how_often(times),
             duration(away)
         )
     });
@@ -319,8 +328,8 @@ fn contention(stats: &Stats) -> Vec<String> {
             duration(hold)
         ),
         _ => format!(
-            "Threads slept {} times and {waits}.",
-            count(stats.waiting.contentions)
+            "Threads slept {} and {waits}.",
+            how_often(stats.waiting.contentions)
         ),
     }];
     if stats.holders.is_none() {
@@ -416,4 +425,11 @@ pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
             .collect(),
         cure: cure.into(),
     })
+}
+
+fn how_often(times: u64) -> String {
+    match times {
+        1 => "once".into(),
+        _ => format!("{} times", count(times)),
+    }
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use super::Totals;
 use super::blame::Blame;
 use super::holds::Charge;
+use super::profile::Stacks;
 use super::series::{Contribution, Standstill};
 use super::timeline::SampledStall;
 use crate::model::{Fact, Hold, Holder, Labels, LockClass, Wait, clock};
@@ -177,9 +178,13 @@ impl ImageTotals {
             self.blame.profiles.entry(class).or_default();
         }
         for (class, mut profile) in std::mem::take(&mut self.blame.profiles) {
-            // Without an owner word, or without timer samples, the releases tell more.
+            // Without an owner word, or without timer samples, the releases tell more. So they do if
+            // the holder had left its CPU before any thread wanted the lock.
             let releasers = releasers.remove(&class);
-            if !self.follows_holder(class) || (!samples_running && releasers.is_some()) {
+            let tell_more = |releasers: &Stacks| {
+                !samples_running || releasers.total() > 4.0 * profile.holders.total()
+            };
+            if !self.follows_holder(class) || releasers.as_ref().is_some_and(tell_more) {
                 profile.holders = releasers.unwrap_or_default();
             }
             if let Some(labels) = self.series(class) {

@@ -99,6 +99,13 @@ impl Job {
         Ok(printed)
     }
 
+    /// Asks it to end, and returns what it has printed by then.
+    pub fn interrupt(mut self) -> Result<Printed> {
+        kill_process(Pid::from_child(&self.child), Signal::INT)?;
+        ensure!(self.ends_within(PATIENCE)?, "{} did not end", self.command);
+        self.printed()
+    }
+
     fn printed(&self) -> Result<Printed> {
         let read = |file| fs::read(file).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         Ok(Printed {

@@ -32,13 +32,18 @@ const COPIED: [(&str, &str); 10] = [
 pub fn package(sh: &Shell) -> Result<[PathBuf; 2]> {
     setup::install(sh, "the package", &["binutils", "dpkg-dev"])?;
     let linking = sysroot::linker_flags(&sysroot::fetch(sh)?)?;
-    for what in [
-        ["--release", "--package=lockd", "--bin=lockd"],
-        ["--profile=preload", "--package=lockd-preload", "--lib"],
-    ] {
+    let library = ["--profile=preload", "--package=lockd-preload", "--lib"];
+    let build = |what: [&str; 3]| {
         let linking = &linking;
-        cmd!(sh, "cargo rustc --locked {what...} -- {linking...}").run()?;
-    }
+        cmd!(sh, "cargo rustc --locked {what...} -- {linking...}")
+    };
+    build(library).run()?;
+    build(["--release", "--package=lockd", "--bin=lockd"])
+        .env(
+            "LOCKD_PRELOAD_LIBRARY",
+            target_dir().join("preload/liblockd_preload.so"),
+        )
+        .run()?;
     let out = target_dir().join("package");
     sh.remove_path(&out)?;
     let tree = out.join("tree");

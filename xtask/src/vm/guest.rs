@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use xshell::{Shell, cmd};
 
-use super::qemu;
+use super::qemu::{self, Machine};
 use crate::setup;
 
 /// What a guest prints on its console when all went well.
@@ -20,8 +20,8 @@ const MODULES: [&str; 5] = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "fuse
 /// host shows in its timings. Its CPUs then take turns on one thread. On two, QEMU 7.2 can go on
 /// running a breakpoint that the other CPU has removed, and attaching a tracepoint hangs the guest.
 const ICOUNT: &str = "shift=2";
-/// The CPUs change turns at timer interrupts, so the second is started once there are some.
-const COMMAND_LINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check \
+/// The CPUs change turns at timer interrupts, so all but the first are started once there are some.
+const COMMAND_LINE: &str = "quiet panic=-1 mitigations=off no_timer_check \
                             tsc=reliable clocksource=tsc maxcpus=1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -34,14 +34,18 @@ pub enum Series {
 
 pub struct Kernel {
     pub release: String,
+    pub cpus: u16,
+    machine: Machine,
+    /// The folder that has `boot` and `lib/modules`.
+    files: PathBuf,
+    busybox: PathBuf,
 }
 
 impl Kernel {
     /// Unpacks the newest of a series under `target/`.
     pub fn fetch(sh: &Shell, series: Series) -> Result<Self> {
-        let tools = ["busybox-static", "cpio", "kmod", "xz-utils"];
-        setup::install(sh, "the guests", &tools)?;
-        qemu::fetch(sh)?;
+        setup::install(sh, "the guests", &["busybox-static"])?;
+        qemu::fetch(sh, Machine::X86_64)?;
         let latest = match series {
             Series::Linux6_1 => "linux-image-amd64",
             Series::Linux6_12 => "linux-image-6.12-amd64",
@@ -52,7 +56,27 @@ impl Kernel {
             .context("apt names no kernel")?
             .to_owned();
         setup::unpack(sh, "a guest", &format!("linux-image-{release}"))?;
-        Ok(Self { release })
+        Ok(Self {
+            release,
+            cpus: 2,
+            machine: Machine::X86_64,
+            files: setup::tools(),
+            busybox: "/bin/busybox".into(),
+        })
+    }
+
+    /// The one in a system for aarch64, which also has a static busybox.
+    pub fn in_aarch64_system(sh: &Shell, system: &Path) -> Result<Self> {
+        qemu::fetch(sh, Machine::Aarch64)?;
+        let releases = sh.read_dir(system.join("lib/modules"))?;
+        let release = releases.first().and_then(|path| path.file_name()?.to_str());
+        Ok(Self {
+            release: release.context("the system has no kernel")?.into(),
+            cpus: 2,
+            machine: Machine::Aarch64,
+            files: system.into(),
+            busybox: system.join("bin/busybox"),
+        })
     }
 
     /// Boots with `root` as the root file system. Writes go to memory. `script` then runs in the
@@ -60,10 +84,12 @@ impl Kernel {
     /// Fails unless the guest prints [`PASSED`] and powers off within `seconds`.
     pub fn boot(&self, sh: &Shell, root: &Path, script: &str, seconds: u32) -> Result<()> {
         let scratch = sh.create_temp_dir()?;
-        let mut qemu = qemu::command(seconds);
+        setup::install(sh, "the guests", &["cpio", "kmod", "xz-utils"])?;
+        let mut qemu = qemu::command(self.machine, seconds);
         qemu.args([
-            "-accel", "tcg", "-icount", ICOUNT, "-smp", "2", "-m", "3G", "-nic", "none",
+            "-accel", "tcg", "-icount", ICOUNT, "-m", "3G", "-nic", "none",
         ]);
+        qemu.args(["-smp", &self.cpus.to_string()]);
         qemu.args([
             "-display",
             "none",
@@ -73,10 +99,10 @@ impl Kernel {
             "stdio",
             "-no-reboot",
             "-append",
-            COMMAND_LINE,
+            &format!("console={} {COMMAND_LINE}", self.machine.console()),
         ]);
         qemu.arg("-kernel")
-            .arg(setup::tools().join(format!("boot/vmlinuz-{}", self.release)));
+            .arg(self.files.join(format!("boot/vmlinuz-{}", self.release)));
         qemu.arg("-initrd")
             .arg(self.initramfs(sh, scratch.path(), script)?);
         qemu.arg("-virtfs").arg(format!(
@@ -104,9 +130,9 @@ impl Kernel {
     }
 
     fn initramfs(&self, sh: &Shell, scratch: &Path, script: &str) -> Result<PathBuf> {
-        let (tree, tools, release) = (scratch.join("tree"), setup::tools(), &self.release);
+        let (tree, tools, release) = (scratch.join("tree"), &self.files, &self.release);
         sh.create_dir(tree.join("bin"))?;
-        sh.copy_file("/bin/busybox", tree.join("bin"))?;
+        sh.copy_file(&self.busybox, tree.join("bin"))?;
         if !tools
             .join(format!("lib/modules/{release}/modules.dep"))
             .exists()
@@ -138,7 +164,7 @@ impl Kernel {
         }
         init += "mkdir -p /host /writes /root /sys
 mount -t sysfs sysfs /sys
-echo 1 > /sys/devices/system/cpu/cpu1/online
+for cpu in /sys/devices/system/cpu/cpu[1-9]*; do echo 1 > $cpu/online; done
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
 mount -t tmpfs tmpfs /writes
 mkdir /writes/upper /writes/work

@@ -43,7 +43,7 @@ const SUITES: [&str; 29] = [
     "whole_host::",
 ];
 
-pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> {
+pub fn test(sh: &Shell, only: Option<Series>, cpus: u16, filters: &[String]) -> Result<()> {
     crate::test::install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
@@ -55,23 +55,33 @@ pub fn test(sh: &Shell, only: Option<Series>, filters: &[String]) -> Result<()> 
     .run()?;
     let features = crate::test::FEATURES;
     let built = cmd!(sh, "cargo test --locked --workspace --features {features} --test kernel --no-run --message-format json-render-diagnostics").read()?;
-    let executables = built
+    let script = "export LOCKD_E2E_RELEASE=1\n".to_owned()
+        + &script(&built, &target_dir(), filters, &SUITES)?;
+    for &series in Series::value_variants()
+        .iter()
+        .filter(|&&series| only.is_none_or(|only| only == series))
+    {
+        let mut kernel = Kernel::fetch(sh, series)?;
+        kernel.cpus = cpus;
+        println!("Linux {}, {cpus} CPUs:", kernel.release);
+        kernel.boot(sh, Path::new("/"), &script, 5400)?;
+    }
+    Ok(())
+}
+
+/// For [`Kernel::boot`]. `built` are cargo's messages. Without `filters`, it runs `suites`.
+pub fn script(built: &str, target: &Path, filters: &[String], suites: &[&str]) -> Result<String> {
+    let tests = built
         .lines()
-        .filter_map(|line| line.split_once("\"executable\":\"")?.1.split('"').next());
-    let tests = executables
-        .into_iter()
+        .filter_map(|line| line.split_once("\"executable\":\"")?.1.split('"').next())
         .find(|path| path.contains("/kernel-"))
         .context("cargo built no kernel tests")?;
-    let (filters, target) = (
-        if filters.is_empty() {
-            SUITES.join(" ")
-        } else {
-            filters.join(" ")
-        },
-        target_dir(),
-    );
+    let filters = match filters {
+        [] => suites.join(" "),
+        _ => filters.join(" "),
+    };
     // Temporary programs get a plain file system, while those of the checkout run from the overlay.
-    let script = format!(
+    Ok(format!(
         "mount -t proc proc /root/proc
 mount -t sysfs sysfs /root/sys
 mount -t devtmpfs devtmpfs /root/dev
@@ -80,18 +90,9 @@ echo +cpu > /root/sys/fs/cgroup/cgroup.subtree_control
 mount -t tmpfs tmpfs /root/var/tmp
 mount -t tmpfs -o mode=755 tmpfs /root/run
 ip link set lo up
-export PATH=/usr/sbin:/usr/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_GUEST=1 LOCKD_E2E_RELEASE=1 CARGO_TARGET_DIR='{}'
+export PATH=/usr/sbin:/usr/bin:/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_GUEST=1 CARGO_TARGET_DIR='{}'
 exec /bin/switch_root /root /bin/sh -c \"'{tests}' --test-threads 1 --color never --nocapture {filters} && echo {PASSED}; exec /bin/busybox poweroff -f\"
 ",
         target.display()
-    );
-    for &series in Series::value_variants()
-        .iter()
-        .filter(|&&series| only.is_none_or(|only| only == series))
-    {
-        let kernel = Kernel::fetch(sh, series)?;
-        println!("Linux {}:", kernel.release);
-        kernel.boot(sh, Path::new("/"), &script, 5400)?;
-    }
-    Ok(())
+    ))
 }

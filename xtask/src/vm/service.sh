@@ -35,7 +35,29 @@ has UnitFileState enabled
 eventually logged info '^serving on http://127.0.0.1:9747$'
 [ -z "$(LD_PRELOAD=/usr/lib/lockd/liblockd_preload.so /bin/true 2>&1)" ]
 
+step "an idle host has no finding, and nothing that an alert rests on"
+report() { lockd report --json | jq --exit-status "$1"; }
+sleep 15
+lockd report
+report '.verdict == "clear" and .health.processes_watched >= 4'
+scrape
+fails positive 'lockd_(blind_spots|deadlocks|longest_wait|wasted_spin|dropped_events)'
+
+step "with no change, it finds PostgreSQL and a Go program"
+systemctl start postgresql@15-main
+pgbench=(systemd-run --quiet --uid postgres --unit)
+"${pgbench[@]}" fill --wait pgbench --initialize --scale 1
+"${pgbench[@]}" load pgbench --no-vacuum --client 8 --time 3600
+systemd-run --quiet --unit shop sh -c 'sleep 1h | /opt/locks serve sleeps'
+found() { report "any(.findings[]; .service == \"$1\" and .kind == \"$2\")" >/dev/null; }
+eventually found postgresql@15-main.service postgres_lock
+eventually found shop.service go_mutex
+lockd report | head -n 60
+systemctl stop load shop postgresql@15-main
+
 step "profile an unprivileged workload under a CPU quota"
+echo >$config
+systemctl restart lockd
 systemd-run --quiet --unit work --uid daemon --property CPUQuota=20% \
     /opt/lockd-lab run --lock tas --threads 2 --hold 500us --think 20us --duration 1h
 eventually shows 'lockd_holder_preemptions_total.*service="lockd-lab".*cause="throttled"'
@@ -114,9 +136,22 @@ dpkg --purge lockd
 [ ! -e $config ]
 [ ! -L /etc/systemd/system/multi-user.target.wants/lockd.service ]
 
+step "an upgrade from the release keeps an edited file, and replaces one that is not"
+dpkg --install /opt/released.deb
+echo '# edited' >>$config
+cp $config /run/edited
+dpkg --install --force-confdef /opt/lockd.deb </dev/null
+cmp $config /run/edited
+eventually shows 'lockd_acquisitions_total.*service="lockd-lab"'
+dpkg --purge lockd
+dpkg --install /opt/released.deb
+dpkg --install /opt/lockd.deb
+eventually shows 'lockd_acquisitions_total.*service="work.service"'
+dpkg --purge lockd
+
 step "install the tarball"
 tar -xf /opt/lockd.tar.gz -C /usr/local --strip-components 1 --no-overwrite-dir
 install -D -m 644 /usr/local/share/lockd/lockd.toml $config
 systemctl enable --now lockd
 [ "$(readlink "/proc/$(property MainPID)/exe")" = /usr/local/bin/lockd ]
-eventually shows 'lockd_holder_preemptions_total.*service="lockd-lab".*cause="throttled"'
+eventually shows 'lockd_holder_preemptions_total.*service="work.service".*cause="throttled"'

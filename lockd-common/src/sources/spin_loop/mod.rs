@@ -17,4 +17,6 @@ pub struct ThreadState {
     pub instruction: u64,
     /// A hash of its general registers.
     pub registers: u64,
+    /// Nonzero if the interrupt before that saw the same.
+    pub stood_still: u64,
 }

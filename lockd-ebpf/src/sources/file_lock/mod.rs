@@ -21,10 +21,13 @@ impl Source for FileLocks {
     const ID: SourceId = ID;
 
     #[inline(always)]
+    fn is_lock_call(call: i32) -> bool {
+        (call == setting!(calls.flock)) | (call == setting!(calls.fcntl))
+    }
+
+    #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        let call = thread.call as i32;
-        (call == setting!(calls.flock) || call == setting!(calls.fcntl))
-            && begin(process, thread).unwrap_or(false)
+        Self::is_lock_call(thread.call as i32) && begin(process, thread).unwrap_or(false)
     }
 
     #[inline(always)]

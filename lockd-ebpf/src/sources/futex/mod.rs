@@ -26,6 +26,11 @@ impl Source for Futexes {
     const ID: SourceId = ID;
 
     #[inline(always)]
+    fn is_lock_call(call: i32) -> bool {
+        sleep::is_futex_call(call)
+    }
+
+    #[inline(always)]
     fn inspect(process: &mut Process, thread: &mut Thread, tid: u32, now: u64) {
         (thread.sources.futex.owned.iter_mut()).for_each(|owned| owned.futex = 0);
         if process.has_locks != 0 {
@@ -35,7 +40,7 @@ impl Source for Futexes {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        sleep::is_in_futex_call(thread) && sleep::begin(process, thread)
+        sleep::is_futex_call(thread.call as i32) && sleep::begin(process, thread)
     }
 
     #[inline(always)]

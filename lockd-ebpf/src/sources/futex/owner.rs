@@ -15,7 +15,7 @@ use super::maps;
 use crate::kernel::bpf;
 use crate::kernel::maps::{loop_state, lose};
 use crate::sample;
-use crate::state::{counts, threads};
+use crate::state::{counts, quiet, threads};
 
 /// A lock that no one has slept on for this long is no longer read at every switch.
 const CONTENDED_FOR_NS: u64 = 10_000_000_000;
@@ -70,6 +70,7 @@ pub fn find_if_absent(
     let tid = owner(futex)?;
     let holder = threads::known(process, tid)?;
     bpf::add(&mut totals.owners_seen, 1);
+    quiet::reveal(holder, now);
     // Read again: it may have released the lock and then left, between the two reads above.
     if holder.off_since == 0 || owner(futex)? != tid {
         return None;

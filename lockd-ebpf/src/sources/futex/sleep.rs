@@ -21,8 +21,7 @@ use crate::state::requests::Request;
 use crate::state::threads;
 
 #[inline(always)]
-pub fn is_in_futex_call(thread: &Thread) -> bool {
-    let call = thread.call as i32;
+pub fn is_futex_call(call: i32) -> bool {
     (call == setting!(calls.futex)) | (call == WAIT_CALL) | (call == WAITV_CALL)
 }
 

@@ -83,7 +83,7 @@ pub fn is_ownerless_lock(totals: &FutexCounts, futex: Futex) -> bool {
     bpf::opaque(usize::from(by_itself) | totals.is_ownerless as usize) != 0
 }
 
-/// The holder of a lock that names its owner is sampled as such.
+/// The holder of a lock that names its owner is sampled as such, once the lock is known to be wanted.
 #[inline(never)]
 fn stacks_wanted(totals: &FutexCounts, futex: Futex) -> u32 {
     let stacks = if is_ownerless_lock(totals, futex) {
@@ -92,7 +92,10 @@ fn stacks_wanted(totals: &FutexCounts, futex: Futex) -> u32 {
         // Only a futex that is used again and again is worth it.
         let is_due = totals.wakes == NAMING_SAMPLES;
         Release::FOR_NAMING * u32::from(is_due)
-    } else if totals.usually_names_owner() && setting!(user_copy_is_safe) != 0 {
+    } else if totals.sleeps.ended != 0
+        && totals.usually_names_owner()
+        && setting!(user_copy_is_safe) != 0
+    {
         Release::NO_STACK
     } else {
         Release::AT_UNLOCK

@@ -4,7 +4,7 @@
 use lockd_common::process::Process;
 use lockd_common::sleeps::{NAMING_SAMPLES, key};
 use lockd_common::source::SourceId;
-use lockd_common::sources::spin_loop::{ID, LASTS, ThreadState};
+use lockd_common::sources::spin_loop::{ID, LASTS};
 use lockd_common::thread::Thread;
 
 use super::source::Source;
@@ -39,29 +39,32 @@ impl Source for SpinLoops {
 #[derive(PartialEq)]
 enum Seen {
     Working,
-    Pausing,
+    Spinning,
     Lasting,
 }
 
 #[inline(never)]
 fn look(thread: &mut Thread) -> Seen {
     let registers = Registers::current();
-    let now = ThreadState {
-        instruction: registers.instruction_pointer(),
-        registers: hash(registers),
-    };
-    let before = core::mem::replace(&mut thread.sources.spin_loop, now);
+    let (instruction, state) = (
+        registers.instruction_pointer(),
+        &mut thread.sources.spin_loop,
+    );
+    let before = *state;
+    (state.instruction, state.registers) = (instruction, hash(registers));
+    let stands_still = state.registers == before.registers
+        && instruction.abs_diff(before.instruction) < LOOP_BYTES;
+    state.stood_still = stands_still.into();
     if registers.call() >= 0 {
         let yields = registers.call() == setting!(calls.sched_yield);
         return if yields { Seen::Lasting } else { Seen::Working };
     }
-    let stands_still = now.registers == before.registers
-        && now.instruction.abs_diff(before.instruction) < LOOP_BYTES;
-    let before: u64 = bpf::user(now.instruction.wrapping_sub(8)).unwrap_or(0);
-    if stands_still || before >> 8 == YIELD {
+    let code: u64 = bpf::user(instruction.wrapping_sub(8)).unwrap_or(0);
+    // A loop of a hundred rounds that is entered often is now and then found twice in the same one.
+    if (stands_still && before.stood_still != 0) || code >> 8 == YIELD {
         Seen::Lasting
-    } else if before >> 48 == PAUSE {
-        Seen::Pausing
+    } else if stands_still || code >> 48 == PAUSE {
+        Seen::Spinning
     } else {
         Seen::Working
     }

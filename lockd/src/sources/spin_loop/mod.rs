@@ -31,7 +31,7 @@ pub static DEFINITION: Definition = Definition {
         source: ID,
         name: "spin_loop",
         reach: Reach::Selected,
-        requires: |_| Ok(()),
+        requires: super::runtime::requires_x86_64,
         tracepoints: &[],
         others: &[],
         maps: |_| Vec::new(),

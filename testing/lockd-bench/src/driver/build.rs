@@ -19,6 +19,8 @@ pub enum Executable {
     /// The bare worker, with hotpath.
     Hotpath,
     Load,
+    /// The same without probes.
+    BareLoad,
     /// The programs on tokio, with probes and with hotpath.
     Tasks,
     Lab,
@@ -34,6 +36,7 @@ impl Executable {
             Self::Instrumented => (package, worker, "c-peers,probes"),
             Self::Hotpath => (package, worker, "hotpath-peer"),
             Self::Load => (package, "lockd-bench-load", "c-peers,probes"),
+            Self::BareLoad => (package, "lockd-bench-load", "c-peers"),
             Self::Tasks => (package, "lockd-bench-tasks", "hotpath-peer,probes"),
             Self::Lab => ("lockd-lab", "lockd-lab", "probes"),
             Self::Lockd => ("lockd", "lockd", ""),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 /// Of all its threads, living or not. `/proc` has this only in ticks.
 pub fn cpu_seconds(pid: u32) -> Result<f64> {
@@ -30,7 +30,31 @@ pub fn in_kernel(pid: u32, key: &str) -> Result<u64> {
     Ok(objects.values().sum())
 }
 
-pub fn field(text: &str, key: &str) -> Option<u64> {
+/// In MB.
+pub struct Memory {
+    pub resident: f64,
+    peak: f64,
+    /// Of its maps and programs.
+    pub kernel: f64,
+}
+
+impl Memory {
+    pub fn peak_with_maps(&self) -> f64 {
+        self.peak + self.kernel
+    }
+}
+
+pub fn memory(pid: u32) -> Result<Memory> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let of = |key| Some(field(&status, key)? as f64 * 1024.0 / 1e6);
+    Ok(Memory {
+        resident: of("VmRSS:").context("lockd has exited")?,
+        peak: of("VmHWM:").context("lockd has exited")?,
+        kernel: in_kernel(pid, "memlock:")? as f64 / 1e6,
+    })
+}
+
+fn field(text: &str, key: &str) -> Option<u64> {
     let value = text.lines().find_map(|line| line.strip_prefix(key))?;
     value.split_whitespace().next()?.parse().ok()
 }

@@ -4,6 +4,7 @@
 
 pub mod databases;
 pub mod memcached;
+pub mod redis;
 mod rocksdb;
 mod scripts;
 pub mod servers;
@@ -27,6 +28,8 @@ pub enum Program {
     SysbenchMutex,
     /// `sysbench threads` on one mutex, whose holder yields.
     SysbenchThreads,
+    /// The same on two, which switches more.
+    SysbenchTwoLocks,
     /// memcached, whose clients increment one key.
     Memcached,
     /// RocksDB's `db_bench readrandom`, with a block cache of one shard.
@@ -55,10 +58,10 @@ pub struct Outcome {
 }
 
 impl Program {
-    /// Every program, and its name in a table.
+    /// The programs of the benchmark, each with its name in a table.
     pub const ALL: [(Self, &str); 6] = [
         (Self::SysbenchMutex, "sysbench mutex"),
-        (Self::SysbenchThreads, "sysbench threads"),
+        (Self::SysbenchTwoLocks, "sysbench threads"),
         (Self::Memcached, "memcached"),
         (Self::DbBench, "db_bench"),
         (Self::StdMutex, "std mutex"),
@@ -86,7 +89,8 @@ impl Prepared {
         let folder = self.folder.path();
         match self.program {
             Program::SysbenchMutex => sysbench::mutex(view),
-            Program::SysbenchThreads => sysbench::threads(view),
+            Program::SysbenchThreads => sysbench::threads(view, 1),
+            Program::SysbenchTwoLocks => sysbench::threads(view, 2),
             Program::Memcached => memcached::increment(view, &memcached::debian()),
             Program::DbBench => rocksdb::read(view, folder),
             Program::StdMutex => scripts::rust(view, folder),

@@ -1,4 +1,4 @@
-//! A server from Debian for each language runtime, on a free loopback port, and clients that keep it busy.
+//! nginx, and a server from Debian for each language runtime, on a free loopback port, and clients that keep it busy.
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpListener};
@@ -8,9 +8,10 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use tempfile::TempDir;
 
 use super::{Outcome, THREADS, packaged, source};
-use crate::view::View;
+use crate::view::{View, Viewed};
 
 /// A server and its workload.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +22,8 @@ pub enum Server {
     Tomcat,
     /// Python. One worker with eight threads renders a page.
     Gunicorn,
+    /// C. Two workers serve a file.
+    Nginx,
 }
 
 /// The runtime's own: Go's mutex and block profiles, Flight Recorder, or cProfile.
@@ -35,6 +38,24 @@ const WEB_XML: &str = r#"<web-app><servlet><servlet-name>files</servlet-name>
 <servlet-class>org.apache.catalina.servlets.DefaultServlet</servlet-class></servlet>
 <servlet-mapping><servlet-name>files</servlet-name><url-pattern>/</url-pattern></servlet-mapping></web-app>"#;
 
+/// A server that answers.
+pub struct Serving {
+    /// Its process.
+    pub server: Viewed,
+    url: String,
+    /// A part of each good answer.
+    answer: &'static str,
+    _folder: TempDir,
+}
+
+impl Serving {
+    /// Returns the requests that it answered in a second.
+    pub fn load(&self, seconds: f64) -> Result<f64> {
+        let start = Instant::now();
+        Ok(load(&self.url, self.answer, seconds)? as f64 / start.elapsed().as_secs_f64())
+    }
+}
+
 impl Server {
     /// Loads it for two lengths of time, in seconds. The first only warms it up.
     pub fn run(
@@ -43,6 +64,18 @@ impl Server {
         profiler: Profiler,
         [warm_up, seconds]: [f64; 2],
     ) -> Result<Outcome> {
+        let serving = self.start(view, profiler)?;
+        serving.load(warm_up)?;
+        let start = Instant::now();
+        Ok(Outcome {
+            operations: load(&serving.url, serving.answer, seconds)?,
+            seconds: start.elapsed().as_secs_f64(),
+            report: serving.server.stop()?,
+        })
+    }
+
+    /// Returns once it answers.
+    pub fn start(self, view: View, profiler: Profiler) -> Result<Serving> {
         let folder = tempfile::tempdir()?;
         let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?
             .local_addr()?
@@ -62,21 +95,16 @@ impl Server {
                 "api/v1/query?query=count(vector(1))%2Bscalar(count(up))",
                 "success",
             ),
-            Self::Tomcat => ("page.txt", "item 199"),
+            Self::Tomcat | Self::Nginx => ("page.txt", "item 199"),
             Self::Gunicorn => ("", "item 199"),
         };
-        let url = &format!("http://127.0.0.1:{port}/{path}");
-        server
-            .job
-            .until("answers", |_| request(&agent(), url, answer).ok())?;
-        load(url, answer, warm_up)?;
-        let start = Instant::now();
-        let operations = load(url, answer, seconds)?;
-        let seconds = start.elapsed().as_secs_f64();
-        Ok(Outcome {
-            operations,
-            seconds,
-            report: server.stop()?,
+        let url = format!("http://127.0.0.1:{port}/{path}");
+        (server.job).until("answers", |_| request(&agent(), &url, answer).ok())?;
+        Ok(Serving {
+            server,
+            url,
+            answer,
+            _folder: folder,
         })
     }
 
@@ -86,6 +114,7 @@ impl Server {
             fs::create_dir_all(folder.join(name).parent().unwrap_or(folder))?;
             fs::write(folder.join(name), text)
         };
+        let page = String::from_iter((0..200).map(|number| format!("item {number}\n")));
         let mut command;
         match self {
             Self::Prometheus => {
@@ -121,10 +150,7 @@ impl Server {
                     "conf/catalina.properties",
                     "common.loader=/usr/share/tomcat10/lib/*.jar\ntomcat.util.scan.StandardJarScanFilter.jarsToSkip=*.jar",
                 )?;
-                write(
-                    "webapps/ROOT/page.txt",
-                    &String::from_iter((0..200).map(|number| format!("item {number}\n"))),
-                )?;
+                write("webapps/ROOT/page.txt", &page)?;
                 command = Command::new(packaged("java"));
                 command.args(profiles.then_some("-XX:StartFlightRecording=settings=profile"));
                 command.args([
@@ -137,6 +163,12 @@ impl Server {
                     "start",
                 ]);
             }
+            Self::Nginx => {
+                write("page.txt", &page)?;
+                write("nginx.conf", &nginx_config(&address))?;
+                command = Command::new(packaged("../sbin/nginx"));
+                command.args(["-p", ".", "-c", "nginx.conf", "-e", "stderr"]);
+            }
             Self::Gunicorn => {
                 fs::copy(source("catalogue.py"), folder.join("catalogue.py"))?;
                 command = Command::new(packaged("gunicorn"));
@@ -146,6 +178,15 @@ impl Server {
         }
         Ok(command)
     }
+}
+
+/// For an nginx that keeps to its working directory.
+pub fn nginx_config(address: &str) -> String {
+    format!(
+        "daemon off; user root; worker_processes 2; pid pid; error_log stderr; events {{}}
+        http {{ access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
+            uwsgi_temp_path .; scgi_temp_path .; server {{ listen {address}; root .; }} }}"
+    )
 }
 
 fn agent() -> ureq::Agent {

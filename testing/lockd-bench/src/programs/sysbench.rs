@@ -26,12 +26,17 @@ pub fn mutex(view: View) -> Result<Outcome> {
 }
 
 /// For a fixed time, because on a busy machine each yield gives away a whole time slice.
-pub fn threads(view: View) -> Result<Outcome> {
+pub fn threads(view: View, locks: u32) -> Result<Outcome> {
     const YIELDS: u64 = 20;
     let yields = format!("--thread-yields={YIELDS}");
     run(
         view,
-        &["threads", "--thread-locks=1", &yields, "--time=1"],
+        &[
+            "threads",
+            &format!("--thread-locks={locks}"),
+            &yields,
+            "--time=1",
+        ],
         YIELDS,
     )
 }

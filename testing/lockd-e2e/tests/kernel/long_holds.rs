@@ -88,3 +88,25 @@ fn a_hold_that_is_long_because_its_holder_sleeps_is_not_one() {
         );
     }
 }
+
+/// Its switches pass unrecorded until then.
+#[test]
+fn the_first_long_sleep_of_a_holder_that_switches_all_the_time_is_blamed() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let run = run(&[], compile("chatty.c", &[], folder.path()), &[]);
+    let (lock, waited) = (
+        run.report.lock("session_lock"),
+        run.truth().seconds("waited"),
+    );
+    for key in ["wait_seconds", "holder_offcpu_seconds"] {
+        assert_seconds_near(key, lock.seconds(key), (waited, waited), 5.0);
+    }
+    assert_eq!(run.report.0["findings"][0]["problem"], "holder_blocked");
+    assert!(
+        lock.0["holder_stacks"][0]
+            .to_string()
+            .contains("ask_while_locked"),
+        "{lock:?}"
+    );
+}

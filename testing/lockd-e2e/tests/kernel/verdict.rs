@@ -60,9 +60,7 @@ fn idle_nginx_redis_and_memcached_are_clear_and_raise_no_alert() {
         return println!("NOT RUN: the guests do not have these programs");
     }
     let folder = tempfile::tempdir().unwrap();
-    let config = "daemon off; user root; worker_processes 2; pid pid; error_log stderr; events {}
-        http { access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
-            uwsgi_temp_path .; scgi_temp_path .; server { listen unix:nginx.socket; } }";
+    let config = lockd_bench::programs::servers::nginx_config("unix:nginx.socket");
     fs::write(folder.path().join("nginx.conf"), config).unwrap();
     // One file is both programs, and goes by its name.
     let redis = folder.path().join("redis-server");

@@ -20,7 +20,7 @@ pub fn overhead(run: &Run, sheet: &mut Sheet) -> Result<()> {
         lock,
         threads: None,
     });
-    measure(run, &cases, PAIR, &[AtMost(1.1), AtMost(1.2)], sheet)
+    measure(run, &cases, PAIR, AtMost(1.05), sheet)
 }
 
 pub fn throughput(run: &Run, sheet: &mut Sheet) -> Result<()> {
@@ -40,23 +40,15 @@ pub fn throughput(run: &Run, sheet: &mut Sheet) -> Result<()> {
         !cases.is_empty(),
         "contention needs a count above 1 in --threads"
     );
-    measure(run, &cases, THROUGHPUT, &[AtLeast(0.97)], sheet)
+    measure(run, &cases, THROUGHPUT, AtLeast(0.97), sheet)
 }
 
-fn measure(
-    run: &Run,
-    cases: &[Case],
-    figure: &str,
-    bounds: &[Bound],
-    sheet: &mut Sheet,
-) -> Result<()> {
+fn measure(run: &Run, cases: &[Case], figure: &str, bound: Bound, sheet: &mut Sheet) -> Result<()> {
     for (index, watched) in halves(run.rounds) {
         half(run, &round(cases, index, run.rounds), watched, sheet)?;
     }
-    for &bound in bounds {
-        for case in cases {
-            sheet.compare([&case.name("attached"), &case.name("bare")], figure, bound);
-        }
+    for case in cases {
+        sheet.compare([&case.name("attached"), &case.name("bare")], figure, bound);
     }
     Ok(())
 }

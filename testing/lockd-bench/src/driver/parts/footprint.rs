@@ -1,16 +1,16 @@
 //! The daemon's CPU time and memory, with 1,000 active locks and a scrape every 15 seconds.
 
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::Run;
 use crate::daemon::Daemon;
 use crate::many::Many;
 use crate::order::interleave;
 use crate::sheet::{Bound, Sheet};
-use crate::usage::{cpu_seconds, field, in_kernel};
+use crate::usage::{cpu_seconds, memory};
 
 const CASE: &str = "1,000 locks";
 const INTERVAL: Duration = Duration::from_secs(15);
@@ -30,24 +30,10 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
         let share = (cpu_seconds(pid)? - cpu_before) / start.elapsed().as_secs_f64();
         sheet.add(CASE, CPU, 100.0 * share);
 
-        let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let bytes = |key| {
-            field(&status, key)
-                .map(|kib| kib * 1024)
-                .context("lockd has exited")
-        };
-        let (resident, peak, kernel) = (
-            bytes("VmRSS:")?,
-            bytes("VmHWM:")?,
-            in_kernel(pid, "memlock:")?,
-        );
-        for (figure, bytes) in [
-            ("resident MB", resident),
-            ("kernel MB", kernel),
-            (MEMORY, peak + kernel),
-        ] {
-            sheet.add(CASE, figure, bytes as f64 / 1e6);
-        }
+        let memory = memory(pid)?;
+        sheet.add(CASE, "resident MB", memory.resident);
+        sheet.add(CASE, "kernel MB", memory.kernel);
+        sheet.add(CASE, MEMORY, memory.peak_with_maps());
     }
     sheet.judge(CASE, CPU, Bound::AtMost(1.0));
     sheet.judge(CASE, MEMORY, Bound::AtMost(64.0));

@@ -14,13 +14,16 @@ mod pingpong;
 mod profilers;
 mod runtimes;
 mod scrape;
+mod services;
 mod tasks;
 mod unmodified;
 
 use anyhow::Result;
 use lockd_bench::Shape;
 
-use crate::build::Executable::{self, Bare, Hotpath, Instrumented, Lab, Load, Lockd, Tasks};
+use crate::build::Executable::{
+    self, Bare, BareLoad, Hotpath, Instrumented, Lab, Load, Lockd, Tasks,
+};
 use crate::sheet::Sheet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -55,6 +58,8 @@ pub enum Part {
     Runtimes,
     /// The throughput of PostgreSQL under pgbench and of MariaDB under sysbench
     Databases,
+    /// Five services that are watched at once, beside perf, bpftrace and Flight Recorder
+    Services,
     /// lockd's view of the two locks that are made to survive preemption
     Cures,
     /// Lock and unlock on one thread, against other libraries
@@ -91,7 +96,7 @@ impl Part {
             Self::Profilers => (profilers::measure, 7, &[Bare, Instrumented, Hotpath, Lockd]),
             Self::Throughput => (attached::throughput, 15, &[Bare, Instrumented, Lockd]),
             Self::Holds => (holds::measure, 15, &[Bare, Instrumented, Lockd]),
-            Self::Pingpong => (pingpong::measure, 31, &[Load, Lockd]),
+            Self::Pingpong => (pingpong::measure, 31, &[BareLoad, Load, Lockd]),
             Self::Budget => (budget::measure, 3, &[Lockd]),
             Self::Footprint => (footprint::measure, 5, &[Load, Lockd]),
             Self::Scrape => (scrape::sizes, 15, &[Load, Lockd]),
@@ -101,6 +106,7 @@ impl Part {
             Self::Programs => (unmodified::programs, 11, &[Lockd]),
             Self::Runtimes => (runtimes::measure, 11, &[Lockd]),
             Self::Databases => (databases::measure, 11, &[Lockd]),
+            Self::Services => (services::measure, 7, &[Lockd]),
             Self::Cures => (cures::measure, 3, &[Lab, Lockd]),
             Self::Uncontended => (locks::uncontended, 11, &[Bare, Instrumented]),
             Self::Contended => (locks::contended, 5, &[Bare, Instrumented]),

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use lockd_bench::job::Job;
 
 use super::Run;
-use crate::build::Executable::Load;
+use crate::build::Executable::{BareLoad, Load};
 use crate::daemon::Daemon;
 use crate::many::Many;
 use crate::order::interleave;
@@ -12,7 +12,7 @@ use crate::sheet::{Bound, Sheet};
 
 const ROUND_TRIPS: &str = "thousand round trips per second";
 const PLACEMENTS: [(&str, Option<&str>); 2] = [("one CPU", None), ("two CPUs", Some("--apart"))];
-const CASES: [&str; 3] = ["without lockd", "bystanders", "watched"];
+const CASES: [&str; 4] = ["without lockd", "bystanders", "watched", "instrumented"];
 
 pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let name = |case, placement| format!("{case}, {placement}");
@@ -21,11 +21,20 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
     for case in interleave(&CASES, run.rounds) {
         let daemon = match case {
             "bystanders" => Some(Daemon::of(&subject.job)?),
-            "watched" => Some(Daemon::of_every(Load)?),
+            "watched" => Some(Daemon::start([
+                format!("--pid={}", subject.job.pid()),
+                format!("--exe={}", BareLoad.path().display()),
+            ])?),
+            "instrumented" => Some(Daemon::of_every(Load)?),
             _ => None,
         };
+        let load = if case == "instrumented" {
+            Load
+        } else {
+            BareLoad
+        };
         for (placement, flag) in PLACEMENTS {
-            let printed = Job::run(Load.command().arg("pingpong").args(flag))?;
+            let printed = Job::run(load.command().arg("pingpong").args(flag))?;
             sheet.add(
                 &name(case, placement),
                 ROUND_TRIPS,
@@ -45,9 +54,11 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
         }
     }
     for (placement, _) in PLACEMENTS {
-        let [without, bystanders, watched] = CASES.map(|case| name(case, placement));
+        let [without, bystanders, watched, instrumented] = CASES.map(|case| name(case, placement));
         sheet.compare([&bystanders, &without], ROUND_TRIPS, Bound::AtLeast(0.99));
-        sheet.compare([&watched, &without], ROUND_TRIPS, Bound::AtLeast(0.95));
+        for case in [watched, instrumented] {
+            sheet.compare([&case, &without], ROUND_TRIPS, Bound::AtLeast(0.95));
+        }
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ pub fn pthread(run: &Run, sheet: &mut Sheet) -> Result<()> {
         }
         worker::enter(sheet, case, sample);
     }
-    sheet.compare(views.map(|(case, _)| case), PAIR, Bound::AtMost(1.5));
+    sheet.compare(views.map(|(case, _)| case), PAIR, Bound::AtMost(1.2));
     Ok(())
 }
 

@@ -204,7 +204,8 @@ fn the_tarball_profiles_and_preloads_on_debian_11() {
     let (folder, node) = (tempfile::tempdir().unwrap(), Namespace::new());
     let name = format!("lockd-{VERSION}-{}-linux", std::env::consts::ARCH);
     let prefix = unpack(&format!("{name}.tar.gz"), &folder.path().join("tar")).join(name);
-    let debian = target_dir().join("tools/bullseye");
+    let architecture = output(Command::new("dpkg").arg("--print-architecture"));
+    let debian = target_dir().join(format!("tools/bullseye-{}", architecture.trim()));
     let libraries = debian.join(format!("usr/lib/{}-linux-gnu", std::env::consts::ARCH));
     assert!(
         fs::canonicalize(libraries.join("libm.so"))
@@ -214,6 +215,7 @@ fn the_tarball_profiles_and_preloads_on_debian_11() {
     let flags = [
         format!("--sysroot={}", debian.display()),
         format!("-B{}", libraries.display()),
+        format!("-B{}", libraries.display()).replace("/usr/lib/", "/lib/"),
     ];
     compile(STORM, &flags.each_ref().map(String::as_str), &prefix);
 

@@ -84,7 +84,14 @@ impl Container<'_> {
 
 impl Drop for Container<'_> {
     fn drop(&mut self) {
-        let mut delete = runc(&self.folder);
-        (self.node.start(delete.args(["delete", "--force", "it"]))).finish();
+        if std::thread::panicking() {
+            println!("{}", self.log());
+        }
+        // The runc that waits for it then removes its cgroups.
+        if self.process.is_running() {
+            let mut kill = runc(&self.folder);
+            (self.node.start(kill.args(["kill", "it", "KILL"]))).finish();
+            self.process.finish();
+        }
     }
 }

@@ -54,7 +54,10 @@ fn the_page_asks_for_a_token_below_a_prefix_and_keeps_choices_across_a_refresh()
     browser.shows("#flame", &["checkout"]);
 
     mock.answers().snapshot = Some(example::of_many_services(200));
-    browser.shows("#services", &["unit-199\tlock-999", "the other 195"]);
+    browser.shows(
+        "#services",
+        &["unit-199", "lock-999\tno finding", "the other 195"],
+    );
     browser.click("#services button", "unit-197");
     let locks = browser.shows("#locks", &["lock-989", "lock-985"]);
     assert!(!locks.contains("lock-999"), "{locks}");
