@@ -24,7 +24,7 @@ mod machine;
 mod misuse;
 pub mod mutex;
 pub mod pair;
-mod parking_lot_names;
+pub mod parking_lot;
 pub mod priority;
 mod probe;
 pub mod rwlock;
@@ -52,7 +52,10 @@ pub use mutex::ttas::{TtasBackoffMutex, TtasMutex};
 pub use mutex::{Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed};
 pub use pair::dekker::DekkerMutex;
 pub use pair::peterson::PetersonMutex;
-pub use parking_lot_names::*;
+pub use parking_lot::{
+    ArcMutexGuard, ArcReentrantMutexGuard, ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard, ArcRwLockWriteGuard,
+    RawFairMutex, RawMutex, RawRwLock, RawRwLockRecursive, const_fair_mutex, const_mutex, const_reentrant_mutex, const_rwlock, lock_api,
+};
 pub use priority::{PriorityError, PriorityMutex};
 pub use rwlock::reader_first::SpinRwLock;
 pub use rwlock::recursive::{

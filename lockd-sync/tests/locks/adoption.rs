@@ -119,3 +119,24 @@ fn a_bare_lock_is_only_its_algorithm() {
     assert_eq!(size_of::<Mutex<()>>(), 8);
     assert_eq!(size_of::<MutexGuard<'_, ()>>(), size_of::<usize>());
 }
+
+#[test]
+fn parking_lots_condvar_counts_a_waiter_or_lets_it_time_out_and_never_both() {
+    use lockd_sync::parking_lot::{Condvar, Mutex};
+    let (lock, changed) = (Mutex::new(()), Condvar::new());
+    let short = std::time::Duration::from_micros(30);
+    assert!(changed.wait_for(&mut lock.lock(), short).timed_out());
+    assert_eq!((changed.notify_one(), changed.notify_all()), (false, 0));
+    std::thread::scope(|scope| {
+        let waiter = scope.spawn(|| {
+            let is_woken = |_: &_| !changed.wait_for(&mut lock.lock(), short).timed_out();
+            (0..2000).filter(is_woken).count()
+        });
+        let mut counted = 0;
+        while !waiter.is_finished() {
+            counted += usize::from(changed.notify_one());
+            std::thread::sleep(short);
+        }
+        assert_eq!(waiter.join().unwrap(), counted);
+    });
+}

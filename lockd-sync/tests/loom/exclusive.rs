@@ -128,6 +128,27 @@ fn no_notification_is_lost() {
 }
 
 #[test]
+fn an_exact_wait_ends_by_the_notification_that_counted_it() {
+    type Shared = (Mutex<bool>, lockd_sync::parking_lot::Condvar);
+    fn wait((is_set, changed): &Shared) -> usize {
+        let mut is_set = is_set.lock();
+        let waits = !*is_set;
+        if waits {
+            changed.wait(&mut is_set);
+        }
+        assert!(*is_set);
+        waits.into()
+    }
+    explore(2, 0, || {
+        let shared = Arc::default();
+        let (first, second) = (start(&shared, wait), start(&shared, wait));
+        *shared.0.lock() = true;
+        let woken = usize::from(shared.1.notify_one()) + shared.1.notify_all();
+        assert_eq!(first() + second(), woken);
+    });
+}
+
+#[test]
 fn fair_and_plain_releases_mix() {
     on_lock::<lockd_sync::mutex::Adaptive>(2, |lock| {
         let mut held = lock.lock();

@@ -1,4 +1,6 @@
-//! The other names that programs import from parking_lot.
+//! The names that programs import from parking_lot. Write `lockd_sync::parking_lot` in its place.
+//!
+//! All but [`Condvar`] are the crate's own types.
 
 pub use lock_api::{
     self, ArcMutexGuard, ArcReentrantMutexGuard, ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard,
@@ -8,7 +10,13 @@ pub use lock_api::{
 use crate::mutex::{Adaptive, Fair};
 use crate::probe::Probed;
 use crate::rwlock::{Recursive, Sleeping};
-use crate::{FairMutex, Mutex, ReentrantMutex, RwLock};
+pub use crate::condvar::exact::Condvar;
+pub use crate::{
+    FairMutex, FairMutexGuard, MappedFairMutexGuard, MappedMutexGuard, MappedReentrantMutexGuard,
+    MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, MutexGuard, RawThreadId, ReentrantMutex,
+    ReentrantMutexGuard, RwLock, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard,
+    WaitTimeoutResult,
+};
 
 /// The raw lock of a [`Mutex`], as in `ArcMutexGuard<RawMutex, T>`.
 pub type RawMutex = Probed<Adaptive>;
