@@ -53,8 +53,9 @@ pub use mutex::{Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed}
 pub use pair::dekker::DekkerMutex;
 pub use pair::peterson::PetersonMutex;
 pub use parking_lot::{
-    ArcMutexGuard, ArcReentrantMutexGuard, ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard, ArcRwLockWriteGuard,
-    RawFairMutex, RawMutex, RawRwLock, RawRwLockRecursive, const_fair_mutex, const_mutex, const_reentrant_mutex, const_rwlock, lock_api,
+    ArcMutexGuard, ArcReentrantMutexGuard, ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard,
+    ArcRwLockWriteGuard, RawFairMutex, RawMutex, RawRwLock, RawRwLockRecursive, const_fair_mutex,
+    const_mutex, const_reentrant_mutex, const_rwlock, lock_api,
 };
 pub use priority::{PriorityError, PriorityMutex};
 pub use rwlock::reader_first::SpinRwLock;

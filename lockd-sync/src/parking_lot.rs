@@ -7,10 +7,10 @@ pub use lock_api::{
     ArcRwLockWriteGuard,
 };
 
+pub use crate::condvar::exact::Condvar;
 use crate::mutex::{Adaptive, Fair};
 use crate::probe::Probed;
 use crate::rwlock::{Recursive, Sleeping};
-pub use crate::condvar::exact::Condvar;
 pub use crate::{
     FairMutex, FairMutexGuard, MappedFairMutexGuard, MappedMutexGuard, MappedReentrantMutexGuard,
     MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, MutexGuard, RawThreadId, ReentrantMutex,

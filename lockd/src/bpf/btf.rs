@@ -50,7 +50,11 @@ impl Types {
             task_tgid: needed("task_struct.tgid")?,
             task_flags: needed("task_struct.flags")?,
             task_comm: needed("task_struct.comm")?,
-            task_thread_pointer: optional("task_struct.thread.fsbase"),
+            task_thread_pointer: needed(if cfg!(target_arch = "aarch64") {
+                "task_struct.thread.uw.tp_value"
+            } else {
+                "task_struct.thread.fsbase"
+            })?,
             task_runtime: needed("task_struct.se.sum_exec_runtime")?,
             task_mm: needed("task_struct.mm")?,
             task_signal: needed("task_struct.signal")?,

@@ -27,6 +27,8 @@ pub fn test(sh: &Shell, filters: &[String]) -> Result<()> {
     let kernel = Kernel::in_aarch64_system(sh, &system)?;
     // Optimised a little, since the guest is slow.
     let _quicker = sh.push_env("CARGO_PROFILE_DEV_OPT_LEVEL", "1");
+    // For the cargo that builds the preload library.
+    let _nested = sh.push_env("CARGO_UNSTABLE_BUILD_STD", "std,panic_abort");
     let build = "build --package=lockd --package=lockd-lab --package=lockd-e2e --bins --test=kernel \
                  --message-format=json-render-diagnostics";
     let built = cross::cargo(sh, build)?.read()?;

@@ -45,9 +45,8 @@ fails positive 'lockd_(blind_spots|deadlocks|longest_wait|wasted_spin|dropped_ev
 
 step "with no change, it finds PostgreSQL and a Go program"
 systemctl start postgresql@15-main
-pgbench=(systemd-run --quiet --uid postgres --unit)
-"${pgbench[@]}" fill --wait pgbench --initialize --scale 1
-"${pgbench[@]}" load pgbench --no-vacuum --client 8 --time 3600
+runuser --user postgres -- pgbench --initialize --quiet --scale 1
+systemd-run --quiet --unit load --uid postgres pgbench --no-vacuum --client 8 --time 3600
 systemd-run --quiet --unit shop sh -c 'sleep 1h | /opt/locks serve sleeps'
 found() { report "any(.findings[]; .service == \"$1\" and .kind == \"$2\")" >/dev/null; }
 eventually found postgresql@15-main.service postgres_lock

@@ -33,12 +33,42 @@ pub fn headline(snapshot: &Document) -> Line<'static> {
 
 /// What lockd could not see, and what to do about it.
 pub fn blind_spots(snapshot: &Document, columns: usize) -> Lines {
-    let describe = |spot: &BlindSpot| {
-        let text = plain::fit(&format!("{} {}", spot.unseen, spot.advice), 3 * columns);
+    // Services that have the same one share its sentence.
+    let mut grouped: Vec<(Vec<&str>, String)> = Vec::new();
+    for BlindSpot {
+        service,
+        unseen,
+        advice,
+    } in &snapshot.blind_spots
+    {
+        let of_service = (service.as_deref())
+            .and_then(|name| Some((name, unseen.strip_prefix(&format!("In {name}, "))?)));
+        let (name, rest) = of_service.unzip();
+        let text = format!("{} {advice}", rest.unwrap_or(unseen));
+        match grouped.iter_mut().find(|(_, known)| *known == text) {
+            Some((names, _)) => names.extend(name),
+            None => grouped.push((Vec::from_iter(name), text)),
+        }
+    }
+    let describe = |(names, text): &(Vec<&str>, String)| {
+        let text = match &names[..] {
+            [] => text.clone(),
+            [first, second, rest @ ..] if rest.len() > 1 => {
+                format!(
+                    "In {first}, {second} and {} more services, {text}",
+                    rest.len()
+                )
+            }
+            _ => format!("In {}, {text}", names.join(" and ")),
+        };
+        let text = plain::fit(&text, 4 * columns);
         paragraph("Unseen: ".yellow(), &text, Style::new(), columns)
     };
-    let spots = snapshot.blind_spots.iter().take(MOST_BLIND_SPOTS);
-    spots.flat_map(describe).collect()
+    grouped
+        .iter()
+        .take(MOST_BLIND_SPOTS)
+        .flat_map(describe)
+        .collect()
 }
 
 /// What the figures leave out. Empty if they are whole.
