@@ -20,10 +20,16 @@ pub fn extract(sh: &Shell, suite: &str, architecture: &str, packages: &str) -> R
         sh.create_dir(setup::tools())?.join("partial"),
     );
     let archive = partial.with_extension("tar");
-    let source = format!("deb http://deb.debian.org/debian {suite} main");
+    let mut sources = vec![format!("deb http://deb.debian.org/debian {suite} main")];
+    // It has the newer kernels.
+    if suite == "bookworm" {
+        sources.push(format!(
+            "deb http://deb.debian.org/debian-security {suite}-security main"
+        ));
+    }
     cmd!(
         sh,
-        "env {sudo...} mmdebstrap --quiet --variant=extract --skip=check/qemu --architectures={architecture} --include={packages} {suite} {archive} {source}"
+        "env {sudo...} mmdebstrap --quiet --variant=extract --skip=check/qemu --architectures={architecture} --include={packages} {suite} {archive} {sources...}"
     )
     .run()?;
     sh.create_dir(&partial)?;

@@ -20,7 +20,7 @@ const SUITES: [&str; 7] = [
     "stuck::",
 ];
 const PACKAGES: &str =
-    "linux-image-arm64,busybox-static,dash,coreutils,util-linux,gcc,g++,libc6-dev,libgcc-s1";
+    "linux-image-6.12-arm64,busybox-static,dash,coreutils,util-linux,gcc,g++,libc6-dev,libgcc-s1";
 
 pub fn test(sh: &Shell, filters: &[String]) -> Result<()> {
     let system = debian::extract(sh, "bookworm", "arm64", PACKAGES)?;

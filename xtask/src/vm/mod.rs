@@ -23,7 +23,7 @@ pub enum Suite {
         /// Only the tests whose names contain one of these
         filters: Vec<String>,
     },
-    /// Build the daemon for aarch64, and run kernel tests on Debian's 6.1 for it
+    /// Build the daemon for aarch64, and run kernel tests on Debian's 6.12 for it
     Aarch64 {
         /// Only the tests whose names contain one of these
         filters: Vec<String>,

@@ -57,7 +57,14 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
             "lockd" => under_lockd(&pids, sheet, load)?,
             "perf lock" => under_perf(&pids, || load(sheet))?,
             "bpftrace" => under_bpftrace(&pids, || load(sheet))?,
-            "Flight Recorder" => under_recorder(java.server.job.pid(), || load(sheet))?,
+            "Flight Recorder" => {
+                // Its start and its end each make Java compile much anew.
+                let warm_up = || java.load(5.0).map(drop);
+                under_recorder(java.server.job.pid(), || {
+                    warm_up().and_then(|()| load(sheet))
+                })?;
+                warm_up()?;
+            }
             _ => load(sheet)?,
         }
     }
