@@ -42,7 +42,7 @@ const PATIENCE_NS: u64 = 500_000;
 /// The pauses before each of the first looks at the lock: some microseconds in all.
 const POLLS: &[u32] = machine::spins(&[4; 32]);
 /// For how long a thread that has lost a race leaves the lock to the others.
-const STAND_BACK_NS: u64 = 40_000;
+const STAND_BACK_NS: u64 = 30_000;
 /// A thread that polls yields at least this often. See [`YIELD`].
 const TURN_NS: u64 = 200_000;
 /// The pauses before each later look. These are few, since each slows the holder.
@@ -74,26 +74,27 @@ impl Adaptive {
     /// Returns whether it has taken the lock.
     fn poll(&self, waiter: &mut Waiter<'_>) -> bool {
         machine::per_thread!(static YIELDED_AT: Cell<u64> = Cell::new(0));
-        let yield_until = |deadline: u64| {
-            let mut now = 0;
-            while now <= deadline {
-                machine::yield_now();
-                now = machine::now();
-            }
-            YIELDED_AT.with(|at| at.set(now));
+        let take_turns = || {
+            machine::yield_now();
+            YIELDED_AT.with(|at| at.set(machine::now()));
         };
         for (look, &pauses) in POLLS.iter().enumerate() {
             waiter.pause(pauses);
             if self.state.load(Relaxed) == 0 {
                 let has_won = self.replace(0, LOCKED);
                 if !has_won && waiter.check().is_ok() {
-                    yield_until(machine::now() + STAND_BACK_NS);
+                    // On its CPU: another thread there would take up the race.
+                    let until = machine::now() + STAND_BACK_NS;
+                    while machine::now() < until {
+                        waiter.pause(32);
+                    }
+                    take_turns();
                 }
                 return has_won;
             } else if waiter.check().is_err() {
                 break;
             } else if look == 0 && machine::now() - YIELDED_AT.with(Cell::get) > TURN_NS {
-                yield_until(0);
+                take_turns();
             }
         }
         false

@@ -178,7 +178,6 @@ fn under_recorder(pid: u32, load: impl FnOnce() -> Result<()>) -> Result<()> {
         &["JFR.start", "name=bench", "settings=profile"],
         "Started recording",
     )?;
-    thread::sleep(SETTLING);
     load()?;
     ask(&["JFR.stop", "name=bench"], "Stopped recording")
 }
