@@ -39,7 +39,8 @@ pub fn count(
 ) -> BTreeMap<String, u64> {
     let plain = find(health, services, &[], lost_waits).into_iter();
     let like_locks = (heavy(recent, thresholds).into_iter())
-        .filter_map(|(resembles, wait)| resembles.then(|| wait.labels.service.clone()));
+        .filter(|&(resembles, _)| resembles)
+        .map(|(_, wait)| wait.labels.service.clone());
     let mut counts = BTreeMap::from([(String::new(), 0)]);
     for service in (plain.map(|spot| spot.service.unwrap_or_default())).chain(like_locks) {
         *counts.entry(service).or_default() += 1;

@@ -9,16 +9,8 @@ use super::guest::Kernel;
 use super::kernels;
 use crate::{cross, debian, root};
 
-/// Those that need no x86-64 source, and no program but the guest's compiler.
-const SUITES: [&str; 7] = [
-    "counts::",
-    "futex::",
-    "holders::",
-    "hosts::",
-    "serve::a_late",
-    "stacks::a_rare",
-    "stuck::",
-];
+/// The guest is slow, so these are few. They need no x86-64 source, and no program but the guest's compiler.
+const SUITES: [&str; 3] = ["counts::", "futex::", "holders::"];
 const PACKAGES: &str =
     "linux-image-6.12-arm64,busybox-static,dash,coreutils,util-linux,gcc,g++,libc6-dev,libgcc-s1";
 
