@@ -2,9 +2,15 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+#[cfg(not(loom))]
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
+
+// So that the model sees how the count orders a wake-up before the freeing of its sleeper.
+#[cfg(loom)]
+use loom::sync::Arc;
 
 use super::WaitTimeoutResult;
 use super::waits::waits;
@@ -65,7 +71,8 @@ impl Condvar {
             is_notified: AtomicU32::new(0),
             events: EventCount::new(),
         });
-        self.queue().push_back(own.clone());
+        let listed = own.clone();
+        self.queue().push_back(listed);
         LockGuard::unlocked(guard, || {
             loop {
                 let seen = own.events.read();
