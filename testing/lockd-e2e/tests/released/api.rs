@@ -93,6 +93,8 @@ impl Tree {
             |item: &PublicItem| item.parent_id().is_some_and(|id| modules.contains(&id));
         api.items()
             .map(|item| line(item, in_module(item)))
+            // A promise of layout is a further fact of a type: it may be added, and not taken away.
+            .flat_map(|line| [line.replace("#[repr(transparent)] ", ""), line])
             .collect()
     }
 }
