@@ -53,15 +53,14 @@ impl Daemon {
             let running = process.is_running();
             let log = fs::read_to_string(log.path()).unwrap();
             assert!(running, "the daemon exited:\n{log}");
-            Some(
-                log.split_once("serving on ")?
-                    .1
-                    .split_once('\n')?
-                    .0
-                    .to_owned(),
-            )
+            Self::url_in(&log)
         });
         Self { process, url, log }
+    }
+
+    /// Where a daemon with this log serves, once it has said so.
+    pub fn url_in(log: &str) -> Option<String> {
+        Some(log.split_once("serving on ")?.1.split_once('\n')?.0.into())
     }
 
     /// All that it has logged.

@@ -21,7 +21,7 @@ pub use cgroup::Cgroup;
 pub use clock::seconds_of;
 pub use daemon::Daemon;
 pub use namespace::Namespace;
-pub use process::{Process, eventually};
+pub use process::{Process, eventually, output};
 pub use report::{Figures, Report, assert_count_near, assert_seconds_near};
 pub use run::{Run, run, run_together, subject};
 pub use steal::{Steal, less_steal, plus_steal};

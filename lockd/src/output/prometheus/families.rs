@@ -230,9 +230,9 @@ fn one<V>(lock: &Lock, sample: Sample<V>, value: Option<V>) -> Vec<Metric> {
 }
 
 fn by_cause<V: Copy>(lock: &Lock, sample: Sample<V>, values: &Option<ByCause<V>>) -> Vec<Metric> {
-    let causes = values.iter().flatten();
+    let (labels, causes) = (labels(lock), values.iter().flatten());
     causes
-        .map(|(cause, &value)| sample(&[&labels(lock)[..], &[("cause", cause)]].concat(), value))
+        .map(|(cause, &value)| sample(&[&labels[..], &[("cause", cause)]].concat(), value))
         .collect()
 }
 

@@ -14,7 +14,7 @@ mod top;
 
 use std::process::Command;
 
-use lockd_e2e::{Daemon, Process, binary};
+use lockd_e2e::{Daemon, Process, binary, output};
 
 /// A daemon, and the program that it watches, in which one thread has waited for `gate`.
 fn watched() -> (Daemon, Process) {
@@ -24,15 +24,6 @@ fn watched() -> (Daemon, Process) {
     subject.ask("block");
     subject.ask("release");
     (daemon, subject)
-}
-
-/// The output of a command that must succeed.
-#[track_caller]
-fn output(command: &mut Command) -> String {
-    let output = command.output();
-    let output = output.unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    assert!(output.status.success(), "{command:?}: {output:?}");
-    String::from_utf8(output.stdout).unwrap()
 }
 
 /// `lockd report` with `flags`, through a pipe.

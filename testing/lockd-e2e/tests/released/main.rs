@@ -7,13 +7,4 @@ mod config;
 mod header;
 mod saved_report;
 
-use std::process::Command;
-
-/// The output of a command that must succeed.
-#[track_caller]
-fn output(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    let errors = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {errors}");
-    String::from_utf8(output.stdout).unwrap()
-}
+use lockd_e2e::output;

@@ -8,21 +8,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use cluster::Cluster;
-use lockd_e2e::{Namespace, compile, eventually, needs_root, root, target_dir};
+use lockd_e2e::{Daemon, Namespace, compile, eventually, needs_root, output, root, target_dir};
 use runc::{Bundle, Container};
 use serde_json::{Value, json};
 
 use crate::budget::STORM;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-#[track_caller]
-fn output(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    let errors = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {errors}");
-    String::from_utf8(output.stdout).unwrap()
-}
 
 fn unpack(archive: &str, into: &Path) -> PathBuf {
     fs::create_dir(into).unwrap();
@@ -145,13 +137,7 @@ fn the_charts_container_names_its_neighbours_with_the_api_server_and_runs_on_wit
     let url = eventually("lockd serves", || {
         let log = lockd.log();
         assert!(lockd.process.is_running(), "{log}");
-        Some(
-            log.split_once("serving on ")?
-                .1
-                .split_once('\n')?
-                .0
-                .to_owned(),
-        )
+        Daemon::url_in(&log)
     });
     let authorization = format!("Bearer {}", token(&cluster));
     let request = |route: &str| {

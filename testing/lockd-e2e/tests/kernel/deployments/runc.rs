@@ -1,7 +1,7 @@
 //! Containers under runc, inside a PID namespace that stands for the node's.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{self, Command};
 
 use lockd_e2e::{Namespace, Process};
@@ -71,7 +71,7 @@ impl Bundle {
 }
 
 fn runc(folder: &TempDir) -> Command {
-    let (mut command, state): (_, PathBuf) = (Command::new("runc"), folder.path().join("state"));
+    let (mut command, state) = (Command::new("runc"), folder.path().join("state"));
     command.current_dir(folder).arg("--root").arg(state);
     command
 }
