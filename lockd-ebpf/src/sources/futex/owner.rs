@@ -75,12 +75,7 @@ pub fn find_if_absent(
     if holder.off_since == 0 || owner(futex)? != tid {
         return None;
     }
-    let index = holder
-        .sources
-        .futex
-        .owned
-        .iter()
-        .position(|owned| owned.futex == futex.0 || owned.futex == 0)?;
+    let index = place_for(holder, futex.0)?;
     let cause = holder.cause;
     let owned = holder
         .sources
@@ -92,6 +87,13 @@ pub fn find_if_absent(
     begin_absence(owned, totals, cause, now);
     holder.holding |= ID.bit();
     Some(())
+}
+
+/// Where the futex is among those that the thread holds, or else the first free place.
+#[inline(always)]
+fn place_for(thread: &Thread, futex: u64) -> Option<usize> {
+    let mut owned = thread.sources.futex.owned.iter();
+    owned.position(|owned| owned.futex == futex || owned.futex == 0)
 }
 
 #[inline(always)]
@@ -124,18 +126,16 @@ pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
         if futex == 0 || owner(Futex(futex)) != Some(tid) {
             return Some(());
         }
-        let Some(free) = thread
-            .sources
-            .futex
-            .owned
-            .iter()
-            .position(|owned| owned.futex == 0)
-        else {
+        let Some(place) = place_for(thread, futex) else {
             lose(Loss::NESTED);
             return None;
         };
         let (cause, leaving) = (thread.cause, thread.off_since != 0);
-        let owned = thread.sources.futex.owned.get_mut(bpf::opaque(free))?;
+        let owned = thread.sources.futex.owned.get_mut(bpf::opaque(place))?;
+        // Two CPUs may each have listed it, or a waiter may have just found this holder.
+        if owned.futex == futex {
+            return Some(());
+        }
         (owned.futex, owned.since) = (futex, 0);
         thread.holding |= ID.bit();
         if let Some(totals) = maps::counts(process, futex)

@@ -58,6 +58,22 @@ fn waits_and_absent_holders_of_every_lock_that_names_its_owner() {
 }
 
 #[test]
+fn an_absence_counts_once_though_two_cpus_found_the_lock_together() {
+    needs_root!();
+    let directory = tempfile::tempdir().unwrap();
+    let program = compile("arrive_together.c", &[], directory.path());
+    let run = run(&[], program, &[]);
+    let (mut locks, truth) = (run.report.locks(), run.truth());
+    locks.retain(|lock| lock.text("lock").starts_with("locks"));
+    assert!(locks.len() > 100, "{}", locks.len());
+    for lock in locks {
+        let held = truth.seconds(lock.text("lock"));
+        let away = lock.seconds("holder_offcpu_seconds_by_cause/blocked");
+        assert!(away < 1.5 * held, "held for {held} s: {lock:?}");
+    }
+}
+
+#[test]
 fn a_running_program_needs_no_restart_and_what_is_unseen_is_absent() {
     needs_root!();
     let directory = tempfile::tempdir().unwrap();
