@@ -2,15 +2,15 @@
 
 use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME, EBUSY, EOWNERDEAD, ETIMEDOUT};
 use libc::{c_int, clockid_t, timespec};
-use lockd_probe::{Attempt, Held, Wait};
+use lockd_probe::{Attempt, Held, Idling, Wait};
 
 use crate::arch::Caller;
-use crate::lock::Lock;
+use crate::lock::{Lock, Mode};
 use crate::{latest, names, release};
 
 /// A call that may take a lock.
 pub struct Acquisition<F> {
-    lock: usize,
+    lock: Lock,
     attempt: Attempt,
     is_relock: F,
 }
@@ -20,7 +20,7 @@ impl<F: FnOnce() -> bool> Acquisition<F> {
     #[inline(always)]
     pub fn begin(lock: Lock, caller: Caller, is_relock: F) -> Self {
         Self {
-            lock: lock.address,
+            lock,
             attempt: attempt(lock, caller),
             is_relock,
         }
@@ -30,7 +30,9 @@ impl<F: FnOnce() -> bool> Acquisition<F> {
     #[inline(always)]
     pub fn tried(self, result: c_int) -> c_int {
         if is_taken(result) {
-            mark(self.lock, self.is_relock, || self.attempt.acquired());
+            mark(self.lock.address, self.is_relock, || {
+                self.attempt.acquired()
+            });
         }
         result
     }
@@ -47,20 +49,49 @@ impl<F: FnOnce() -> bool> Acquisition<F> {
     #[cold]
     #[inline(never)]
     fn wait(
-        lock: usize,
+        lock: Lock,
         attempt: Attempt,
         is_relock: F,
         block: impl FnOnce(&mut Wait) -> c_int,
     ) -> c_int {
-        let mut wait = attempt.wait(None);
+        let idling = match lock.mode {
+            Mode::Spin => Idling::Spins,
+            _ => Idling::Sleeps,
+        };
+        let mut wait = attempt.wait_by(idling, None);
         let result = block(&mut wait);
         match result {
-            _ if is_taken(result) => mark(lock, is_relock, || wait.acquired()),
+            _ if is_taken(result) => mark(lock.address, is_relock, || wait.acquired()),
             ETIMEDOUT => wait.give_up(),
             _ => wait.fail(),
         }
         result
     }
+}
+
+/// Takes a lock that this thread does not hold, and makes no call in the common case: it has taken the
+/// lock before, holds no other, and finds it free. So no register is saved, which would be a store for
+/// the atomic instruction to wait on.
+///
+/// `try_lock` says whether it took the lock, or `None` if it did not try. `otherwise` is told the same,
+/// and nothing has been recorded then.
+#[inline(always)]
+pub fn quickly(
+    lock: Lock,
+    try_lock: impl FnOnce() -> Option<bool>,
+    otherwise: impl FnOnce(Option<bool>) -> c_int,
+) -> c_int {
+    let ready = latest::thread().zip(names::glance(lock));
+    let attempt = ready.and_then(|(thread, class)| thread.attempt(class, lock.address));
+    let tried = attempt.as_ref().and_then(|_| try_lock());
+    if tried == Some(true)
+        && release::is_caught_up()
+        && let Some(held) = attempt.and_then(Attempt::acquired_unless_sampled)
+    {
+        latest::set(lock.address, held);
+        return 0;
+    }
+    otherwise(tried)
 }
 
 #[inline(always)]
@@ -72,6 +103,7 @@ pub fn attempt(lock: Lock, caller: Caller) -> Attempt {
 #[inline(always)]
 pub fn mark(address: usize, is_relock: impl FnOnce() -> bool, acquired: impl FnOnce() -> Held) {
     release::catch_up();
+    latest::keep_thread();
     let is_relock = is_relock();
     let held = acquired();
     if is_relock {

@@ -1,11 +1,13 @@
-//! The mark that this thread made last. Most unlocks are of that lock, and need no search.
+//! What a thread needs at every lock and unlock. Most unlocks are of the lock that it marked last,
+//! and need no search.
 //!
-//! It is a thread-local in the initial-exec model, which stable Rust has no way to ask for.
+//! It is a thread-local in the initial-exec model, which takes no call, and which stable Rust has no
+//! way to ask for.
 
 use std::cell::Cell;
 use std::ptr;
 
-use lockd_probe::Held;
+use lockd_probe::{Held, ThisThread};
 
 use crate::arch;
 
@@ -14,6 +16,8 @@ use crate::arch;
 struct Latest {
     address: Cell<usize>,
     held: Cell<Option<Held>>,
+    thread: Cell<Option<ThisThread>>,
+    posts_read: Cell<usize>,
 }
 
 std::arch::global_asm!(
@@ -27,8 +31,8 @@ std::arch::global_asm!(
 #[inline(always)]
 fn with<T>(use_it: impl FnOnce(&Latest) -> T) -> T {
     let address = arch::thread_pointer().wrapping_add(arch::offset_of_latest());
-    // SAFETY: it is this thread's copy of the variable above. A `Held` is a `NonNull`, so its
-    // zeros are `None`.
+    // SAFETY: it is this thread's copy of the variable above. Both options are of a `NonNull`, so
+    // their zeros are `None`.
     use_it(unsafe { &*ptr::with_exposed_provenance(address) })
 }
 
@@ -43,4 +47,36 @@ pub fn set(address: usize, held: Held) {
 #[inline(always)]
 pub fn take(address: usize) -> Option<Held> {
     with(|latest| (latest.address.get() == address).then(|| latest.held.take())?)
+}
+
+/// The same, unless its release would make a call.
+#[inline(always)]
+pub fn take_if_plain(address: usize) -> Option<Held> {
+    match take(address)? {
+        held if held.is_plain() => Some(held),
+        held => {
+            with(|latest| latest.held.set(Some(held)));
+            None
+        }
+    }
+}
+
+#[inline(always)]
+pub fn keep_thread() {
+    with(|latest| latest.thread.set(Some(ThisThread::get())));
+}
+
+#[inline(always)]
+pub fn thread() -> Option<ThisThread> {
+    with(|latest| latest.thread.get())
+}
+
+/// How many [posts](crate::release) it has read.
+#[inline(always)]
+pub fn posts_read() -> usize {
+    with(|latest| latest.posts_read.get())
+}
+
+pub fn set_posts_read(count: usize) {
+    with(|latest| latest.posts_read.set(count));
 }

@@ -3,7 +3,6 @@
 //! Only a record's own thread writes to it. So a thread that unlocks what it has not marked posts
 //! the address, and every thread reads the new posts before it next marks a lock.
 
-use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,10 +19,6 @@ static POSTS: [AtomicUsize; 256] = [const { AtomicUsize::new(0) }; _];
 /// Every acquisition reads the count, so nothing that changes shares its cache line.
 #[repr(align(128))]
 struct Alone(AtomicUsize);
-
-thread_local! {
-    static READ: Cell<usize> = const { Cell::new(0) };
-}
 
 /// Clears the mark and calls `unlock`. `anyone_may` says whether glibc lets a thread that does not
 /// own this lock release it.
@@ -63,16 +58,22 @@ fn unmark(address: usize) -> bool {
 /// Clears this thread's marks on locks that other threads have released.
 #[inline(always)]
 pub fn catch_up() {
-    if POSTED.0.load(Relaxed) != READ.get() {
+    if !is_caught_up() {
         read_posts();
     }
+}
+
+#[inline(always)]
+pub fn is_caught_up() -> bool {
+    POSTED.0.load(Relaxed) == latest::posts_read()
 }
 
 #[cold]
 #[inline(never)]
 fn read_posts() {
     let posted = POSTED.0.load(Relaxed);
-    let first = READ.replace(posted).max(posted.saturating_sub(POSTS.len()));
+    let first = latest::posts_read().max(posted.saturating_sub(POSTS.len()));
+    latest::set_posts_read(posted);
     for post in (first..posted).map(|index| &POSTS[index % POSTS.len()]) {
         let address = post.load(Relaxed);
         // One release ends one hold, however many readers have the lock marked.

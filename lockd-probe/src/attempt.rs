@@ -4,6 +4,7 @@
 //! after the atomic instruction, and the critical section grows as little as possible.
 
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, compiler_fence};
 
@@ -31,6 +32,32 @@ pub struct Attempt {
     this_thread: PhantomData<*const ()>,
 }
 
+/// The recorder's state for the thread that got this. In a shared library, finding that takes a call,
+/// which a caller can save by keeping this in a cheaper thread-local of its own.
+#[derive(Clone, Copy, Debug)]
+#[repr(transparent)]
+pub struct ThisThread(NonNull<local::Local>);
+
+impl ThisThread {
+    /// The current thread's.
+    #[inline(always)]
+    pub fn get() -> Self {
+        Self(local::with(|local| NonNull::from(local)))
+    }
+
+    /// [`Attempt::new`], where that takes no call: the thread has used the class before, and holds no
+    /// lock that it took first.
+    #[inline(always)]
+    pub fn attempt(self, class: Class, address: usize) -> Option<Attempt> {
+        // SAFETY: it lives as long as its thread, which this cannot leave.
+        let local = unsafe { self.0.as_ref() };
+        let counters = known_counters(local, class)?;
+        // SAFETY: a thread gets its record before its table of counters.
+        let slot = &unsafe { local.record.get().unwrap_unchecked() }.live.held[0];
+        (slot.load(Relaxed) == 0).then(|| Attempt::from_parts(counters, slot, class, address))
+    }
+}
+
 impl Attempt {
     /// Prepares to record an acquisition of the lock at `address`, for a lock without a
     /// [`Tag`](crate::Tag).
@@ -45,12 +72,7 @@ impl Attempt {
     /// The common case: the thread has used this class before, and its first slot is free.
     #[inline(always)]
     pub(crate) fn if_ready(class: Class, address: usize) -> Option<Self> {
-        local::with(|local| {
-            let counters = known_counters(local, class)?;
-            // SAFETY: a thread gets its record before its table of counters.
-            let slot = &unsafe { local.record.get().unwrap_unchecked() }.live.held[0];
-            (slot.load(Relaxed) == 0).then(|| Self::from_parts(counters, slot, class, address))
-        })
+        ThisThread::get().attempt(class, address)
     }
 
     #[cold]
@@ -111,6 +133,17 @@ impl Attempt {
     pub fn acquired(self) -> Held {
         self.mark_held();
         self.count()
+    }
+
+    /// The same, where that takes no call. If the hold is one to time, it records nothing.
+    #[inline(always)]
+    pub fn acquired_unless_sampled(self) -> Option<Held> {
+        let count = self.counters.acquisitions.load(Relaxed).wrapping_add(1);
+        (count != self.counters.next_sample.load(Relaxed)).then(|| {
+            self.mark_held();
+            self.counters.acquisitions.store(count, Relaxed);
+            Held::plain(self.slot)
+        })
     }
 
     #[inline(always)]

@@ -65,7 +65,7 @@ impl Held {
     /// critical section.
     #[inline(always)]
     pub fn release<T>(self, unlock: impl FnOnce() -> T) -> T {
-        let flagged = self.0.addr().get() & FLAG != 0;
+        let flagged = !self.is_plain();
         if flagged {
             self.release_flagged();
         } else {
@@ -77,6 +77,12 @@ impl Held {
             sites::report_if_due();
         }
         result
+    }
+
+    /// Whether [`release`](Self::release) has only the mark to clear, and so makes no call of its own.
+    #[inline(always)]
+    pub fn is_plain(&self) -> bool {
+        self.0.addr().get() & FLAG == 0
     }
 
     #[cold]

@@ -52,9 +52,11 @@ compile_error!(
 mod anchor;
 mod arena;
 mod attempt;
+mod brief;
 mod class;
 mod clock;
 mod fork;
+mod handoff;
 mod held;
 mod local;
 mod os;
@@ -68,11 +70,12 @@ pub mod task;
 mod thread_exit;
 mod wait;
 
-pub use attempt::Attempt;
+pub use attempt::{Attempt, ThisThread};
 pub use class::{Class, Kind, Origin};
+pub use handoff::Handoff;
 pub use held::Held;
 pub use tag::Tag;
-pub use wait::{Handoff, Wait};
+pub use wait::{Idling, Wait};
 
 #[doc(hidden)]
 pub mod inspect;

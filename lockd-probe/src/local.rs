@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, compiler_fence};
 
 use lockd_common::arena::{self as layout, HELD_SLOTS};
 
+use crate::brief::Brief;
 use crate::clock::Clock;
 use crate::os;
 use crate::pace::Pace;
@@ -24,6 +25,9 @@ pub struct Local {
     pub flagged: Cell<u16>,
     /// The last wait was long, and the kernel has not been told of its end.
     pub report_due: Cell<bool>,
+    pub brief: Brief,
+    /// The address of the hand-off word of the lock that the last untimed wait was for.
+    pub untimed_handoff: Cell<u64>,
     pub random: Cell<u64>,
     pub clock: Clock,
     pub pace: Pace,
@@ -48,6 +52,8 @@ thread_local! {
             record: Cell::new(None),
             flagged: Cell::new(0),
             report_due: Cell::new(false),
+            brief: Brief::new(),
+            untimed_handoff: Cell::new(0),
             random: Cell::new(0),
             clock: Clock::new(),
             pace: Pace::new(),

@@ -3,15 +3,17 @@
 use std::mem::ManuallyDrop;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, compiler_fence};
+use std::sync::atomic::compiler_fence;
 
+use lockd_common::arena::UNTIMED;
 use lockd_common::buckets::bucket_of;
 
 use crate::arena::add;
 use crate::attempt::Attempt;
+use crate::handoff::Handoff;
 use crate::held::Held;
 use crate::local::{self, Record};
-use crate::sites;
+use crate::{brief, sites};
 
 /// A wait this long is reported to the kernel. The thread is idle, so the probe costs it nothing.
 const LONG_WAIT_NS: u64 = 50_000;
@@ -22,32 +24,17 @@ const SLOW_HANDOFF_NS: u64 = 3_000;
 /// The clock is read once in this many pause instructions, so that it does not slow the polling.
 const PAUSES_PER_CLOCK: u32 = 128;
 
-/// The part of a fair lock that says that it was handed to a waiter, and when.
-///
-/// Between the hand-off and the successor's next turn on a CPU, no thread has the lock marked as
-/// held, and yet everyone waits. This word is how lockd sees that.
-#[derive(Debug, Default)]
-pub struct Handoff(AtomicU64);
-
-impl Handoff {
-    /// No hand-off is under way.
-    pub const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    /// Call it before the store that grants the lock to a waiter, whose [`Wait::acquired`] clears
-    /// it. Relaxed: that store publishes it.
-    #[inline]
-    pub fn begin(&self) {
-        self.0.store(local::now(), Relaxed);
-    }
-
-    /// Call it if the lock was not handed over after all, or if its successor takes it without a
-    /// [`Wait`].
-    #[inline]
-    pub fn cancel(&self) {
-        self.0.store(0, Relaxed);
-    }
+/// What a lock's waiters do, as far as that lets the recorder do less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Idling {
+    /// Anything. Every wait is timed, and every long one is reported to the kernel as it ends.
+    Unknown,
+    /// They spin, and call [`Wait::spun`] in every round. Brief waits may be timed by sample.
+    Spins,
+    /// They sleep, after some microseconds of spinning at most. The kernel has then seen all that
+    /// matters of a long wait, and needs no report.
+    Sleeps,
 }
 
 /// A thread is waiting for a lock. Dropping this counts as giving up.
@@ -58,11 +45,15 @@ pub struct Wait<'a> {
     /// `None` if the kernel cannot see this wait, as when the record already holds an outer wait.
     record: Option<&'static Record>,
     handoff: Option<&'a Handoff>,
+    idling: Idling,
+    /// [`UNTIMED`] while it is.
     started: u64,
     /// The time up to which this wait has been added to `waiting_ns`.
     counted_until: u64,
     next_report: u64,
-    pauses: u32,
+    /// How many more pauses may pass before the clock is read.
+    pauses_left: u32,
+    is_brief: bool,
 }
 
 impl Attempt {
@@ -70,12 +61,19 @@ impl Attempt {
     /// successor passes its [`Handoff`].
     #[inline(always)]
     pub fn wait(self, handoff: Option<&Handoff>) -> Wait<'_> {
-        Wait::begin(self, handoff)
+        self.wait_by(Idling::Unknown, handoff)
+    }
+
+    /// The same, for a lock that can say how it waits.
+    #[inline(always)]
+    pub fn wait_by(self, idling: Idling, handoff: Option<&Handoff>) -> Wait<'_> {
+        Wait::begin(self, idling, handoff)
     }
 }
 
 impl<'a> Wait<'a> {
-    fn begin(attempt: Attempt, handoff: Option<&'a Handoff>) -> Self {
+    #[inline(always)]
+    fn begin(attempt: Attempt, idling: Idling, handoff: Option<&'a Handoff>) -> Self {
         sites::report_if_due();
         let is_idle = |record: &&Record| {
             record.live.wait.mark.load(Relaxed) == 0 || record.live.wait.ended.load(Relaxed) != 0
@@ -90,14 +88,16 @@ impl<'a> Wait<'a> {
             compiler_fence(SeqCst);
             wait.ended.store(0, Relaxed);
             wait.handed_at.store(0, Relaxed);
-            wait.handoff.store(
-                handoff.map_or(0, |handoff| {
-                    ptr::from_ref(handoff).expose_provenance() as u64
-                }),
-                Relaxed,
-            );
+            wait.handoff
+                .store(handoff.map_or(0, Handoff::address), Relaxed);
         }
-        let started = local::now();
+        let is_brief = idling == Idling::Spins && record.is_some();
+        let name = ptr::from_ref(attempt.counters).addr();
+        let started = if is_brief && local::with(|local| local.brief.skips(name)) {
+            UNTIMED
+        } else {
+            local::now()
+        };
         if let Some(wait) = shown {
             wait.started.store(started, Relaxed);
             compiler_fence(SeqCst);
@@ -107,10 +107,16 @@ impl<'a> Wait<'a> {
             attempt,
             record,
             handoff,
+            idling,
             started,
             counted_until: started,
-            next_report: started + LONG_WAIT_NS,
-            pauses: 0,
+            next_report: started.saturating_add(LONG_WAIT_NS),
+            pauses_left: if is_brief {
+                brief::PAUSES
+            } else {
+                PAUSES_PER_CLOCK
+            },
+            is_brief,
         }
     }
 
@@ -118,16 +124,19 @@ impl<'a> Wait<'a> {
     /// round took. A sleep needs no call: the kernel sees it.
     #[inline]
     pub fn spun(&mut self, pauses: u32) {
-        self.pauses = self.pauses.saturating_add(pauses);
-        if self.pauses >= PAUSES_PER_CLOCK {
+        self.pauses_left = self.pauses_left.saturating_sub(pauses.max(1));
+        if self.pauses_left == 0 {
             self.check_clock();
         }
     }
 
     #[inline(never)]
     fn check_clock(&mut self) {
-        self.pauses = 0;
+        self.pauses_left = PAUSES_PER_CLOCK;
         let now = local::now();
+        if std::mem::take(&mut self.is_brief) {
+            self.stop_being_brief(now);
+        }
         if now >= self.next_report {
             self.next_report = now + REPORT_EVERY_NS;
             self.count_until(now);
@@ -137,16 +146,24 @@ impl<'a> Wait<'a> {
         }
     }
 
+    fn stop_being_brief(&mut self, now: u64) {
+        if self.started != UNTIMED {
+            return local::with(|local| local.brief.note_lead(now.saturating_sub(self.started)));
+        }
+        let started = now.saturating_sub(local::with(|local| local.brief.lead()));
+        (self.started, self.counted_until) = (started, started);
+        self.next_report = started + LONG_WAIT_NS;
+        if let Some(record) = self.record {
+            record.live.wait.started.store(started, Relaxed);
+        }
+    }
+
     /// The thread has the lock.
-    #[inline]
+    #[inline(always)]
     pub fn acquired(self) -> Held {
         self.attempt.mark_held();
         let mut this = ManuallyDrop::new(self);
-        let handed_at = this.handoff.map_or(0, |handoff| {
-            let handed_at = handoff.0.load(Relaxed);
-            handoff.cancel();
-            handed_at
-        });
+        let handed_at = this.handoff.map_or(0, Handoff::take);
         let report_due = this.end(handed_at);
         let held = this.attempt.count();
         add(&this.attempt.counters.contentions, 1);
@@ -167,7 +184,35 @@ impl<'a> Wait<'a> {
     }
 
     /// Returns whether the kernel must be told.
+    #[inline(always)]
     fn end(&mut self, handed_at: u64) -> bool {
+        if self.started == UNTIMED {
+            self.end_untimed();
+            return false;
+        }
+        self.end_timed(handed_at)
+    }
+
+    #[inline(always)]
+    fn end_untimed(&self) {
+        if let Some(record) = self.record {
+            record.live.wait.mark.store(0, Relaxed);
+        }
+        let (length, bucket) = local::with(|local| {
+            local
+                .untimed_handoff
+                .set(self.handoff.map_or(0, Handoff::address));
+            local.brief.stand_in()
+        });
+        let counters = self.attempt.counters;
+        add(&counters.waiting_ns, length);
+        add(&counters.wait_ns, length);
+        if let Some(bucket) = counters.waits.get(bucket) {
+            add(bucket, 1);
+        }
+    }
+
+    fn end_timed(&mut self, handed_at: u64) -> bool {
         let now = local::now().max(self.counted_until);
         if let Some(record) = self.record {
             record.live.wait.handed_at.store(handed_at, Relaxed);
@@ -179,10 +224,17 @@ impl<'a> Wait<'a> {
         add(&self.attempt.counters.wait_ns, length);
         add(&self.attempt.counters.waits[bucket_of(length)], 1);
         let slow_handoff = handed_at != 0 && now.saturating_sub(handed_at) >= SLOW_HANDOFF_NS;
-        let report_due = self.record.is_some() && (length >= LONG_WAIT_NS || slow_handoff);
-        if report_due {
-            local::with(|local| local.report_due.set(true));
-        }
+        let is_long = length >= LONG_WAIT_NS && self.idling != Idling::Sleeps;
+        let report_due = self.record.is_some() && (is_long || slow_handoff);
+        local::with(|local| {
+            local.report_due.set(local.report_due.get() | report_due);
+            local.brief.note_length(now, length);
+            if self.is_brief {
+                let name = ptr::from_ref(self.attempt.counters).addr();
+                let random = || local.next_random();
+                (local.brief).note_brief(name, (now, length), sites::is_probed(), random);
+            }
+        });
         report_due
     }
 

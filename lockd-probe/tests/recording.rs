@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use lockd_probe::inspect::{cells, dropped, marked_held, totals};
-use lockd_probe::{Kind, Tag};
+use lockd_probe::{Idling, Kind, Tag};
 
 const KIND: Kind = Kind::exclusive("test");
 
@@ -34,6 +34,30 @@ fn waits_are_counted_by_how_they_end() {
     );
     assert!(seen.wait_ns >= 2_000_000);
     assert_eq!(marked_held(), 0);
+}
+
+#[test]
+fn a_spin_that_goes_on_is_timed_though_those_before_it_were_brief() {
+    let tag = Tag::named("brief");
+    let wait = || tag.attempt(KIND).wait_by(Idling::Spins, None);
+    let mut spun = Duration::ZERO;
+    for _ in 0..20 {
+        (0..1000).for_each(|_| wait().acquired().release(|| ()));
+        let mut long = wait();
+        long.spun(64);
+        let start = Instant::now();
+        while start.elapsed() < Duration::from_micros(900) {
+            long.spun(1);
+        }
+        spun += start.elapsed();
+        long.acquired().release(|| ());
+    }
+    let seen = totals("brief", "test");
+    assert_eq!((seen.acquisitions, seen.contentions), (20_020, 20_020));
+    assert!(
+        u128::from(seen.wait_ns) >= spun.as_nanos() * 99 / 100,
+        "{seen:?}"
+    );
 }
 
 #[test]

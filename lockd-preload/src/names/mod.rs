@@ -31,9 +31,13 @@ pub fn start() {
 /// The class of a lock that `caller` is about to take.
 #[inline(always)]
 pub fn class_of(lock: Lock, caller: Caller) -> Class {
-    LOCKS
-        .glance(lock)
-        .unwrap_or_else(|| find_or_name(lock, caller))
+    glance(lock).unwrap_or_else(|| find_or_name(lock, caller))
+}
+
+/// The same, if that takes no search.
+#[inline(always)]
+pub fn glance(lock: Lock) -> Option<Class> {
+    LOCKS.glance(lock)
 }
 
 #[cold]

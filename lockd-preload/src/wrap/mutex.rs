@@ -6,8 +6,9 @@ use libc::{EBUSY, ETIMEDOUT, c_int, clockid_t, pthread_mutexattr_t, timespec};
 
 use super::direct::Words;
 use super::{destroyed, export, initialised};
-use crate::acquire::{Acquisition, is_valid_clock};
+use crate::acquire::{self, Acquisition, is_valid_clock};
 use crate::arch::Caller;
+use crate::latest;
 use crate::loader::next;
 use crate::lock::{Lock, Mode};
 use crate::release::release;
@@ -51,12 +52,17 @@ pub unsafe fn begin(mutex: Mutex, caller: Caller) -> Acquisition<impl FnOnce() -
 #[inline(always)]
 unsafe fn first_try(mutex: Mutex) -> c_int {
     // SAFETY: the caller's mutex.
-    unsafe {
-        match words(mutex).try_lock() {
-            Some(true) => 0,
-            Some(false) => EBUSY,
-            None => first_try_in_glibc(mutex),
-        }
+    unsafe { outcome(mutex, words(mutex).try_lock()) }
+}
+
+/// The same, given what [`Words::try_lock`] returned.
+#[inline(always)]
+unsafe fn outcome(mutex: Mutex, tried: Option<bool>) -> c_int {
+    match tried {
+        Some(true) => 0,
+        Some(false) => EBUSY,
+        // SAFETY: the caller's mutex.
+        None => unsafe { first_try_in_glibc(mutex) },
     }
 }
 
@@ -82,9 +88,24 @@ unsafe fn first_try_in_glibc(mutex: Mutex) -> c_int {
 }
 
 pub unsafe extern "C" fn lock(mutex: Mutex, caller: Caller) -> c_int {
+    // SAFETY: the caller's arguments. A default mutex is never taken twice.
+    unsafe {
+        acquire::quickly(
+            Lock::new(mutex, Mode::Mutex),
+            || words(mutex).try_lock(),
+            |tried| lock_slowly(mutex, caller, tried),
+        )
+    }
+}
+
+#[inline(never)]
+#[allow(improper_ctypes_definitions, reason = "the ABI is for the tail call")]
+unsafe extern "C" fn lock_slowly(mutex: Mutex, caller: Caller, tried: Option<bool>) -> c_int {
     // SAFETY: the caller's arguments.
     unsafe {
-        begin(mutex, caller).or_wait(first_try(mutex), move |_| next!(pthread_mutex_lock(mutex)))
+        let acquisition = begin(mutex, caller);
+        let first_try = outcome(mutex, tried.or_else(|| words(mutex).try_lock()));
+        acquisition.or_wait(first_try, move |_| next!(pthread_mutex_lock(mutex)))
     }
 }
 
@@ -143,14 +164,34 @@ unsafe extern "C" fn pthread_mutex_unlock(mutex: Mutex) -> c_int {
 pub unsafe fn unlock(mutex: Mutex) -> c_int {
     // SAFETY: the caller's arguments.
     unsafe {
-        releasing(
-            mutex,
-            #[inline(always)]
-            move || match words(mutex).try_unlock() {
-                true => 0,
-                false => next!(pthread_mutex_unlock(mutex)),
-            },
-        )
+        if !is_nested(mutex)
+            && let Some(held) = latest::take_if_plain(mutex.addr())
+        {
+            return held.release(|| let_go(mutex));
+        }
+        unlock_slowly(mutex)
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn unlock_slowly(mutex: Mutex) -> c_int {
+    // SAFETY: the caller's arguments.
+    unsafe { releasing(mutex, move || let_go(mutex)) }
+}
+
+#[inline(always)]
+unsafe fn let_go(mutex: Mutex) -> c_int {
+    #[inline(never)]
+    unsafe extern "C" fn in_glibc(mutex: Mutex) -> c_int {
+        // SAFETY: the caller's arguments.
+        unsafe { next!(pthread_mutex_unlock(mutex)) }
+    }
+    // SAFETY: the caller's arguments.
+    unsafe {
+        match words(mutex).try_unlock() {
+            true => 0,
+            false => in_glibc(mutex),
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed};
 use crate::machine::{self, AtomicU32, futex};
-use crate::wait::{EventCount, GaveUp, Handoff, Waiter};
+use crate::wait::{EventCount, GaveUp, Handoff, Idling, Waiter};
 
 /// The lock to use by default: it spins briefly, then sleeps. Kind `mutex`.
 ///
@@ -153,6 +153,7 @@ impl Adaptive {
 // SAFETY: a token is returned only for setting `LOCKED`, which acquires the write that cleared it.
 unsafe impl Algorithm for Adaptive {
     const KIND: &'static str = "mutex";
+    const IDLING: Idling = Idling::Sleeps;
     const TRIES_FIRST: bool = true;
     const INIT: Self = Self {
         state: AtomicU32::new(0),

@@ -1,6 +1,6 @@
 //! What an algorithm supplies to become a [`Lock`](super::Lock).
 
-use crate::wait::{GaveUp, Handoff, Waiter};
+use crate::wait::{GaveUp, Handoff, Idling, Waiter};
 
 /// A mutual-exclusion algorithm, with no data and no instrumentation.
 ///
@@ -14,6 +14,8 @@ pub unsafe trait Algorithm: Send + Sync + Sized + 'static {
     /// Whether the first try comes before the recorder reads the lock's name, which is in the same cache
     /// line. A contended line then moves once and not twice, and the holder is marked a little later.
     const TRIES_FIRST: bool = false;
+    /// What [`wait`](Self::wait) does. Saying so makes a wait cheaper to record.
+    const IDLING: Idling = Idling::Unknown;
     /// An unlocked lock.
     const INIT: Self;
     /// What the holder keeps until it unlocks.

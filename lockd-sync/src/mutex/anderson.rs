@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::{Algorithm, Lock};
 use crate::machine::AtomicU64;
 use crate::probe::RECORDING;
-use crate::wait::{GaveUp, Handoff, Pause, Policy, Waiter};
+use crate::wait::{GaveUp, Handoff, Idling, Pause, Policy, Waiter};
 
 /// A fair spin lock whose waiters each spin on a slot of an array. Kind `anderson`.
 ///
@@ -46,6 +46,7 @@ impl<P: Policy, const SLOTS: usize> Anderson<P, SLOTS> {
 // bits they never wrap.
 unsafe impl<P: Policy, const SLOTS: usize> Algorithm for Anderson<P, SLOTS> {
     const KIND: &'static str = "anderson";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = {
         assert!(SLOTS > 0, "the lock needs a slot");
         Self {

@@ -11,7 +11,7 @@ use super::clh_node::{BUSY, Node, RELEASED};
 use super::{Algorithm, Cancellable, Lock, Timed};
 use crate::machine::AtomicPtr;
 use crate::probe::RECORDING;
-use crate::wait::{GaveUp, Handoff, Pause, Policy, Waiter};
+use crate::wait::{GaveUp, Handoff, Idling, Pause, Policy, Waiter};
 
 /// A fair spin lock whose waiters each spin on their predecessor's node. Kind `clh`.
 ///
@@ -81,6 +81,7 @@ impl<P: Policy> Clh<P> {
 // nodes are on the heap, so the lock can move.
 unsafe impl<P: Policy> Algorithm for Clh<P> {
     const KIND: &'static str = "clh";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self {
         tail: AtomicPtr::new(ptr::null_mut()),
         handoff: Handoff::new(),

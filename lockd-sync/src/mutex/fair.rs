@@ -1,7 +1,7 @@
 //! The adaptive mutex, with every release a fair one.
 
 use super::{Adaptive, Algorithm, Cancellable, Lock, LockGuard, MappedLockGuard, Timed};
-use crate::wait::{GaveUp, Handoff, Waiter};
+use crate::wait::{GaveUp, Handoff, Idling, Waiter};
 
 /// A [`Mutex`](crate::Mutex) that always passes to a sleeper if it has one. Kind `fair_mutex`.
 ///
@@ -20,6 +20,7 @@ pub struct Fair(Adaptive);
 // SAFETY: `Adaptive` keeps the promises.
 unsafe impl Algorithm for Fair {
     const KIND: &'static str = "fair_mutex";
+    const IDLING: Idling = Idling::Sleeps;
     const INIT: Self = Self(Adaptive::INIT);
     type Token = ();
     type Place = ();

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, Timed};
-use crate::wait::{GaveUp, Monitor, Policy, Waiter};
+use crate::wait::{GaveUp, Idling, Monitor, Policy, Waiter};
 
 /// A spin lock taken with `ldaxr` and `stxr`, whose waiters rest in `wfe`. Kind `llsc`.
 ///
@@ -22,6 +22,7 @@ pub struct LlSc<P = Monitor> {
 // SAFETY: the store succeeds only if nobody wrote the word since the load found it clear.
 unsafe impl<P: Policy> Algorithm for LlSc<P> {
     const KIND: &'static str = "llsc";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self {
         locked: AtomicU32::new(0),
         policy: std::marker::PhantomData,

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::queue::{Node, Queue};
 use super::{Algorithm, Cancellable, Lock, Tas, Timed};
-use crate::wait::{GaveUp, Handoff, Pause, Policy, Waiter, settle};
+use crate::wait::{GaveUp, Handoff, Idling, Pause, Policy, Waiter, settle};
 
 /// A fair spin lock whose waiters each spin on a cache line of their own. Kind `mcs`.
 ///
@@ -76,6 +76,7 @@ impl<P: Policy> Mcs<P> {
 // node that it unlinks. Both ways pair a release with an acquire.
 unsafe impl<P: Policy> Algorithm for Mcs<P> {
     const KIND: &'static str = "mcs";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self {
         queue: Queue::new(),
         editing: Tas::INIT,

@@ -17,7 +17,7 @@ unsafe impl<A: Algorithm> RawMutex for Probed<A> {
     fn lock(&self) -> Self::Guard {
         let first_try = A::TRIES_FIRST.then(|| self.algorithm.arrive());
         Hold::certain(self.acquire(
-            Kind::exclusive(A::KIND),
+            (Kind::exclusive(A::KIND), A::IDLING),
             |lock| first_try.unwrap_or_else(|| lock.arrive()),
             A::handoff,
             || Limit::None,
@@ -62,7 +62,7 @@ impl<A: Timed> Probed<A> {
         limit: impl FnOnce() -> Limit<'a>,
     ) -> Option<Hold<A::Token>> {
         self.acquire(
-            Kind::exclusive(A::KIND),
+            (Kind::exclusive(A::KIND), A::IDLING),
             A::arrive,
             A::handoff,
             limit,

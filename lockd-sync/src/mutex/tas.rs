@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{Algorithm, Cancellable, Lock, Timed};
 use crate::machine::AtomicU32;
-use crate::wait::{Backoff, GaveUp, Pause, Policy, Waiter};
+use crate::wait::{Backoff, GaveUp, Idling, Pause, Policy, Waiter};
 
 /// A spin lock whose waiters swap a flag until they find it clear. Kind `tas`.
 ///
@@ -29,6 +29,7 @@ pub struct Tas<P = Pause> {
 // SAFETY: only one swap finds the flag clear, and it acquires the store that cleared it.
 unsafe impl<P: Policy> Algorithm for Tas<P> {
     const KIND: &'static str = "tas";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self {
         locked: AtomicU32::new(0),
         policy: PhantomData,

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::ticket_line::Line;
 use super::{Algorithm, Cancellable, Lock, Timed};
 use crate::machine::AtomicU64;
-use crate::wait::{Backoff, GaveUp, Handoff, Pause, Policy, Waiter};
+use crate::wait::{Backoff, GaveUp, Handoff, Idling, Pause, Policy, Waiter};
 
 /// A spin lock that serves threads in the order of their arrival. Kind `ticket`.
 ///
@@ -66,6 +66,7 @@ impl<P: Policy> Ticket<P> {
 // a read-modify-write, so whoever reads its turn acquires the release that began it.
 unsafe impl<P: Policy> Algorithm for Ticket<P> {
     const KIND: &'static str = "ticket";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self {
         line: AtomicU64::new(0),
         handoff: Handoff::new(),

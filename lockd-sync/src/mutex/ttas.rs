@@ -1,7 +1,7 @@
 //! Test-and-test-and-set (Rudolph and Segall, 1984).
 
 use super::{Algorithm, Cancellable, Lock, Tas, Timed};
-use crate::wait::{Backoff, GaveUp, Pause, Policy, Waiter};
+use crate::wait::{Backoff, GaveUp, Idling, Pause, Policy, Waiter};
 
 /// A spin lock whose waiters read a flag, and swap it only when it looks clear. Kind `ttas`.
 ///
@@ -21,6 +21,7 @@ pub struct Ttas<P = Pause>(Tas<P>);
 // SAFETY: every token comes from the test-and-set lock inside.
 unsafe impl<P: Policy> Algorithm for Ttas<P> {
     const KIND: &'static str = "ttas";
+    const IDLING: Idling = Idling::Spins;
     const INIT: Self = Self(Tas::INIT);
     type Token = ();
     type Place = ();

@@ -6,7 +6,7 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
 use super::PairAlgorithm;
-use crate::probe::{Hold, Kind, Probed};
+use crate::probe::{Hold, Idling, Kind, Probed};
 use crate::wait::Limit;
 
 /// Data of type `T` behind the two-party algorithm `A`.
@@ -79,7 +79,7 @@ impl<A: PairAlgorithm, T: ?Sized> Party<'_, A, T> {
     pub fn lock(&mut self) -> PartyGuard<'_, A, T> {
         let me = self.me;
         self.guard(Hold::certain(self.lock.raw.acquire(
-            Kind::exclusive(A::KIND),
+            (Kind::exclusive(A::KIND), Idling::Unknown),
             |lock| lock.arrive(me).then_some(()).ok_or(()),
             |_| None,
             || Limit::None,

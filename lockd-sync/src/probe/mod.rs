@@ -8,7 +8,7 @@ use lockd_probe as recorder;
 use off as recorder;
 
 use recorder::{Attempt, Held, Tag};
-pub use recorder::{Handoff, Kind, Wait};
+pub use recorder::{Handoff, Idling, Kind, Wait};
 
 use crate::wait::{GaveUp, Limit, Waiter};
 
@@ -57,7 +57,7 @@ impl<A> Probed<A> {
     #[inline(always)]
     pub(crate) fn acquire<'a, T, P>(
         &'a self,
-        kind: Kind,
+        (kind, idling): (Kind, Idling),
         arrive: impl FnOnce(&A) -> Result<T, P>,
         handoff: impl FnOnce(&A) -> Option<&Handoff>,
         limit: impl FnOnce() -> Limit<'a>,
@@ -69,7 +69,10 @@ impl<A> Probed<A> {
                 let held = attempt.acquired();
                 Some(Hold { token, held })
             }
-            Err(place) => self.contend((attempt, place), handoff, limit, wait),
+            Err(place) => {
+                let begin = move |attempt: Attempt, lock| attempt.wait_by(idling, handoff(lock));
+                self.contend((attempt, place), begin, limit, wait)
+            }
         }
     }
 
@@ -79,11 +82,11 @@ impl<A> Probed<A> {
         &'a self,
         // As a pair, so that the attempt is written to memory only on this path.
         (attempt, place): (Attempt, P),
-        handoff: impl FnOnce(&A) -> Option<&Handoff>,
+        begin: impl FnOnce(Attempt, &'a A) -> Wait<'a>,
         limit: impl FnOnce() -> Limit<'a>,
         wait: impl FnOnce(&A, P, &mut Waiter<'_>) -> Result<T, GaveUp>,
     ) -> Option<Hold<T>> {
-        let mut waiter = Waiter::new(attempt.wait(handoff(&self.algorithm)), limit());
+        let mut waiter = Waiter::new(begin(attempt, &self.algorithm), limit());
         let outcome = wait(&self.algorithm, place, &mut waiter);
         let record = waiter.finish();
         match outcome {

@@ -41,9 +41,21 @@ impl Attempt {
     }
 
     #[inline(always)]
-    pub fn wait(self, _: Option<&Handoff>) -> Wait<'_> {
+    pub fn wait_by(self, _: Idling, _: Option<&Handoff>) -> Wait<'_> {
         Wait(PhantomData)
     }
+}
+
+/// What a lock's waiters do. It makes no difference without `probes`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Idling {
+    /// Anything.
+    Unknown,
+    /// They spin, and idle through their `Waiter` in every round.
+    Spins,
+    /// They sleep, after some microseconds of spinning at most.
+    Sleeps,
 }
 
 pub struct Wait<'a>(PhantomData<&'a Handoff>);

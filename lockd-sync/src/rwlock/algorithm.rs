@@ -1,6 +1,6 @@
 //! What an algorithm supplies to become a [`SharedLock`](super::SharedLock).
 
-use crate::wait::{GaveUp, Handoff, Waiter};
+use crate::wait::{GaveUp, Handoff, Idling, Waiter};
 
 /// Shared access.
 #[derive(Debug)]
@@ -28,6 +28,8 @@ pub enum Nested {}
 pub unsafe trait RwAlgorithm:
     Access<Read> + Access<Write> + Send + Sync + Sized + 'static
 {
+    /// What its waits do. Saying so makes one cheaper to record.
+    const IDLING: Idling = Idling::Unknown;
     /// An unlocked lock.
     const INIT: Self;
 

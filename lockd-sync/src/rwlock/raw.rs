@@ -43,7 +43,7 @@ pub fn traded<M: Mode, A: Access<M>>(raw: &Probed<A>, token: A::Token) -> HoldOf
 #[inline(always)]
 pub fn lock<M: Mode, A: RwAlgorithm + Access<M>>(raw: &Probed<A>) -> HoldOf<A, M> {
     Hold::certain(raw.acquire(
-        kind::<M, A>(),
+        (kind::<M, A>(), A::IDLING),
         Access::<M>::arrive,
         A::handoff,
         || Limit::None,
@@ -58,7 +58,7 @@ pub fn lock_until<M: Mode, A: RwAlgorithm + TimedAccess<M>>(
     deadline: impl FnOnce() -> Option<Instant>,
 ) -> Option<HoldOf<A, M>> {
     raw.acquire(
-        kind::<M, A>(),
+        (kind::<M, A>(), A::IDLING),
         Access::<M>::arrive,
         A::handoff,
         || deadline().map_or(Limit::None, Limit::Until),

@@ -25,7 +25,7 @@ impl<A: Upgrade> Probed<A> {
     ) -> Result<Hold<()>, Hold<()>> {
         hold.release(drop);
         let upgraded = self.acquire(
-            kind::<Write, A>(),
+            (kind::<Write, A>(), A::IDLING),
             // SAFETY: by the caller's promise.
             |lock| unsafe { lock.try_upgrade() }.then_some(()).ok_or(()),
             A::handoff,

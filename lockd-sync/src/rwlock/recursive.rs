@@ -8,7 +8,7 @@ use super::{
     Access, Downgrade, MappedReadGuard, MappedWriteGuard, Nested, Read, ReadGuard, RwAlgorithm,
     SharedLock, Sleeping, TimedAccess, Upgradable, UpgradableReadGuard, Upgrade, Write, WriteGuard,
 };
-use crate::wait::{GaveUp, Waiter};
+use crate::wait::{GaveUp, Idling, Waiter};
 
 impl Access<Nested> for Sleeping {
     const KIND: &'static str = <Self as Access<Read>>::KIND;
@@ -111,6 +111,7 @@ sides!(Read => Nested, Write => Write, Upgradable => Upgradable);
 
 // SAFETY: `Sleeping` keeps the promises.
 unsafe impl RwAlgorithm for Recursive {
+    const IDLING: Idling = Idling::Sleeps;
     const INIT: Self = Self(Sleeping::INIT);
 
     fn is_locked(&self) -> bool {

@@ -11,7 +11,7 @@ use super::{MappedReadGuard, MappedWriteGuard, ReadGuard, UpgradableReadGuard, W
 use crate::Algorithm;
 use crate::machine::{self, AtomicU32, futex};
 use crate::mutex::Adaptive;
-use crate::wait::{GaveUp, Waiter};
+use crate::wait::{GaveUp, Idling, Waiter};
 
 /// The reader-writer lock to use by default: it spins briefly, then sleeps, and starves neither
 /// side. Kinds `rwlock_read` and `rwlock_write`.
@@ -162,6 +162,7 @@ impl Sleeping {
 // SAFETY: the gate admits one writer, which enters once its flag is up and the count is zero. No
 // reader raises the count from zero while the flag is up, and the count cannot overflow.
 unsafe impl RwAlgorithm for Sleeping {
+    const IDLING: Idling = Idling::Sleeps;
     const INIT: Self = Self {
         gate: Adaptive::INIT,
         state: AtomicU32::new(0),

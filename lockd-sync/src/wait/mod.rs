@@ -15,7 +15,7 @@ mod policy;
 mod settle;
 mod waiter;
 
-pub use crate::probe::Handoff;
+pub use crate::probe::{Handoff, Idling};
 pub use cancel::CancelToken;
 pub(crate) use event_count::EventCount;
 pub use policy::{Backoff, Monitor, Pause, Policy, Round, Yield};

@@ -168,7 +168,7 @@ pub const fn tid_of(owner: u64) -> u32 {
 pub struct Wait<W = u64> {
     /// The lock's [`mark`]. While it is zero, the other fields mean nothing.
     pub mark: W,
-    /// When the first try failed.
+    /// When the first try failed, or [`UNTIMED`].
     pub started: W,
     /// When the wait ended, or zero.
     pub ended: W,
@@ -178,6 +178,10 @@ pub struct Wait<W = u64> {
     /// When the lock was handed to this thread, or zero. Written before `ended`.
     pub handed_at: W,
 }
+
+/// In [`Wait::started`]: it has been too brief to time so far. The writer will not count the time that it
+/// spends off a CPU until then.
+pub const UNTIMED: u64 = u64::MAX;
 
 impl Wait {
     /// Whether the thread is still waiting.

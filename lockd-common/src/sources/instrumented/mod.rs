@@ -56,6 +56,8 @@ pub struct ThreadState {
     pub observed_until: u64,
     /// The start of the last wait that was counted as a hand-off stall.
     pub stalled_wait: u64,
+    /// Nonzero if the wait that it was last seen in was [untimed](arena::UNTIMED).
+    pub is_untimed: u64,
     /// Its record in each arena, or zero.
     pub records: [u64; ARENAS],
     /// Each arena's count of enrolments when it was last searched in vain.
@@ -112,6 +114,8 @@ pub struct LockCounts {
     pub holders: HolderCounts,
     /// The part of its waits that was spent off a CPU. The rest is spin.
     pub waiter_offcpu_ns: u64,
+    /// What untimed waits spent there, which is no part of the waits that the process has counted.
+    pub untimed_offcpu_ns: u64,
     /// Times that it was handed to a thread that was off its CPU.
     pub handoff_stalls: u64,
     /// Spin while a holder was off its CPU.

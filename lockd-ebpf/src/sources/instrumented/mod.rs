@@ -17,7 +17,7 @@ mod stall;
 mod tasks;
 mod waiter;
 
-use lockd_common::arena::{address_of, class_of};
+use lockd_common::arena::{UNTIMED, address_of, class_of};
 use lockd_common::process::{Image, Process};
 use lockd_common::samples::{RUNNING, Sample};
 use lockd_common::source::SourceId;
@@ -109,6 +109,7 @@ fn read_record(
     let live = record::read(base, &mut thread.sources.instrumented, tid, arena)?;
     waiter::observe(process, thread, &live.wait, arena, now);
     if live.wait.in_progress() {
+        thread.sources.instrumented.is_untimed = (live.wait.started == UNTIMED).into();
         thread.awaited = Awaited {
             source: ID,
             is_lock: 1,

@@ -142,7 +142,11 @@ pub fn switch_in(process: &Process, thread: &Thread, task: Task, away: u64) {
     if !task.is_doomed()
         && let Some(counts) = maps::counts(process, ClassId(thread.awaited.lock as u32))
     {
-        bpf::add(&mut counts.waiter_offcpu_ns, away);
+        if thread.sources.instrumented.is_untimed == 0 {
+            bpf::add(&mut counts.waiter_offcpu_ns, away);
+        } else {
+            bpf::add(&mut counts.untimed_offcpu_ns, away);
+        }
         bpf::add(&mut counts.holders.waiting_on_quota_ns, thread.stopped_ns);
     }
 }

@@ -121,8 +121,10 @@ impl Sums {
     /// Joins what the process and the kernel know. The kernel's counts must be the later reading:
     /// then spin can only come out too low, and only until the next one.
     pub fn stats(&self, kernel: &LockCounts, probed: bool) -> Stats {
+        let mut waiting = self.waiting;
+        waiting.waits.sum_ns = (waiting.waits.sum_ns).saturating_add(kernel.untimed_offcpu_ns);
         Stats {
-            waiting: self.waiting,
+            waiting,
             usage: Some(Usage {
                 spin_ns: self.usage.spin_ns.saturating_sub(kernel.waiter_offcpu_ns),
                 ..self.usage

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::mem;
 use std::sync::Arc;
 
-use lockd_common::arena::{class_of, tid_of};
+use lockd_common::arena::{UNTIMED, class_of, tid_of};
 use lockd_common::process::{Image, LockKey};
 use lockd_common::sources::instrumented::{
     ADD_ARENA, ARENAS, ASSUME_WAITING, INHERIT_ARENA, LockCounts, ProcessState,
@@ -108,7 +108,7 @@ impl Arenas {
         for live in contents
             .busy
             .values()
-            .filter(|live| live.wait.in_progress())
+            .filter(|live| live.wait.in_progress() && live.wait.started != UNTIMED)
         {
             let class = reader.class(class_of(live.wait.mark));
             let values = [tid_of(live.owner).into(), class.key, live.wait.started];

@@ -159,7 +159,7 @@ impl Reader {
                 tid: tid_of(live.owner),
                 class: self.class(id),
                 lock,
-                since: live.wait.started,
+                since: now - age_ns,
                 age_ns,
                 still_ns: still_ns.min(age_ns),
             }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use lockd_e2e::{Run, binary, needs_root, run, subject};
+use lockd_e2e::{Run, assert_seconds_near, binary, needs_root, run, subject};
 
 use crate::KINDS;
 
@@ -19,6 +19,16 @@ fn acquisitions_and_contentions_are_exact() {
             );
         }
     }
+}
+
+#[test]
+fn waits_that_are_timed_by_sample_keep_their_count_and_their_time_off_a_cpu() {
+    needs_root!();
+    let run = subject(&["brief-waits"]);
+    let (lock, truth) = (run.report.lock("subject"), run.truth());
+    assert_eq!(lock.count("contentions"), truth.count("contentions"));
+    let waited = (truth.seconds("napped"), truth.seconds("wall"));
+    assert_seconds_near("wait", lock.seconds("wait_seconds"), waited, 15.0);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use lockd_e2e::{Run, assert_count_near, binary, compile, needs_root, run};
+use lockd_e2e::{Run, assert_count_near, assert_seconds_near, binary, compile, needs_root, run};
 use tempfile::TempDir;
 
 fn preloaded(source: &str, flags: &[&str], arguments: &[&str]) -> Run {
@@ -36,6 +36,15 @@ fn a_mutex_in_c_and_in_cpp() {
     for source in ["preempted.c", "preempted.cpp"] {
         holders_are_preempted(source, "mutex", "pthread_mutex");
     }
+}
+
+#[test]
+fn a_wait_that_sleeps_is_timed_and_costs_no_probe() {
+    needs_root!();
+    let run = preloaded("futex_lock.c", &[], &["global", "sleeps"]);
+    let (lock, waited) = (run.report.lock("table_lock"), run.truth().seconds("waited"));
+    assert_seconds_near("wait", lock.seconds("wait_seconds"), (waited, waited), 5.0);
+    assert_eq!(run.report.health().seconds("cpu_seconds/probes"), 0.0);
 }
 
 #[test]

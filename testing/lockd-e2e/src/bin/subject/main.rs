@@ -3,6 +3,7 @@
 //! Each scenario measures its own truth with the kernel's clocks and counters, and prints it as one
 //! line of JSON.
 
+mod brief;
 mod clocks;
 mod counting;
 mod holding;
@@ -40,6 +41,7 @@ fn main() {
         ["throttled", cgroup] => holding::throttled(cgroup),
         ["nested"] => holding::nested(),
         ["contended", kind] => with_lock!(kind, counting::contended),
+        ["brief-waits"] => brief::waits(),
         ["short-threads"] => counting::short_threads(),
         ["killed", counts] => counting::killed(counts),
         ["family"] => counting::family(),
