@@ -64,6 +64,8 @@ pub struct Thread {
     pub stash_weight: u64,
     /// They pick the stacks to put aside: as it leaves for any other reason, and to wait for a lock.
     pub stash_samplers: [Sampler; 2],
+    /// What is known of the place where it last left its CPU.
+    pub habit: Habit,
     /// Each source's own.
     pub sources: ThreadState,
     /// What it ran when the sources last looked, if its runtime schedules tasks of its own.
@@ -90,6 +92,20 @@ impl Thread {
             self.off_since
         }
     }
+}
+
+/// What can be left undone at a place where threads often leave their CPUs.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Habit {
+    /// A bit for each group of locks that no thread has been found to hold there.
+    pub spared: u64,
+    /// One in so many of the stacks there is worth putting aside.
+    pub sparseness: u32,
+    /// Where the place is in the kernel's table.
+    pub slot: u16,
+    /// Nonzero if the thread held a lock that was spared, so that its hold has no stack yet.
+    pub was_wrong: u16,
 }
 
 /// In [`Retried::word`]: whichever thread wakes it, by a futex, a signal or a pipe, has let go.
@@ -146,9 +162,11 @@ pub struct Absence {
     /// Its end.
     pub until: u64,
     /// A [`Cause`](crate::scheduling::Cause).
-    pub cause: u64,
+    pub cause: u16,
+    /// The [`Habit::slot`] of the place where it began.
+    pub habit: u16,
     /// For how many its [`Stash`] stands, if it has one. Zero if another's stands for it.
-    pub weight: u64,
+    pub weight: u32,
     /// The [`Awaited::address`] of what the thread waited for, or zero.
     pub awaited: u64,
 }
@@ -183,5 +201,8 @@ pub struct Stash {
     /// From the stack pointer up.
     pub words: [u64; STASH_BYTES / 8],
 }
+
+// With what the kernel adds to an entry of a map, a larger one would take 2 KiB.
+const _: () = assert!(size_of::<Thread>() <= 960);
 
 crate::plain_data!(ThreadKey, Thread, StashKey, Stash);

@@ -115,7 +115,7 @@ fn walk(process: &mut Process, frames: &mut Frames) -> Option<()> {
 
 #[inline(always)]
 pub fn follow_frame_pointers(frames: &mut Frames) {
-    let first = Registers::current().at(setting!(calls.unwinding[2]));
+    let first = Registers::current().unwinding::<2>();
     follow(frames, first, |frame| {
         bpf::user_pair(frame).map(|[next, returns_to]| [returns_to, next])
     });

@@ -48,8 +48,14 @@ pub fn pick(sampler: &mut Sampler, crowd: u64, all_taken: u64, now: u64) -> u64 
     let weight =
         bpf::opaque(((bpf::add(&mut sampler.events, 1 + crowd) + crowd) / all_taken) as usize + 1)
             as u64;
-    if random().checked_rem(weight) == Some(0) {
-        weight
+    one_in(weight)
+}
+
+/// `weight`, with a chance of one in that, and otherwise zero.
+#[inline(always)]
+pub fn one_in(weight: u64) -> u64 {
+    if weight <= 1 || random().is_multiple_of(weight) {
+        weight.max(1)
     } else {
         0
     }
@@ -180,7 +186,12 @@ pub fn copy_stack(process: &Process, buffer: &mut Buffer) -> Option<usize> {
 #[inline(always)]
 pub fn registers() -> [u64; 4] {
     let registers = Registers::current();
-    [0, 1, 2, 3].map(|index| registers.at(setting!(calls.unwinding[index])))
+    [
+        registers.unwinding::<0>(),
+        registers.unwinding::<1>(),
+        registers.unwinding::<2>(),
+        registers.unwinding::<3>(),
+    ]
 }
 
 #[inline(always)]

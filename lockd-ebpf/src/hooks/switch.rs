@@ -20,7 +20,7 @@ use crate::kernel::{bpf, maps};
 use crate::sample::{self, Buffer, WAITERS};
 use crate::sleeps::{following, stash};
 use crate::sources::{Source, each_source};
-use crate::state::{cost, processes, quiet, quota, slices, threads};
+use crate::state::{cost, habits, processes, quiet, quota, slices, threads};
 
 const TASK_INTERRUPTIBLE: u32 = 1;
 const TASK_UNINTERRUPTIBLE: u32 = 2;
@@ -151,6 +151,9 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32) -> Opti
     thread.skipped = process.skipped;
     thread.off_since = now;
     thread.runtime_ns = task.runtime_ns().max(1);
+    if process.has_locks != 0 {
+        habits::note(process, &mut thread.habit, now);
+    }
     inspect(process, thread, tid, now);
     let mut needs_stack = false;
     if state & TASK_INTERRUPTIBLE != 0 {

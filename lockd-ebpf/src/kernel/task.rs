@@ -255,12 +255,18 @@ impl Registers {
 
     #[inline(always)]
     pub fn instruction_pointer(self) -> u64 {
-        typed_field(self.0, setting!(calls.unwinding[0]))
+        self.unwinding::<0>()
     }
 
     #[inline(always)]
     pub fn stack_pointer(self) -> u64 {
-        typed_field(self.0, setting!(calls.unwinding[1]))
+        self.unwinding::<1>()
+    }
+
+    /// One of those that unwinding starts from.
+    #[inline(always)]
+    pub fn unwinding<const N: usize>(self) -> u64 {
+        typed_field(self.0, setting!(calls.unwinding[N]))
     }
 
     #[inline(always)]

@@ -18,10 +18,11 @@ const SURELY_TICKED_NS: u64 = 100_000_000;
 
 /// The current thread, of `process`, has ended the hold.
 #[inline(always)]
-pub fn holder(process: &mut Process, thread: &Thread, hold: &Ended) -> Option<()> {
+pub fn holder(process: &mut Process, thread: &mut Thread, hold: &Ended) -> Option<()> {
+    let lacks_stack = core::mem::take(&mut thread.habit.was_wrong) != 0;
     let mut at_unlock = hold.waiting_ns;
     match hold.release.stacks {
-        Release::NO_STACK => return None,
+        Release::NO_STACK if !lacks_stack => return None,
         Release::FOR_NAMING => {
             let buffer = describe(RELEASED, process, hold, 0)?;
             return sample::send_with_stack(process, buffer);
@@ -96,11 +97,11 @@ fn absence(process: &mut Process, thread: &Thread, hold: &Ended, slot: usize) ->
         LEFT_HOLDING,
         process,
         hold,
-        absence.weight * part(hold.waiting_ns, share),
+        u64::from(absence.weight) * part(hold.waiting_ns, share),
     ) {
         buffer.sample.at = absence.from;
         buffer.sample.duration = absence.until.saturating_sub(absence.from);
-        buffer.sample.cause = absence.cause;
+        buffer.sample.cause = absence.cause.into();
         stash::send(process, buffer, stash);
     }
     Some(share)

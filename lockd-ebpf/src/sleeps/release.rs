@@ -10,7 +10,7 @@ use super::hold::{Ended, Release, WHOLE, part, share};
 use crate::kernel::bpf;
 use crate::kernel::global::global;
 use crate::kernel::task::Task;
-use crate::state::{counts, processes, threads};
+use crate::state::{counts, habits, processes, threads};
 
 global! {
     /// The current thread wakes `sleeper`, a thread of `process`, whose `totals` these are.
@@ -105,7 +105,8 @@ pub fn charge_absences(totals: &mut SleepCounts, hold: &Ended, holder: &Absences
         let absence = holder.latest.get(index)?;
         let share = hold.share_of(absence, known_from);
         if share != 0 {
-            charge(totals, hold, absence.cause as u32, share);
+            charge(totals, hold, absence.cause.into(), share);
+            habits::note_hold(absence.habit, absence.until.saturating_sub(absence.from));
             away += share;
         }
         Some(())

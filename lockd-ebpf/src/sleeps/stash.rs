@@ -42,7 +42,10 @@ pub fn put(process: &mut Process, thread: &mut Thread, tid: u32, next: Task) -> 
     let is_waiter = u64::from(thread.awaited.is_lock & 1);
     let sampler = &mut thread.stash_samplers[bpf::opaque(is_waiter as usize) & 1];
     let all_taken = OTHERS - is_waiter * (OTHERS - WAITS);
-    thread.stash_weight = sample::pick(sampler, 0, all_taken, thread.off_since);
+    let sparseness = u64::from(thread.habit.sparseness);
+    thread.stash_weight = sample::one_in(sparseness);
+    (thread.stash_weight != 0).then_some(())?;
+    thread.stash_weight *= sample::pick(sampler, 0, all_taken, thread.off_since);
     (thread.stash_weight != 0).then_some(())?;
     let key = key(process, tid, threads::next_slot(&thread.absences));
     let stash = maps::borrow(STASHES.get_ptr_mut(&key)).or_else(|| {

@@ -2,6 +2,7 @@
 
 pub mod cost;
 pub mod counts;
+pub mod habits;
 mod pid_filter;
 pub mod processes;
 pub mod quiet;

@@ -114,7 +114,8 @@ pub fn returns(thread: &mut Thread, task: Task) -> Option<()> {
     let absence = Absence {
         from: thread.on_since.saturating_sub(length),
         until: thread.on_since,
-        cause: slot.cause,
+        cause: slot.cause as u16,
+        habit: thread.habit.slot,
         weight: 1,
         awaited: 0,
     };

@@ -7,6 +7,7 @@ use lockd_common::losses::Loss;
 use lockd_common::process::Process;
 use lockd_common::thread::{ABSENCES, Absence, Absences, Thread, ThreadKey};
 
+use super::habits;
 use crate::kernel::settings::setting;
 use crate::kernel::{bpf, maps};
 
@@ -82,11 +83,14 @@ pub fn forget(process: &mut Process, tid: u32) {
 /// The absence that the thread has just come back from.
 #[inline(always)]
 pub fn last_absence(thread: &Thread) -> Absence {
+    let away = thread.on_since.saturating_sub(thread.off_since);
+    let is_lump = habits::is_lump(&thread.habit, away);
     Absence {
         from: thread.off_since,
         until: thread.on_since,
-        cause: thread.cause.into(),
-        weight: thread.stash_weight,
+        cause: thread.cause as u16,
+        habit: thread.habit.slot,
+        weight: bpf::opaque(if is_lump { 1 } else { thread.stash_weight } as usize) as u32,
         awaited: thread.awaited.address,
     }
 }

@@ -187,6 +187,12 @@ impl Call {
         }
     }
 
+    /// Whether it is the wait of a default mutex: private, with no set of bits.
+    #[inline(always)]
+    pub fn is_plain_wait(&self) -> bool {
+        self.operation == WAIT | PRIVATE
+    }
+
     /// Whether the caller has promised that no other process uses the futex.
     #[inline(always)]
     pub fn is_private(&self) -> bool {

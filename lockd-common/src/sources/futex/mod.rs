@@ -48,6 +48,8 @@ pub struct Contended {
     pub futex: u64,
     /// When. Zero if this entry has never been used.
     pub at: u64,
+    /// Equal to that if it has been seen to have no sleeper since.
+    pub idle_as_of: u64,
 }
 
 /// What this source knows of a thread.

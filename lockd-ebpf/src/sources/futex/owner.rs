@@ -15,12 +15,13 @@ use super::maps;
 use crate::kernel::bpf;
 use crate::kernel::maps::{loop_state, lose};
 use crate::sample;
-use crate::state::{counts, quiet, threads};
+use crate::state::{counts, habits, quiet, threads};
 
 /// A lock that no one has slept on for this long is no longer read at every switch.
 const CONTENDED_FOR_NS: u64 = 10_000_000_000;
 
-/// Puts the futex in the process's list, in place of the one that has been quiet for longest.
+/// Puts the futex in the process's list, in place of the one that has been quiet for longest. The
+/// sleeper must have been counted.
 #[inline(never)]
 pub fn follow(process: &Process, futex: Futex, now: u64) {
     let (Some(state), Some(chosen)) = (maps::state(process), loop_state()) else {
@@ -28,7 +29,9 @@ pub fn follow(process: &Process, futex: Futex, now: u64) {
     };
     *chosen = 0;
     bpf::repeat(CONTENDED, |index| {
-        let Contended { futex: listed, at } = *state.contended.get(index)?;
+        let Contended {
+            futex: listed, at, ..
+        } = *state.contended.get(index)?;
         if listed == futex.0 || at < state.contended.get(bpf::opaque(*chosen as usize))?.at {
             *chosen = index as u64;
         }
@@ -38,14 +41,8 @@ pub fn follow(process: &Process, futex: Futex, now: u64) {
     let Some(entry) = state.contended.get_mut(index) else {
         return;
     };
-    let replaced = core::mem::replace(
-        entry,
-        Contended {
-            futex: futex.0,
-            at: now,
-        },
-    )
-    .futex;
+    let replaced = core::mem::replace(&mut entry.futex, futex.0);
+    entry.at = now;
     if replaced != futex.0
         && maps::counts(process, replaced)
             .is_some_and(|totals| totals.sleeps.queue.waiters.away != 0 && totals.owners_seen != 0)
@@ -86,6 +83,8 @@ pub fn find_if_absent(
     owned.futex = futex.0;
     begin_absence(owned, totals, cause, now);
     holder.holding |= ID.bit();
+    holder.habit.was_wrong = habits::spares(&holder.habit, futex.0).into();
+    habits::note_owner(&holder.habit, futex.0);
     Some(())
 }
 
@@ -105,6 +104,33 @@ fn begin_absence(owned: &mut Owned, totals: &mut FutexCounts, cause: u32, now: u
     counts::count_switch(&mut totals.holders, cause, totals.sleeps.weight());
 }
 
+/// The entry's futex, or zero. Reading an owner word costs as much as five look-ups.
+///
+/// A lock with sleepers is always read, so the counts are exact. One without is read for the stack, in
+/// case a waiter comes while its holder is away, but not at a busy place where none has held it.
+#[inline(always)]
+fn worth_reading(process: &Process, thread: &Thread, entry: &mut Contended, now: u64) -> u64 {
+    let Contended {
+        futex,
+        at,
+        idle_as_of,
+    } = *entry;
+    let is_old = now.saturating_sub(at) > CONTENDED_FOR_NS;
+    let is_spared = (thread.off_since != 0) & habits::spares(&thread.habit, futex);
+    if futex == 0 || !(is_old | is_spared) {
+        return futex;
+    }
+    let is_slept_on = idle_as_of != at
+        && maps::counts(process, futex).is_some_and(|totals| totals.sleeps.queue.waiters.away != 0);
+    match (is_slept_on, is_old) {
+        (true, true) => entry.at = now,
+        (false, true) => entry.futex = 0,
+        (false, false) if idle_as_of != at => entry.idle_as_of = at,
+        _ => {}
+    }
+    futex * u64::from(is_slept_on)
+}
+
 /// Finds which of the contended locks the current thread holds.
 #[inline(never)]
 pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
@@ -113,16 +139,11 @@ pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
     };
     bpf::repeat(CONTENDED, |index| {
         // Entries are taken from the front.
-        let Contended { futex, at } = *state.contended.get(index).filter(|entry| entry.at != 0)?;
-        if futex != 0 && now.saturating_sub(at) > CONTENDED_FOR_NS {
-            let slept_on = maps::counts(process, futex)
-                .is_some_and(|totals| totals.sleeps.queue.waiters.away != 0);
-            *state.contended.get_mut(index)? = if slept_on {
-                Contended { futex, at: now }
-            } else {
-                Contended { futex: 0, at }
-            };
-        }
+        let entry = state
+            .contended
+            .get_mut(index)
+            .filter(|entry| entry.at != 0)?;
+        let futex = bpf::opaque(worth_reading(process, thread, entry, now) as usize) as u64;
         if futex == 0 || owner(Futex(futex)) != Some(tid) {
             return Some(());
         }
@@ -138,6 +159,9 @@ pub fn find_owned(process: &Process, thread: &mut Thread, tid: u32, now: u64) {
         }
         (owned.futex, owned.since) = (futex, 0);
         thread.holding |= ID.bit();
+        if leaving {
+            habits::note_owner(&thread.habit, futex);
+        }
         if let Some(totals) = maps::counts(process, futex)
             .filter(|totals| leaving && totals.sleeps.queue.waiters.away != 0)
         {

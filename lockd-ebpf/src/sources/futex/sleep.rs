@@ -5,8 +5,8 @@ use core::ffi::c_void;
 use lockd_common::process::Process;
 use lockd_common::sleeps::NAMING_SAMPLES;
 use lockd_common::sources::futex::{
-    ASSUME_SLEEPING, Call, Futex, FutexCounts, ID, MARK_OWNERLESS, TOO_MANY_FUTEXES, WAIT_CALL,
-    WAITV_CALL,
+    ASSUME_SLEEPING, Call, Futex, FutexCounts, ID, MARK_OWNERLESS, Shape, TOO_MANY_FUTEXES,
+    WAIT_CALL, WAITV_CALL,
 };
 use lockd_common::thread::{Awaited, Thread};
 
@@ -32,7 +32,7 @@ pub fn begin(process: &mut Process, thread: &mut Thread) -> bool {
     if read_call(&mut call).is_none() {
         return false;
     }
-    let futex = Futex(slept_on(&call));
+    let futex = Futex(slept_on(process, &call));
     if futex.0 == 0 {
         return false;
     }
@@ -41,16 +41,17 @@ pub fn begin(process: &mut Process, thread: &mut Thread) -> bool {
     };
     note_call(totals, thread, &call);
     await_futex(thread, futex);
+    if wake::is_ownerless_lock(totals, futex) {
+        thread.awaited.is_lock = 1;
+        following::add_sleeper(process, thread, &totals.sleeps);
+    }
+    let earlier = sleeps::begin(&mut totals.sleeps, thread);
     // The owner word of a shared lock may name a thread of any process.
     if futex.owner_word().is_some() && totals.sleeps.shared.inode == 0 {
         owner::follow(process, futex, thread.off_since);
         owner::find_if_absent(process, futex, totals, thread.off_since);
     }
-    if wake::is_ownerless_lock(totals, futex) {
-        thread.awaited.is_lock = 1;
-        following::add_sleeper(process, thread, &totals.sleeps);
-    }
-    sleeps::begin(&mut totals.sleeps, thread) < NAMING_SAMPLES
+    earlier < NAMING_SAMPLES
 }
 
 /// Of the futexes of a `futex_waitv`, the first stands for all.
@@ -81,7 +82,17 @@ fn read_call(call: &mut Call) -> Option<()> {
 
 /// The [`Futex`] that the call sleeps on, or zero.
 #[inline(never)]
-fn slept_on(call: &Call) -> u64 {
+fn slept_on(process: &Process, call: &Call) -> u64 {
+    // Memory is read to tell glibc's mutex from musl's idle waits, and only the first names its owner.
+    let mutex = Futex::new(call.address, Shape::Two);
+    if call.value == 2
+        && call.is_plain_wait()
+        && maps::counts(process, mutex.0).is_some_and(|totals| {
+            totals.sleeps.begun >= NAMING_SAMPLES && totals.usually_names_owner()
+        })
+    {
+        return mutex.0;
+    }
     bpf::opaque(call.futex(bpf::user).map_or(0, |futex| futex.0) as usize) as u64
 }
 

@@ -120,13 +120,13 @@ fn blame_absence(
     let stash = stash::find(history.stashes.get(slot)?, absence.from)?;
     let weight = sample::pick_by_waiting(
         process,
-        absence.weight * part(hold.waiting_ns, share),
+        u64::from(absence.weight) * part(hold.waiting_ns, share),
         hold.until,
     );
     if weight != 0 {
         samples::send(LEFT_HOLDING, process, goroutine, |sample| {
             describe_hold(sample, hold, weight);
-            (sample.at, sample.cause) = (absence.from, absence.cause);
+            (sample.at, sample.cause) = (absence.from, absence.cause.into());
             sample.duration = absence.until.saturating_sub(absence.from);
             stash::restore(sample, stash);
         });

@@ -94,7 +94,23 @@ fn a_hold_that_is_long_because_its_holder_sleeps_is_not_one() {
 fn the_first_long_sleep_of_a_holder_that_switches_all_the_time_is_blamed() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
-    let run = run(&[], compile("chatty.c", &[], folder.path()), &[]);
+    let program = compile("chatty.c", &[], folder.path());
+    assert_the_one_long_sleep_is_blamed(&run(&[], program, &[]));
+}
+
+/// glibc's mutex names its owner, and musl's does not.
+#[test]
+fn so_is_one_at_a_busy_place_where_no_lock_was_held_before() {
+    needs_root!();
+    for compile in [compile, compile_musl] {
+        let folder = tempfile::tempdir().unwrap();
+        let program = compile("chatty.c", &[], folder.path());
+        assert_the_one_long_sleep_is_blamed(&run(&[], program, &["rarely"]));
+    }
+}
+
+#[track_caller]
+fn assert_the_one_long_sleep_is_blamed(run: &Run) {
     let (lock, waited) = (
         run.report.lock("session_lock"),
         run.truth().seconds("waited"),
