@@ -1,4 +1,4 @@
-//! Instrumented locks with a daemon attached, against bare locks with no daemon running.
+//! Instrumented locks, with a daemon attached and with none, against bare locks with no daemon running.
 
 use anyhow::Result;
 
@@ -45,10 +45,17 @@ pub fn throughput(run: &Run, sheet: &mut Sheet) -> Result<()> {
 
 fn measure(run: &Run, cases: &[Case], figure: &str, bound: Bound, sheet: &mut Sheet) -> Result<()> {
     for (index, watched) in halves(run.rounds) {
-        half(run, &round(cases, index, run.rounds), watched, sheet)?;
+        let cases = round(cases, index, run.rounds);
+        half(run, &cases, watched, sheet)?;
+        for case in cases.iter().filter(|_| !watched) {
+            let sample = case.sample(Instrumented, run.shape)?;
+            worker::enter(sheet, &case.name("no daemon"), sample);
+        }
     }
-    for case in cases {
-        sheet.compare([&case.name("attached"), &case.name("bare")], figure, bound);
+    for label in ["attached", "no daemon"] {
+        for case in cases {
+            sheet.compare([&case.name(label), &case.name("bare")], figure, bound);
+        }
     }
     Ok(())
 }
