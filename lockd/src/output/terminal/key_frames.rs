@@ -8,7 +8,14 @@ pub fn key_frames(frames: &[Frame]) -> Vec<&Frame> {
         return frames.iter().collect();
     };
     let own = frames[first..].iter().filter(|frame| frame.own);
-    frames[..first].last().into_iter().chain(own).collect()
+    // The program meant to call what the preload library stands in front of.
+    let is_meant = |frame: &&Frame| !frame.module.starts_with("liblockd_preload");
+    let called = frames[..first].iter().rfind(is_meant);
+    called
+        .or(frames[..first].last())
+        .into_iter()
+        .chain(own)
+        .collect()
 }
 
 #[cfg(test)]
@@ -44,6 +51,18 @@ mod tests {
                 .collect();
             assert_eq!(names.join(" "), kept);
         }
+    }
+
+    #[test]
+    fn a_wrapped_call_goes_by_the_function_that_is_wrapped() {
+        let mut frames = stack(
+            1.0,
+            "futex_wait pthread_mutex_lock lockd_preload::lock save",
+        )
+        .frames;
+        frames[2].module = "liblockd_preload.so".into();
+        assert_eq!(key_frames(&frames)[0].function, "pthread_mutex_lock");
+        assert_eq!(key_frames(&frames[2..])[0].function, "lockd_preload::lock");
     }
 
     #[test]

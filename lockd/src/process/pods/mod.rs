@@ -102,19 +102,19 @@ fn list_and_watch(api: &Api, known: &Mutex<Known>, listed: &dyn Fn()) -> Result<
     let mut version = list.metadata.resource_version;
     loop {
         for change in api.watch(&version)? {
-            let change = change?;
-            match &change {
-                Change::Added(pod) | Change::Modified(pod) => lock(known).add(pod),
-                Change::Deleted(pod) => lock(known).remove(pod),
-                Change::Bookmark(_) | Change::Error(_) => {}
-            }
-            version = match change {
-                Change::Added(pod)
-                | Change::Modified(pod)
-                | Change::Deleted(pod)
-                | Change::Bookmark(pod) => pod.metadata.resource_version,
+            let pod = match change? {
+                Change::Added(pod) | Change::Modified(pod) => {
+                    lock(known).add(&pod);
+                    pod
+                }
+                Change::Deleted(pod) => {
+                    lock(known).remove(&pod);
+                    pod
+                }
+                Change::Bookmark(pod) => pod,
                 Change::Error(_) => return Ok(()),
             };
+            version = pod.metadata.resource_version;
         }
         thread::sleep(RESTS[0]);
     }
