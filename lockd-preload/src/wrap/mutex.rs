@@ -99,7 +99,7 @@ pub unsafe extern "C" fn lock(mutex: Mutex, caller: Caller) -> c_int {
 }
 
 #[inline(never)]
-#[allow(improper_ctypes_definitions, reason = "the ABI is for the tail call")]
+#[expect(improper_ctypes_definitions, reason = "the ABI is for the tail call")]
 unsafe extern "C" fn lock_slowly(mutex: Mutex, caller: Caller, tried: Option<bool>) -> c_int {
     // SAFETY: the caller's arguments.
     unsafe {
