@@ -7,6 +7,7 @@ use lockd_common::arena::{CLASS_CELL, COUNTERS_CELL, Class};
 
 use crate::arena::Arena;
 use crate::local::{self, Counters};
+use crate::sites;
 
 /// Sums over every thread.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,6 +66,11 @@ pub fn marked_held() -> usize {
             .filter(|slot| slot.load(Relaxed) != 0)
             .count()
     })
+}
+
+/// The instruction that lockd's uprobe replaces, by which a process knows that it is watched.
+pub fn probe_site() -> *const u8 {
+    sites::waiting as *const u8
 }
 
 /// How many cells of the arena are in use.

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use lockd_probe::inspect::{cells, dropped, marked_held, totals};
-use lockd_probe::{Idling, Kind, Tag};
+use lockd_probe::{Handoff, Idling, Kind, Tag};
 
 const KIND: Kind = Kind::exclusive("test");
 
@@ -58,6 +58,14 @@ fn a_spin_that_goes_on_is_timed_though_those_before_it_were_brief() {
         u128::from(seen.wait_ns) >= spun.as_nanos() * 99 / 100,
         "{seen:?}"
     );
+}
+
+#[test]
+fn a_process_that_nothing_watches_stamps_no_hand_off() {
+    let handoff = Handoff::new();
+    handoff.begin();
+    let is_blank = format!("{handoff:?}") == format!("{:?}", Handoff::new());
+    assert_eq!(is_blank, cfg!(target_arch = "x86_64"));
 }
 
 #[test]

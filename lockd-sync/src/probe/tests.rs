@@ -1,6 +1,6 @@
 //! A fair lock stamps a hand-off exactly while its chosen waiter has yet to run.
 
-use std::sync::Barrier;
+use std::sync::{Barrier, Once};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,27 @@ use crate::{Algorithm, RwAlgorithm, Timed};
 
 fn is_stamped(handoff: Option<&Handoff>) -> bool {
     format!("{:?}", handoff.unwrap()) != format!("{:?}", Handoff::new())
+}
+
+/// Only a watched process stamps. A uprobe needs root, so this changes the site as one would, but to a
+/// `ret`. On aarch64 every process counts as watched.
+fn seem_watched() {
+    const RET: u8 = 0xc3;
+    const PAGE: usize = 4096;
+    static ONCE: Once = Once::new();
+    if !cfg!(target_arch = "x86_64") {
+        return;
+    }
+    ONCE.call_once(|| {
+        let site = lockd_probe::inspect::probe_site().cast_mut();
+        let page = site.map_addr(|address| address & !(PAGE - 1)).cast();
+        let any_access = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
+        // SAFETY: the page stays executable, and the site is a one-byte `nop` before a `ret`.
+        unsafe {
+            assert_eq!(libc::mprotect(page, PAGE, any_access), 0);
+            site.write_volatile(RET);
+        }
+    });
 }
 
 static MEET: Barrier = Barrier::new(2);
@@ -68,6 +89,7 @@ fn stamps_a_grant<A: Algorithm>() {
 
 #[test]
 fn a_grant_is_stamped_until_the_waiter_runs() {
+    seem_watched();
     stamps_a_grant::<Ticket<Frozen>>();
     stamps_a_grant::<Mcs<Frozen>>();
     stamps_a_grant::<Clh<Frozen>>();
@@ -113,6 +135,7 @@ fn leaves_no_stamp<A: Timed>() {
 
 #[test]
 fn no_holder_finds_a_stale_stamp() {
+    seem_watched();
     leaves_no_stamp::<Ticket<Yield>>();
     leaves_no_stamp::<Mcs<Yield>>();
     leaves_no_stamp::<Clh<Yield>>();
