@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use lockd_bench::job::Job;
 use lockd_bench::programs::databases::{MariaDb, Postgres, debians_postgres};
-use lockd_e2e::{Daemon, Report, assert_seconds_near, eventually, needs_root, run};
+use lockd_e2e::{
+    Daemon, Report, Steal, assert_seconds_near, eventually, less_steal, needs_root, run,
+};
 
 use crate::native::share_of_blame;
 use crate::runtimes::{rows, source, versions, waiting};
@@ -193,6 +195,7 @@ fn sqlites_busy_waits_go_by_the_file_and_blame_the_slow_writer() {
     ] {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("queue.db");
+        let steal = Steal::start();
         let run = run(
             &[],
             "/usr/bin/python3",
@@ -215,7 +218,7 @@ fn sqlites_busy_waits_go_by_the_file_and_blame_the_slow_writer() {
         assert_seconds_near(
             &format!("{mode}, {how}"),
             waiting(&rows),
-            (waited, waited),
+            (less_steal(waited, steal.seconds()), waited),
             10.0,
         );
         assert_cure(&run.report, "queue.db", "BEGIN and COMMIT");

@@ -1,7 +1,7 @@
 //! The truth: what the kernel's own accounting says about this thread.
 
 use std::time::{Duration, Instant};
-use std::{iter, ops};
+use std::{fs, iter, ops};
 
 pub use lockd_e2e::{Steal, seconds_of};
 use serde_json::{Value, json};
@@ -13,6 +13,13 @@ pub fn wall() -> f64 {
 /// Reading this clock can end the thread's time slice, so it goes inside any other reading.
 pub fn cpu() -> f64 {
     seconds_of(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
+/// How long the thread with this folder in `/proc` has waited for a CPU.
+pub fn queued(folder: &str) -> f64 {
+    let statistics = fs::read_to_string(format!("/proc/{folder}/schedstat")).unwrap();
+    let nanoseconds: f64 = statistics.split(' ').nth(1).unwrap().parse().unwrap();
+    nanoseconds / 1e9
 }
 
 pub fn involuntary_switches() -> u64 {

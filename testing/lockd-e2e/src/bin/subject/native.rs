@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::clocks::{burn, cpu};
+use crate::clocks::{burn, cpu, queued};
 use crate::problems::{repeat, urgently};
 use crate::threads::crowded;
 
@@ -35,10 +35,8 @@ fn rare_slow(sleeps: bool) {
 /// time in the queue for one counts too.
 fn awake() -> f64 {
     static IS_EMULATED: LazyLock<bool> = LazyLock::new(lockd_e2e::in_guest);
-    let statistics =
-        IS_EMULATED.then(|| std::fs::read_to_string("/proc/thread-self/schedstat").unwrap());
-    let queued_ns = statistics.map_or(0.0, |line| line.split(' ').nth(1).unwrap().parse().unwrap());
-    cpu() + queued_ns / 1e9
+    let queued = IS_EMULATED.then(|| queued("thread-self"));
+    cpu() + queued.unwrap_or(0.0)
 }
 
 /// Slow and quick holders unlock on the same line.

@@ -9,7 +9,7 @@ use lockd_sync::mutex::{Algorithm, Lock};
 use serde_json::{Value, json};
 
 use crate::clocks::{Spent, Steal, burn};
-use crate::threads::start_waiter;
+use crate::threads::{Peer, start_waiter};
 
 const STALL: Duration = Duration::from_millis(600);
 
@@ -19,12 +19,13 @@ pub fn holder_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
         let (_guard, steal) = (lock.lock(), Steal::start());
         let waiter = start_waiter(scope, || drop(lock.lock()));
         // Until now the holder has been asleep for only a part of the time.
-        let before = waiter.cpu();
+        let (before, unqueued) = (waiter.cpu(), waiter.unqueued());
+        let early = plus_steal(before, steal.seconds());
         thread::sleep(STALL);
-        let spun = waiter.cpu();
+        let (spun, unqueued) = (waiter.cpu(), waiter.unqueued() - unqueued);
         // If something else takes the holder's CPU now, that is a stall too.
         let work = Spent::on(|| burn(STALL));
-        let at_most = plus_steal(spun, steal.seconds()) + work.offcpu();
+        let at_most = early + unqueued.max(spun - before) + work.offcpu();
         json!({"wasted": spun - before, "at_most": at_most})
     })
 }
@@ -42,7 +43,7 @@ extern "C" fn sleep_until_woken(_: i32) {
 /// The first waiter is put to sleep by a signal, and then the lock is released.
 pub fn successor_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
     let spun = std::sync::OnceLock::new();
-    let steal = Steal::start();
+    let clocks = |peer: Peer| (peer.cpu(), peer.unqueued());
     let before = thread::scope(|scope| {
         let guard = lock.lock();
         let first = start_waiter(scope, || drop(lock.lock()));
@@ -56,16 +57,17 @@ pub fn successor_away<A: Algorithm>(lock: &Lock<A, ()>) -> Value {
         }
         let second = start_waiter(scope, || {
             drop(lock.lock());
-            spun.get_or_init(crate::clocks::cpu);
+            spun.get_or_init(|| clocks(Peer::me()));
         });
-        let before = second.cpu();
+        let before = clocks(second);
         drop(guard);
         thread::sleep(STALL);
         WAKE.store(true, SeqCst);
         before
     });
-    let wasted = spun.get().unwrap() - before;
-    json!({"wasted": wasted, "at_most": plus_steal(wasted, steal.seconds())})
+    let after = spun.get().unwrap();
+    let wasted = after.0 - before.0;
+    json!({"wasted": wasted, "at_most": wasted.max(after.1 - before.1)})
 }
 
 /// One holder sleeps while far more locks stall than the kernel's map has room for.

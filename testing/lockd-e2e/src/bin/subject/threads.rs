@@ -60,6 +60,12 @@ impl Peer {
         clocks::seconds_of(self.clock)
     }
 
+    /// A clock of the time on a CPU, for a thread that never sleeps. Unlike [`Self::cpu`], it runs on
+    /// while a hypervisor steals that CPU.
+    pub fn unqueued(self) -> f64 {
+        clocks::wall() - clocks::queued(&format!("self/task/{}", self.tid))
+    }
+
     /// For a thread that does nothing more than call `lock`: returns when its first try is
     /// certain to have failed, because it sleeps on a futex or has spun for long.
     pub fn wait_until_stuck(self) {
