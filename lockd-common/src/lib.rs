@@ -14,6 +14,7 @@ pub mod cost;
 pub mod events;
 pub mod losses;
 pub mod pid_filter;
+pub mod polled;
 pub mod process;
 pub mod runtime;
 pub mod samples;

@@ -68,6 +68,8 @@ pub struct Process {
     pub runtime: Runtime,
     /// What its CPU quota has done to it.
     pub quota: Quota,
+    /// The [file](crate::polled) on which it last took a write lock with `fcntl`, or zero.
+    pub last_file: u64,
     /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.
     pub has_locks: u64,
     /// How many pages of code it had mapped when the daemon was last told.

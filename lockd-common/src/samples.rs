@@ -49,6 +49,8 @@ pub struct Sample {
     pub weight: u64,
     /// For an absence, a [`Cause`](crate::scheduling::Cause).
     pub cause: u64,
+    /// For an absence, its [`Thread::has_signalled`](crate::thread::Thread::has_signalled).
+    pub has_signalled: u64,
     /// For [`RAN_HOLDING`], the part of the stretch that the thread spent on a CPU.
     pub running_ns: u64,
     /// At a release, the image of the thread that is woken.

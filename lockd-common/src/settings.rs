@@ -83,6 +83,8 @@ pub struct Offsets {
     pub inode_sb: u32,
     pub super_block_dev: u32,
     pub task_files: u32,
+    pub task_nsproxy: u32,
+    pub nsproxy_ipc_ns: u32,
     pub files_fdt: u32,
     pub fdtable_fd: u32,
     pub vma_start: u32,

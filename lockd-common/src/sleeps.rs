@@ -65,6 +65,32 @@ pub struct SharedLock {
     pub offset: u64,
 }
 
+/// Who has woken the sleepers of something that may be no lock.
+///
+/// A *peer* is a thread that has itself slept on it. The waiters for a lock are woken by peers, and
+/// threads that wait for work by a producer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Wakes {
+    /// The sleepers that another thread has woken.
+    pub all: u64,
+    /// Those that a peer has.
+    pub by_peers: u64,
+    /// Those of them that it woke as no unlock does: all at once, or with a semaphore above 1.
+    pub surplus: u64,
+}
+
+impl Wakes {
+    /// Whether peers hand it on, one at a time. A slow holder may never have slept itself, and the
+    /// queue behind it still drains through peers.
+    #[inline(always)]
+    pub const fn is_handed_on(&self) -> bool {
+        (self.by_peers >= 3)
+            & (self.by_peers.wrapping_mul(5) >= self.all.wrapping_mul(2))
+            & (self.surplus.wrapping_mul(10) <= self.by_peers)
+    }
+}
+
 /// The sleepers of one lock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -111,4 +137,4 @@ pub const fn source_of(key: u64) -> SourceId {
     SourceId((key >> SOURCE_SHIFT) as u32)
 }
 
-crate::plain_data!(SleepCounts, SharedLock, Queue);
+crate::plain_data!(SleepCounts, SharedLock, Wakes, Queue);

@@ -1,5 +1,6 @@
 //! A thread of a watched process, as the kernel's map has it.
 
+use crate::polled::Polled;
 use crate::process::Sampler;
 use crate::runtime::Frames;
 use crate::samples::Named;
@@ -59,7 +60,9 @@ pub struct Thread {
     /// When its stack was last sent from a timer interrupt.
     pub ticked_at: u64,
     /// Nonzero once a stack has been put aside for it.
-    pub has_stashed: u64,
+    pub has_stashed: u32,
+    /// Nonzero if, since it got its CPU, it has woken a thread from a futex that looks like no lock.
+    pub has_signalled: u32,
     /// The [`Absence::weight`] of its latest.
     pub stash_weight: u64,
     /// They pick the stacks to put aside: as it leaves for any other reason, and to wait for a lock.
@@ -72,6 +75,8 @@ pub struct Thread {
     pub task: u64,
     /// Its latest wait for a lock of a runtime's.
     pub retried: Retried,
+    /// Its locks on files.
+    pub polled: Polled,
     /// Its latest times off a CPU.
     pub absences: Absences,
 }
@@ -110,6 +115,8 @@ pub struct Habit {
 
 /// In [`Retried::word`]: whichever thread wakes it, by a futex, a signal or a pipe, has let go.
 pub const ANY_WAKE: u64 = 1;
+/// In [`Retried::word`]: no one wakes it, since it [polls](crate::polled).
+pub const NO_WAKE: u64 = 2;
 
 /// One wait that is made of several sleeps, each but the last ended by a timeout.
 #[derive(Clone, Copy, Debug, Default)]
@@ -117,7 +124,7 @@ pub const ANY_WAKE: u64 = 1;
 pub struct Retried {
     /// The key of its lock, or zero once it has been counted.
     pub lock: u64,
-    /// The futex on which a release wakes it, [`ANY_WAKE`], or zero.
+    /// The futex on which a release wakes it, [`ANY_WAKE`], [`NO_WAKE`], or zero.
     pub word: u64,
     /// When its first sleep began.
     pub since: u64,
@@ -197,7 +204,9 @@ pub struct Stash {
     /// What got the CPU.
     pub next: Named,
     /// Nonzero if only the first of the words could be read.
-    pub is_short: u64,
+    pub is_short: u32,
+    /// The thread's [`Thread::has_signalled`] then.
+    pub has_signalled: u32,
     /// From the stack pointer up.
     pub words: [u64; STASH_BYTES / 8],
 }

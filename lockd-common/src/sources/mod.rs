@@ -10,6 +10,7 @@ pub mod postgres;
 pub mod python;
 pub mod rules;
 pub mod spin_loop;
+pub mod sysv_semaphore;
 
 /// What each source remembers about a thread from one switch to the next.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +21,6 @@ pub struct ThreadState {
     pub futex: futex::ThreadState,
     pub kernel_lock: kernel_lock::ThreadState,
     pub python: python::ThreadState,
-    pub rules: rules::ThreadState,
     pub spin_loop: spin_loop::ThreadState,
+    pub sysv_semaphore: sysv_semaphore::ThreadState,
 }

@@ -1,6 +1,7 @@
 //! The programs that all sources share. They name none.
 
 mod control;
+mod file_locks;
 mod lifecycle;
 mod switch;
 mod waking;

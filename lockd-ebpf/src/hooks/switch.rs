@@ -248,7 +248,7 @@ fn returned_at(process: &Process, thread: &Thread, task: Task) -> u64 {
 
 #[inline(always)]
 fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
-    thread.on_since = now;
+    (thread.on_since, thread.has_signalled) = (now, 0);
     let away = thread.on_since.saturating_sub(thread.off_since);
     quota::switch_in(process, thread, away);
     each_source!(process.sources, |S| S::switch_in(
@@ -291,6 +291,7 @@ fn sample_leaving(
     buffer.sample.at = thread.off_since;
     buffer.sample.weight = weight * thread.weight();
     buffer.sample.cause = thread.cause.into();
+    buffer.sample.has_signalled = thread.has_signalled.into();
     next.describe(&mut buffer.sample.next);
     if thread.waits_in_kernel != 0 {
         sample::add_kernel_stack(&mut buffer.sample);

@@ -6,6 +6,7 @@
 pub mod blame;
 pub mod following;
 pub mod hold;
+pub mod polled;
 pub mod release;
 pub mod retried;
 pub mod stash;

@@ -53,9 +53,9 @@ global! {
     }
 }
 
-/// A wait that a timeout ended for good is counted only now.
+/// A wait for `lock` begins, or none if that is zero. One that a timeout ended for good is counted only now.
 #[inline(never)]
-fn start(process: &Process, thread: &mut Thread, lock: u64) {
+pub fn start(process: &Process, thread: &mut Thread, lock: u64) {
     if thread.retried.slept_ns != 0
         && let Some(totals) = table::counts(process, thread.retried.lock)
     {

@@ -57,6 +57,7 @@ pub fn put(process: &mut Process, thread: &mut Thread, tid: u32, next: Task) -> 
         maps::borrow(STASHES.get_ptr_mut(&key))
     })?;
     (stash.from, stash.registers) = (thread.off_since, sample::registers());
+    stash.has_signalled = thread.has_signalled;
     next.describe(&mut stash.next);
     runtime::frames(process, &mut stash.frames);
     let top = stash.registers[1];
@@ -81,6 +82,7 @@ pub fn find<'a>(key: &StashKey, from: u64) -> Option<&'a mut Stash> {
 #[inline(always)]
 pub fn restore(sample: &mut Sample, stash: &Stash) {
     (sample.registers, sample.next) = (stash.registers, stash.next);
+    sample.has_signalled = stash.has_signalled.into();
     let (into, from) = (sample.frames.as_mut_ptr(), stash.frames.as_ptr());
     // SAFETY: both are of this size.
     unsafe { bpf_probe_read_kernel(into.cast(), size_of_val(&stash.frames) as u32, from.cast()) };

@@ -11,6 +11,7 @@ pub mod python;
 pub mod rules;
 mod source;
 pub mod spin_loop;
+pub mod sysv_semaphore;
 
 pub use source::Source;
 
@@ -27,6 +28,7 @@ macro_rules! each_source {
             hotspot::HotSpot,
             futex::Futexes,
             file_lock::FileLocks,
+            sysv_semaphore::SysvSemaphores,
             kernel_lock::KernelLocks,
             spin_loop::SpinLoops
         ] $bits, $source, $step)

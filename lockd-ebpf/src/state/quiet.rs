@@ -77,6 +77,14 @@ pub fn leaves(task: Task, cause: impl FnOnce() -> Option<Cause>) -> bool {
     slot.mark != 0
 }
 
+/// The current task's next switch is to be recorded.
+#[inline(always)]
+pub fn end(task: Task) {
+    if let Some(slot) = own_slot(task.host_tid()) {
+        slot.mark = 0;
+    }
+}
+
 /// The sources have just looked at the current thread.
 #[inline(always)]
 pub fn note_locks(process: &mut Process, thread: &Thread, now: u64) {

@@ -93,6 +93,8 @@ impl Types {
             inode_sb: needed("inode.i_sb")?,
             super_block_dev: needed("super_block.s_dev")?,
             task_files: needed("task_struct.files")?,
+            task_nsproxy: needed("task_struct.nsproxy")?,
+            nsproxy_ipc_ns: needed("nsproxy.ipc_ns")?,
             files_fdt: needed("files_struct.fdt")?,
             fdtable_fd: needed("fdtable.fd")?,
             vma_start: needed("vm_area_struct.vm_start")?,

@@ -237,6 +237,9 @@ impl Driver {
             {
                 source.waiter_seen(cx, class.key, &trace);
             }
+            for class in Blame::held(sample) {
+                by_id(sources, class.source).map(|source| source.holder_seen(cx, class.key));
+            }
             trace
         })
     }
@@ -288,20 +291,30 @@ impl Driver {
             return;
         }
         wanted.sort_by_key(|wait| wait.since);
-        let pid = watched.pid();
-        let outer_ids: HashMap<u32, u32> = (threads::all(pid)
+        let outer_ids: HashMap<u32, u32> = (threads::all(watched.pid())
             .into_iter()
             .map(|(outer, task)| (task.tid, outer)))
         .collect();
         for wait in wanted.into_iter().take(MAX_STACKS_READ) {
             let outer = outer_ids.get(&wait.tid);
-            let in_any_call = |&outer| threads::sleeper(pid, outer, |_, _| Some(()));
-            if let Some(sleeper) = outer.and_then(in_any_call) {
-                let stack = RawStack::of_sleeper(wait.tid, &sleeper);
-                let trace = self.with(watched, |sources, cx| unwind(sources, cx, stack));
+            if let Some(trace) =
+                outer.and_then(|&outer| self.stack_of_sleeper(watched, outer, wait.tid))
+            {
                 (watched.totals.blame).waits_at(wait.tid, wait.class, clock::now(), &trace);
             }
         }
+    }
+
+    /// `None` unless the thread is in a system call. Its ids are those in lockd's namespace and in its own.
+    pub fn stack_of_sleeper(
+        &mut self,
+        watched: &mut Watched,
+        outer: u32,
+        tid: u32,
+    ) -> Option<Trace> {
+        let sleeper = threads::sleeper(watched.pid(), outer, |_, _| Some(()))?;
+        let stack = RawStack::of_sleeper(tid, &sleeper);
+        Some(self.with(watched, |sources, cx| unwind(sources, cx, stack)))
     }
 
     fn file_samples(&mut self, watched: &mut Watched) {

@@ -8,6 +8,7 @@ mod driver;
 mod executables;
 mod handle;
 mod health;
+mod leaders;
 mod problems;
 mod selection;
 mod settings;

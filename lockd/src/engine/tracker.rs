@@ -3,9 +3,9 @@
 use lockd_common::events::Departure;
 use lockd_common::process::{BY_NAME, Image, LAUNCHER};
 
-use super::deadlocks;
 use super::driver::Driver;
 use super::watchlist::Watchlist;
+use super::{deadlocks, leaders};
 use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Event, Origin};
 use crate::diagnosis::deadlocks::{Cycle, SETTLED_NS};
@@ -162,6 +162,7 @@ impl Tracker {
             self.driver.read(watched, reading);
         }
         deadlocks::across(&mut self.watchlist.images);
+        leaders::find(&mut self.driver, &mut self.watchlist.images);
         // The last counts of those that ended meanwhile.
         self.take_events();
     }

@@ -4,6 +4,7 @@ pub mod clock;
 mod facts;
 mod identity;
 mod kind;
+pub mod leader;
 pub mod limits;
 pub mod losses;
 pub mod rules;

@@ -58,6 +58,9 @@ impl SystemCall {
     }
 }
 
+/// Stands for the frame pointer, which `/proc` does not show. No frame is at an odd address.
+pub const UNKNOWN_REGISTER: u64 = 0x55;
+
 /// A thread that is blocked in a system call now.
 pub struct Sleeper<T> {
     pub waits_for: T,
@@ -77,7 +80,7 @@ pub fn sleeper<T: Send + 'static>(
         let call = SystemCall::parse(&line)?;
         Some(Sleeper {
             waits_for: explain(&call, memory)?,
-            registers: [call.return_address, call.stack_pointer, 0, 0],
+            registers: [call.return_address, call.stack_pointer, UNKNOWN_REGISTER, 0],
             stack: memory.stack(call.stack_pointer),
         })
     };

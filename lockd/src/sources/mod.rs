@@ -15,6 +15,7 @@ mod runtime;
 mod sleeps;
 mod source;
 mod spin_loop;
+mod sysv_semaphore;
 mod takeover;
 
 use std::collections::BTreeSet;
@@ -35,6 +36,7 @@ pub static ALL: &[&Definition] = &[
     &hotspot::DEFINITION,
     &futex::DEFINITION,
     &file_lock::DEFINITION,
+    &sysv_semaphore::DEFINITION,
     &kernel_lock::DEFINITION,
     &spin_loop::DEFINITION,
 ];

@@ -11,8 +11,8 @@ use lockd_common::source::SourceId;
 
 use super::context::{Context, Scan};
 use super::source::{End, RawStack, Reading, Source};
-use crate::bpf::Bpf;
 use crate::bpf::events::Origin;
+use crate::bpf::{Bpf, Types};
 use crate::model::clock::{self, SECOND};
 use crate::model::rules::Rules;
 use crate::model::stats::Stats;
@@ -145,6 +145,12 @@ impl Activity {
             }));
         }
     }
+}
+
+/// For [`Programs::requires`](crate::bpf::Programs::requires).
+pub fn requires_file_locks(types: &Types) -> Result<(), String> {
+    let found = types.tracepoint_arguments("posix_lock_inode").map(drop);
+    found.ok_or_else(|| "this kernel was built without CONFIG_FILE_LOCKING".into())
 }
 
 pub fn file_name(counts: &SleepCounts) -> Option<String> {
@@ -332,6 +338,11 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
         if tracked.clue.is_none() {
             tracked.clue = self.locks.clue_from(cx, key, trace);
         }
+    }
+
+    fn holder_seen(&mut self, cx: &mut Context, key: u64) {
+        let known = self.images.entry(cx.image()).or_default();
+        known.entry(key).or_default();
     }
 
     fn begin_round(&mut self, round: &Round) {

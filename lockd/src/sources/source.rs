@@ -145,6 +145,9 @@ pub trait Source {
     /// A thread was sampled at `trace` while it waited for the class with this key.
     fn waiter_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
 
+    /// A thread was sampled while it held the class with this key.
+    fn holder_seen(&mut self, _: &mut Context, _key: u64) {}
+
     /// A thread was sampled at `trace` as it woke a waiter of this image.
     fn waker_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
 

@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use lockd_common::samples::{INVOLVED, Involved, Named, Sample};
+use lockd_common::samples::{INVOLVED, Involved, LEAVING, Named, RUNNING, Sample};
 use lockd_common::scheduling::Cause;
 
 use super::holds::{Charge, Ticks};
+use super::leading::{Sleep, Sleeps};
 use super::profile::{Profile, Stacks};
 use crate::model::{Absence, LockClass, Spin, Task, Trace, Wait, text};
 
@@ -24,6 +25,7 @@ pub struct Blame {
     pub ticks: Ticks,
     /// Where the threads that woke sleepers had been, by the waiting that they ended.
     pub(super) releasers: HashMap<LockClass, Stacks>,
+    pub(super) sleeps: Sleeps,
     /// The worst since the last reading, worst first.
     stalls: Vec<PendingStall>,
     /// The latest stretches of spin.
@@ -81,6 +83,13 @@ impl Blame {
             .map(class_of)
     }
 
+    /// What it holds, if it is followed through its holds.
+    pub fn held(sample: &Sample) -> impl Iterator<Item = LockClass> {
+        let is_followed = [RUNNING, LEAVING].contains(&sample.header.kind);
+        let held = (involved(sample).iter()).filter(move |lock| is_followed && lock.held != 0);
+        held.map(class_of)
+    }
+
     pub fn running(&mut self, sample: &Sample, trace: &Trace) {
         self.note_wait(sample, trace);
         self.ticks.add(sample, trace);
@@ -121,9 +130,11 @@ impl Blame {
             class,
             trace,
             waiting_ns,
+            sleep,
         }: Charge,
     ) {
         if waiting_ns != 0 {
+            self.sleeps.add(class, sleep, &trace, waiting_ns);
             (self.releasers.entry(class).or_default()).add(trace, waiting_ns, true);
         }
     }
@@ -144,8 +155,10 @@ impl Blame {
             } else {
                 lock.waiting
             };
-            self.charge(lock, &trace, waited.saturating_mul(left.weight));
+            let weight = waited.saturating_mul(left.weight);
+            self.charge(lock, &trace, weight);
             if lock.held != 0 && waited != 0 {
+                (self.sleeps).add(class_of(lock), Sleep::of(&left), &trace, weight);
                 self.add_stall(lock, &left, back.duration, &trace, false);
             }
         }
@@ -223,6 +236,13 @@ impl Blame {
             tid => self.waits.get(&(tid, wait.class)).filter(fits),
         };
         Some(seen?.trace.clone())
+    }
+
+    /// Where a thread was last seen to wait for each class.
+    pub(super) fn waiters(&self) -> HashMap<LockClass, Trace> {
+        let mut seen = Vec::from_iter(self.waits.values());
+        seen.sort_by_key(|seen| seen.at);
+        HashMap::from_iter(seen.iter().map(|seen| (seen.class, seen.trace.clone())))
     }
 
     pub fn waits_at(&mut self, tid: u32, class: LockClass, at: u64, trace: &Trace) {

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 
-use lockd_common::samples::Sample;
+use lockd_common::samples::{LEFT_HOLDING, Sample};
 
 use crate::model::{LockClass, Ran, Trace};
 
 use super::blame::class_of;
+use super::leading::Sleep;
 
 /// A second or more of one process's samples.
 const TICKS: usize = 1024;
@@ -16,6 +17,8 @@ pub struct Charge {
     pub class: LockClass,
     pub trace: Trace,
     pub waiting_ns: u64,
+    /// If the holder slept there.
+    pub sleep: Option<Sleep>,
 }
 
 impl Charge {
@@ -26,6 +29,7 @@ impl Charge {
             class: class_of(lock),
             trace,
             waiting_ns: lock.waiting,
+            sleep: Sleep::of(sample).filter(|_| sample.header.kind == LEFT_HOLDING),
         }
     }
 }
@@ -85,6 +89,7 @@ impl Ticks {
             class: hold.class,
             trace: tick.trace.clone(),
             waiting_ns: (tick.time_ns as f64 * waiters) as u64,
+            sleep: None,
         };
         self.0.iter().filter(is_inside).map(charge).collect()
     }

@@ -1,5 +1,6 @@
 //! Adds the facts about one image to the series, whichever source they come from.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashSet};
 
 use super::Totals;
@@ -108,6 +109,7 @@ impl ImageTotals {
                     class,
                     trace,
                     waiting_ns,
+                    sleep: None,
                 });
             }
             Fact::Sampled {
@@ -174,10 +176,13 @@ impl ImageTotals {
     /// `samples_running`, a holder that stays on its CPU is never sampled inside its hold.
     pub fn file_samples(&mut self, totals: &mut Totals, samples_running: bool) {
         let mut releasers = std::mem::take(&mut self.blame.releasers);
+        let mut profiles = std::mem::take(&mut self.blame.profiles);
+        let sleeps = std::mem::take(&mut self.blame.sleeps);
         for &class in releasers.keys() {
-            self.blame.profiles.entry(class).or_default();
+            profiles.entry(class).or_default();
         }
-        for (class, mut profile) in std::mem::take(&mut self.blame.profiles) {
+        let waiters = LazyCell::new(|| self.blame.waiters());
+        for (class, mut profile) in profiles {
             // Without an owner word, or without timer samples, the releases tell more. So they do if
             // the holder had left its CPU before any thread wanted the lock.
             let releasers = releasers.remove(&class);
@@ -188,6 +193,10 @@ impl ImageTotals {
                 profile.holders = releasers.unwrap_or_default();
             }
             if let Some(labels) = self.series(class) {
+                if let Some(waiter) = waiters.get(&class) {
+                    let blamed_ns = profile.holders.total() as u64;
+                    totals.add_leading(labels, &sleeps.weigh(class, waiter, blamed_ns));
+                }
                 totals.add_stacks(labels, profile);
             }
         }

@@ -4,6 +4,7 @@ mod blame;
 mod exported;
 mod holds;
 mod image;
+mod leading;
 mod profile;
 mod series;
 mod services;
@@ -15,6 +16,7 @@ pub use blame::Blame;
 pub use exported::Exported;
 pub use holds::Charge;
 pub use image::ImageTotals;
+use leading::Leading;
 pub use profile::{Profile, Stacks};
 pub use series::{Contribution, Recent, Standstill};
 use series::{Present, Series};
@@ -26,7 +28,7 @@ use timeline::Timeline;
 use crate::model::clock::SECOND;
 use crate::model::limits::Limits;
 use crate::model::losses::{Reason, TOO_MANY_SERIES};
-use crate::model::stats::Stats;
+use crate::model::stats::{self, Stats};
 use crate::model::{Api, Clues, Kind, Labels, Lock};
 
 /// The label value for what did not fit.
@@ -72,8 +74,10 @@ impl Totals {
         };
         let mut growth = Stats::default();
         growth.advance(&mut contribution.seen, reading);
-        series.stats.add(&growth);
-        series.periods[0].stats.add(&growth);
+        if !series.is_idle() {
+            series.stats.add(&growth);
+            series.periods[0].stats.add(&growth);
+        }
         series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
         series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
         series.is_estimated |= contribution.is_sampled && growth.waiting.waits.sum_ns != 0;
@@ -168,6 +172,41 @@ impl Totals {
         }
     }
 
+    fn add_leading(&mut self, labels: &Labels, leading: &Leading) {
+        if let Some(series) = self.series.get_mut(labels) {
+            stats::add(&mut series.periods[0].leading, leading);
+        }
+    }
+
+    /// Whether it is time to look for the leader of a lock that has stood still for so long. That is
+    /// done ever less often, but in every period.
+    pub fn wants_leader(&mut self, labels: &Labels, still_ns: u64, now: u64) -> bool {
+        let due = self
+            .series
+            .get_mut(labels)
+            .map(|series| &mut series.leader_due);
+        let due = due.filter(|due| now >= **due);
+        due.map(|due| *due = now + (still_ns / 4).min(PERIOD_NS / 2))
+            .is_some()
+    }
+
+    /// Its holder has been found waiting for work, behind which others have waited so long.
+    pub fn note_leader(&mut self, labels: &Labels, waiting_ns: u64) {
+        if let Some(series) = self.series.get_mut(labels) {
+            let known = &mut series.periods[0].leading.for_work_ns;
+            *known = waiting_ns.max(*known);
+        }
+    }
+
+    /// All but those whose waiters are idle.
+    fn shown(&self) -> impl Iterator<Item = (&Labels, &Series)> {
+        let all = self
+            .series
+            .iter()
+            .map(|(labels, series)| (labels, &**series));
+        all.filter(|(_, series)| !series.is_idle())
+    }
+
     pub fn note_unprobed(&mut self, labels: &Labels) {
         if let Some(series) = self.series.get_mut(labels) {
             series.present.unprobed = true;
@@ -220,14 +259,11 @@ impl Totals {
             holder_stacks: Vec::new(),
             waiter_stacks: Vec::new(),
         };
-        self.series
-            .iter()
-            .map(|(labels, series)| lock((labels, series)))
-            .collect()
+        self.shown().map(lock).collect()
     }
 
     pub fn recent(&self, is_wanted: impl Fn(&Labels) -> bool) -> Vec<Recent> {
-        let wanted = self.series.iter().filter(|(labels, _)| is_wanted(labels));
+        let wanted = self.shown().filter(|(labels, _)| is_wanted(labels));
         let recent = wanted.map(|(labels, series)| {
             let [current, before] = &series.periods;
             let mut stats = current.stats;

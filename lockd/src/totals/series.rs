@@ -1,7 +1,8 @@
 //! What is kept of one series.
 
+use super::leading::Leading;
 use super::profile::Profile;
-use crate::model::stats::{Stalls, Stats};
+use crate::model::stats::{self, Stalls, Stats};
 use crate::model::{Clues, Labels, Trace};
 
 /// One process's contribution to one series.
@@ -65,6 +66,7 @@ pub(super) struct Period {
     pub(super) active_ns: u64,
     /// The longest of those that ended with their process.
     pub(super) abandoned: Standstill,
+    pub(super) leading: Leading,
 }
 
 /// What the latest round of readings saw of a series.
@@ -92,9 +94,17 @@ pub(super) struct Series {
     pub(super) is_estimated: bool,
     /// It has had waits that no uprobe saw.
     pub(super) missed_stalls: bool,
+    /// When its leader may next be looked for.
+    pub(super) leader_due: u64,
 }
 
 impl Series {
+    pub(super) fn is_idle(&self) -> bool {
+        let mut leading = self.periods[0].leading;
+        stats::add(&mut leading, &self.periods[1].leading);
+        leading.is_idle()
+    }
+
     /// Hides stalls that have stopped being counted, or that are zero for want of counting.
     pub(super) fn as_known(&self, mut stats: Stats) -> Stats {
         let is_unknown = |stalls: &mut Stalls| {

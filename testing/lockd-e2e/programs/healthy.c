@@ -3,19 +3,26 @@
 #include <pthread.h>
 #include <semaphore.h>
 #include <stdatomic.h>
+#include <sys/sem.h>
 #include <time.h>
 #include <unistd.h>
 
 static sem_t jobs, slots;
 static pthread_mutex_t guard = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
-static int queued, is_taken;
+static int queued, is_taken, orders;
 
 static void *take_jobs(void *unused) {
     for (;; sem_post(&slots)) {
         sem_wait(&jobs);
         usleep(300);
     }
+    return unused;
+}
+
+static void *take_orders(void *unused) {
+    while (semop(orders, &(struct sembuf){.sem_op = -1}, 1) == 0)
+        usleep(300);
     return unused;
 }
 
@@ -58,20 +65,23 @@ int main(int count, char **arguments) {
     int is_built = count > 1 && arguments[1][0] == 'b';
     sem_init(&jobs, 0, 0);
     sem_init(&slots, 0, 2);
+    orders = semget(IPC_PRIVATE, 1, 0600);
     pthread_t thread;
     for (int i = 0; i < 4; i++) {
         pthread_create(&thread, NULL, is_built ? take_turns : take_queued, NULL);
         pthread_create(&thread, NULL, take_jobs, NULL);
+        pthread_create(&thread, NULL, take_orders, NULL);
     }
     for (int i = 0; i < 300; i++, usleep(3000)) {
         for (int burst = 0; burst <= i % 4; burst++) {
             sem_wait(&slots);
             sem_post(&jobs);
         }
+        semop(orders, &(struct sembuf){.sem_op = 1}, 1);
         pthread_mutex_lock(&guard);
         if (!is_built && ++queued)
             pthread_cond_signal(&changed);
         pthread_mutex_unlock(&guard);
     }
-    return 0;
+    return semctl(orders, 0, IPC_RMID);
 }

@@ -17,6 +17,7 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/sem.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -30,10 +31,13 @@
 #define WORKERS 4
 #define NOINLINE __attribute__((noinline))
 
-enum { SEMAPHORE, FUTEX, FUTEX_WAITV, FUTEX_WAIT, SPIN, YIELD, SHARED_MUTEX, SHARED_SEMAPHORE, FLOCK, FCNTL, LOCKS };
+enum {
+    SEMAPHORE, FUTEX, FUTEX_WAITV, FUTEX_WAIT, SPIN, YIELD,
+    SHARED_MUTEX, SHARED_SEMAPHORE, SYSV_SEMAPHORE, FLOCK, FCNTL, POLLED_FLOCK, POLLED_FCNTL, LOCKS
+};
 static const char *const LOCK_NAMES[LOCKS] = {
     "semaphore", "futex", "futex_waitv", "futex_wait", "spin", "yield",
-    "shared_mutex", "shared_semaphore", "flock", "fcntl",
+    "shared_mutex", "shared_semaphore", "sysv_semaphore", "flock", "fcntl", "polled_flock", "polled_fcntl",
 };
 
 struct lock {
@@ -55,7 +59,7 @@ static struct {
 } *shared;
 
 static struct lock table_lock;
-static int kind, sleeps;
+static int kind, sleeps, semaphores;
 static const char *holders, *directory;
 static _Thread_local struct lock *mine;
 static _Thread_local int file;
@@ -77,8 +81,12 @@ static long note_waiters(int change) {
     return total;
 }
 
-static void lock_range(int type) {
-    fcntl(file, F_SETLKW, &(struct flock){.l_type = type, .l_len = 1});
+static int lock_range(int command, int type) {
+    return fcntl(file, command, &(struct flock){.l_type = type, .l_len = 1});
+}
+
+static void change_semaphore(int by) {
+    semop(semaphores, &(struct sembuf){.sem_num = mine - shared->locks, .sem_op = by}, 1);
 }
 
 static NOINLINE void take_spinning(atomic_uint *word) {
@@ -100,7 +108,13 @@ static void take(void) {
     case SHARED_SEMAPHORE: sem_wait(&mine->semaphore); break;
     case SHARED_MUTEX: pthread_mutex_lock(&mine->mutex); break;
     case FLOCK: flock(file, LOCK_EX); break;
-    case FCNTL: lock_range(F_WRLCK); break;
+    case FCNTL: lock_range(F_SETLKW, F_WRLCK); break;
+    case SYSV_SEMAPHORE: change_semaphore(-1); break;
+    case POLLED_FLOCK:
+    case POLLED_FCNTL:
+        while (kind == POLLED_FLOCK ? flock(file, LOCK_EX | LOCK_NB) : lock_range(F_SETLK, F_WRLCK))
+            usleep(1500);
+        break;
     case SPIN:
     case YIELD: take_spinning(&mine->word); break;
     case FUTEX:
@@ -121,8 +135,11 @@ static void give(void) {
     case SEMAPHORE:
     case SHARED_SEMAPHORE: sem_post(&mine->semaphore); break;
     case SHARED_MUTEX: pthread_mutex_unlock(&mine->mutex); break;
-    case FLOCK: flock(file, LOCK_UN); break;
-    case FCNTL: lock_range(F_UNLCK); break;
+    case SYSV_SEMAPHORE: change_semaphore(1); break;
+    case FLOCK:
+    case POLLED_FLOCK: flock(file, LOCK_UN); break;
+    case FCNTL:
+    case POLLED_FCNTL: lock_range(F_SETLKW, F_UNLCK); break;
     case FUTEX_WAIT:
         if (atomic_exchange(&mine->word, 0) == 2)
             syscall(454, &mine->word, 0xffffffffL, 1, 2 | FUTEX_PRIVATE_FLAG);
@@ -193,10 +210,12 @@ int main(int count, char **arguments) {
     pthread_mutexattr_init(&between_processes);
     pthread_mutexattr_setpshared(&between_processes, PTHREAD_PROCESS_SHARED);
     sem_init(&table_lock.semaphore, 0, 1);
+    semaphores = kind == SYSV_SEMAPHORE ? semget(IPC_PRIVATE, WORKERS, 0600) : -1;
     pthread_t threads[WORKERS];
     for (intptr_t i = 0; i < WORKERS; i++) {
         pthread_mutex_init(&shared->locks[i].mutex, &between_processes);
         sem_init(&shared->locks[i].semaphore, 1, 1);
+        semctl(semaphores, i, SETVAL, 1);
         if (kind < SHARED_MUTEX)
             pthread_create(&threads[i], NULL, work, (void *)i);
         else if (fork() == 0)
@@ -206,6 +225,7 @@ int main(int count, char **arguments) {
     shared->done = 1;
     for (int i = 0; i < WORKERS; i++)
         kind < SHARED_MUTEX ? pthread_join(threads[i], NULL) : wait(NULL);
+    semctl(semaphores, 0, IPC_RMID);
     printf("{\"lock\": \"%s\", \"waited\": %f, \"spun\": %f", arguments[1], shared->waited_ns / 1e9, shared->spun_ns / 1e9);
     for (int i = 0; i < 5; i++)
         printf(", \"holder_%d\": %f", i, shared->caused_ns[i] / 1e9);

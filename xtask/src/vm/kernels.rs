@@ -11,11 +11,12 @@ use super::guest::{Kernel, PASSED, Series};
 use crate::target_dir;
 
 /// The tests of what the kernel programs do. The rest are the same on any kernel.
-const SUITES: [&str; 29] = [
+const SUITES: [&str; 30] = [
     "budget::",
     "commands::",
     "counts::",
     "diagnosis::",
+    "followers::",
     "futex::",
     "holders::",
     "hosts::",

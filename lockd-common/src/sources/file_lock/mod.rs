@@ -1,4 +1,5 @@
-//! Sleeps in `flock` and `fcntl`. A file is one lock of each sort, whatever ranges are asked for.
+//! Sleeps in `flock` and `fcntl`, and naps between tries that they have refused. A file is one lock of
+//! each sort, whatever ranges are asked for.
 
 use crate::sleeps;
 use crate::source::SourceId;

@@ -1,12 +1,9 @@
 //! What is counted for each futex.
 
 use crate::scheduling::HolderCounts;
-use crate::sleeps::SleepCounts;
+use crate::sleeps::{SleepCounts, Wakes};
 
 /// What happened at one [`Futex`](super::Futex).
-///
-/// A *peer* is a thread that has itself slept on the futex. The waiters for a lock are woken by
-/// peers, and threads that wait for work by a producer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct FutexCounts {
@@ -27,29 +24,16 @@ pub struct FutexCounts {
     pub value: u64,
     /// How often that has differed from the one before.
     pub value_changes: u64,
-    /// For a futex whose shape is no lock's: the sleepers that another thread has woken.
-    pub wakes: u64,
-    /// Those that a peer has.
-    pub peer_wakes: u64,
-    /// For how long those had slept.
+    /// For a futex whose shape is no lock's.
+    pub wakes: Wakes,
+    /// For how long those had slept that a peer woke.
     pub peer_wait_ns: u64,
-    /// Those of them that it woke as no unlock does: all at once, or with a semaphore above 1.
-    pub surplus_wakes: u64,
 }
 
 impl FutexCounts {
     /// Whether the owner word named a thread of the process at half of the sleeps or more.
     pub const fn usually_names_owner(&self) -> bool {
         self.owners_seen > 0 && self.owners_seen >= self.sleeps.begun / 2
-    }
-
-    /// Whether peers hand it on, one at a time. A slow holder may never have slept itself, and the
-    /// queue behind it still drains through peers.
-    #[inline(always)]
-    pub const fn is_handed_on(&self) -> bool {
-        (self.peer_wakes >= 3)
-            & (self.peer_wakes.wrapping_mul(5) >= self.wakes.wrapping_mul(2))
-            & (self.surplus_wakes.wrapping_mul(10) <= self.peer_wakes)
     }
 
     /// Whether its sleepers all expect one value, as "locked". Zero rather means "no work".

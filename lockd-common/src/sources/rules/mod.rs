@@ -5,7 +5,7 @@
 //! A hash of those tells the call chains of one site apart, and the daemon gives a verdict for each.
 
 use crate::losses::Loss;
-use crate::sleeps::{self, SharedLock};
+use crate::sleeps;
 use crate::source::SourceId;
 
 /// This source's number.
@@ -21,7 +21,7 @@ pub const PROBES: usize = 4;
 pub const NO_RULE: u64 = 0;
 /// The sleep is no wait for a lock.
 pub const IDLE: u64 = 1;
-/// The lock is a file's, which its users try for with `fcntl` between naps.
+/// The lock is a file's, which its users [poll](crate::polled) for with `fcntl`.
 pub const BY_FILE: u64 = 2;
 /// See [`SleepCounts::is_many`](crate::sleeps::SleepCounts::is_many).
 pub const MANY: u64 = 4;
@@ -36,28 +36,8 @@ pub struct ProcessState {
     pub family: u64,
     /// The verdict of its rule that goes [`BY_FILE`], or zero.
     pub file_verdict: u64,
-    /// The kernel's address of the inode that it last locked.
-    pub last_file: u64,
     /// When it last began to count the stacks that it sends for verdicts, and that count.
     pub asked: [u64; 2],
-}
-
-/// What this source knows of a thread.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct ThreadState {
-    /// The inode on which it has been refused a lock since it last slept, or zero.
-    pub refused: u64,
-    /// The inode on which it has a write lock, or zero.
-    pub held: u64,
-    /// The first byte of that lock.
-    pub start: u64,
-    /// The key of that lock, if others waited when it was last looked at, or zero.
-    pub lock: u64,
-    /// Their waiting so far as it left its CPU. Once it is back, what that has grown by.
-    pub waited_ns: u64,
-    /// How many they were.
-    pub waiters: u64,
 }
 
 /// The key of a site in the map that also has the verdicts. Its value has the offsets of the return
@@ -91,16 +71,6 @@ pub const fn key(verdict: u64, file: u64) -> u64 {
 /// The verdict in a [`key`].
 pub const fn verdict_in(key: u64) -> u64 {
     key & ((1 << VERDICT_BITS) - 1)
-}
-
-/// What all processes agree on for a lock that goes [`BY_FILE`].
-#[inline(always)]
-pub const fn shared(file: u64) -> SharedLock {
-    SharedLock {
-        device: sleeps::key(ID, 0),
-        inode: file,
-        offset: 0,
-    }
 }
 
 crate::plain_data!(ProcessState);

@@ -1,6 +1,10 @@
-//! Sleeps in `flock` and `fcntl`. As with futexes, the call is in the sleeper's registers.
+//! Sleeps in `flock` and `fcntl`. As with futexes, the call is in the sleeper's registers. A nap that
+//! follows a refused try is a wait too.
+
+mod naps;
 
 use lockd_common::process::Process;
+use lockd_common::samples::Sample;
 use lockd_common::source::SourceId;
 use lockd_common::sources::file_lock::{ID, WAITING_COMMANDS, key};
 use lockd_common::thread::Thread;
@@ -10,7 +14,7 @@ use crate::kernel::bpf;
 use crate::kernel::file::File;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
-use crate::sleeps::{Release, following, table};
+use crate::sleeps::{Release, following, polled, retried, table};
 
 const LOCK_UN: u64 = 8;
 const F_UNLCK: u16 = 2;
@@ -26,20 +30,42 @@ impl Source for FileLocks {
     }
 
     #[inline(always)]
+    fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
+        if thread.polled.held != 0 {
+            polled::inspect(process, thread, naps::key_of(thread.polled.held), now);
+        }
+    }
+
+    #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        Self::is_lock_call(thread.call as i32) && begin(process, thread).unwrap_or(false)
+        if Self::is_lock_call(thread.call as i32) {
+            begin(process, thread).unwrap_or(false)
+        } else {
+            thread.polled.refused != 0 && naps::begin(process, thread)
+        }
+    }
+
+    #[inline(always)]
+    fn describe_holds(_: &Process, thread: &Thread, sample: &mut Sample) {
+        polled::describe(thread, sample);
     }
 
     #[inline(always)]
     fn wake(process: &mut Process, sleeper: &mut Thread) {
-        table::wake(process, sleeper, is_release().then_some(Release::INSIDE));
+        let is_release = sleeper.awaited.lock != sleeper.retried.lock && is_release();
+        table::wake(process, sleeper, is_release.then_some(Release::INSIDE));
     }
 
     #[inline(always)]
     fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
         if thread.awaited.source == ID {
-            table::end(process, thread, task, away);
+            if thread.awaited.lock == thread.retried.lock {
+                retried::switch_in(process, thread, task, away);
+            } else {
+                table::end(process, thread, task, away);
+            }
         }
+        polled::switch_in(process, thread, ID, away);
     }
 }
 

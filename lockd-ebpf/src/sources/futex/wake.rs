@@ -44,15 +44,16 @@ pub fn wake(process: &mut Process, sleeper: &mut Thread) -> Option<()> {
 
 #[inline(never)]
 fn count_waker(totals: &mut FutexCounts, futex: Futex, sleeper: &Thread) -> Option<()> {
-    bpf::add(&mut totals.wakes, 1);
+    bpf::add(&mut totals.wakes.all, 1);
     let (task, registers) = (Task::current(), Registers::current());
     let waker = threads::known(processes::watched(task.pid())?, task.tid())?;
+    waker.has_signalled = 1;
     let word = registers.argument::<0>();
     let slept_on = waker.sources.futex.slept_on.iter();
     slept_on
         .fold(false, |is_peer, &own| is_peer | (own == word & !7))
         .then_some(())?;
-    bpf::add(&mut totals.peer_wakes, 1);
+    bpf::add(&mut totals.wakes.by_peers, 1);
     bpf::add(
         &mut totals.peer_wait_ns,
         bpf::now().saturating_sub(sleeper.off_since),
@@ -63,7 +64,7 @@ fn count_waker(totals: &mut FutexCounts, futex: Futex, sleeper: &Thread) -> Opti
     } else {
         registers.argument::<2>() as u32
     };
-    bpf::add(&mut totals.surplus_wakes, (surplus > 1).into());
+    bpf::add(&mut totals.wakes.surplus, (surplus > 1).into());
     Some(())
 }
 
@@ -72,8 +73,8 @@ fn count_waker(totals: &mut FutexCounts, futex: Futex, sleeper: &Thread) -> Opti
 pub fn is_ownerless_lock(totals: &FutexCounts, futex: Futex) -> bool {
     let is_shared = totals.sleeps.shared.inode != 0;
     let by_itself = match futex.shape() {
-        Shape::Other => totals.is_handed_on() & totals.has_a_locked_value(),
-        Shape::Semaphore => totals.is_handed_on(),
+        Shape::Other => totals.wakes.is_handed_on() & totals.has_a_locked_value(),
+        Shape::Semaphore => totals.wakes.is_handed_on(),
         Shape::Two | Shape::MuslInternal => {
             is_shared | (totals.repeats >= 3) & (totals.owners_seen == 0)
         }
@@ -90,7 +91,7 @@ fn stacks_wanted(totals: &FutexCounts, futex: Futex) -> u32 {
         Release::INSIDE
     } else if !futex.shape().suggests_lock() {
         // Only a futex that is used again and again is worth it.
-        let is_due = totals.wakes == NAMING_SAMPLES;
+        let is_due = totals.wakes.all == NAMING_SAMPLES;
         Release::FOR_NAMING * u32::from(is_due)
     } else if totals.sleeps.ended != 0
         && totals.usually_names_owner()

@@ -1,10 +1,9 @@
 //! Sleeps that a rule explains. See [`lockd_common::sources::rules`].
 
-mod files;
-
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
+use lockd_common::polled::FCNTL;
 use lockd_common::process::{Image, Process};
 use lockd_common::samples::Sample;
 use lockd_common::source::SourceId;
@@ -16,7 +15,7 @@ use lockd_common::thread::{ANY_WAKE, Thread};
 use super::source::Source;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
-use crate::sleeps::{retried, table};
+use crate::sleeps::{polled, retried, table};
 use crate::state::processes;
 
 /// How many stacks a process may send for verdicts in a second.
@@ -37,9 +36,11 @@ impl Source for Rules {
 
     #[inline(always)]
     fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
-        thread.sources.rules.lock = 0;
-        if thread.sources.rules.held != 0 {
-            files::inspect(process, thread, now);
+        let file = thread.polled.held;
+        if file & FCNTL != 0
+            && let Some(state) = state(process).filter(|state| state.file_verdict != 0)
+        {
+            polled::inspect(process, thread, rules::key(state.file_verdict, file), now);
         }
     }
 
@@ -50,7 +51,7 @@ impl Source for Rules {
 
     #[inline(always)]
     fn describe_holds(_: &Process, thread: &Thread, sample: &mut Sample) {
-        files::describe(thread, sample);
+        polled::describe(thread, sample);
     }
 
     #[inline(always)]
@@ -58,9 +59,7 @@ impl Source for Rules {
         if thread.awaited.source == ID {
             retried::switch_in(process, thread, task, away);
         }
-        if thread.sources.rules.held != 0 {
-            files::switch_in(process, thread, away);
-        }
+        polled::switch_in(process, thread, ID, away);
     }
 
     #[inline(always)]
@@ -87,28 +86,31 @@ fn state<'a>(process: &Process) -> Option<&'a mut ProcessState> {
 
 #[inline(never)]
 fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
-    let (state, refused) = (
-        state(process)?,
-        core::mem::take(&mut thread.sources.rules.refused),
-    );
-    let verdict = match verdict(state) {
-        UNKNOWN => return Some(may_ask(state, thread.off_since)),
-        NO_RULE => return None,
-        verdict => verdict,
-    };
-    let lock = if verdict == IDLE {
+    let (state, refused) = (state(process)?, thread.polled.refused);
+    let verdict = verdict(state);
+    if verdict == NO_RULE {
+        return None;
+    }
+    // A later source must not make a second lock of what a rule may turn out to name.
+    if state.file_verdict != 0 && refused & FCNTL != 0 {
+        thread.polled.refused = 0;
+    }
+    let lock = if verdict == UNKNOWN {
+        return Some(may_ask(state, thread.off_since));
+    } else if verdict == IDLE {
         0
     } else if verdict & BY_FILE != 0 {
         // Threads of one process may settle a lock among themselves, with no call that is refused.
-        files::lock(
+        let file = match refused & FCNTL {
+            0 => process.last_file,
+            _ => refused,
+        };
+        return Some(polled::begin(
             process,
-            verdict,
-            if refused != 0 {
-                refused
-            } else {
-                state.last_file
-            },
-        )
+            thread,
+            rules::key(verdict, file),
+            file,
+        ));
     } else {
         let lock = rules::key(verdict, 0);
         table::counts_made_if_need_be(process, lock)?.is_many = verdict & MANY;

@@ -103,9 +103,13 @@ impl Binary {
             .or_else(|| packed.as_ref()?.table().find(address))
     }
 
+    fn telling_symbol(&self, address: u64) -> Option<Symbol> {
+        (self.symbol(address)).filter(|symbol| !runtime::hosts_closures(&symbol.name))
+    }
+
     /// A name for a link-time address that stays the same from run to run.
     pub(super) fn name_of(&self, address: u64, is_return: bool) -> String {
-        match self.symbol(address.wrapping_sub(is_return.into())) {
+        match self.telling_symbol(address.wrapping_sub(is_return.into())) {
             Some(Symbol { name, start }) if start == address => name,
             Some(Symbol { name, start }) => format!("{name}+{:#x}", address.wrapping_sub(start)),
             None => self.offset_name(address),
@@ -129,7 +133,7 @@ impl Binary {
 /// Addresses are those of link time. For a caller, it is that of the last byte of its call.
 impl Code for Binary {
     fn function(&self, address: u64) -> Option<String> {
-        Some(self.symbol(address)?.name)
+        Some(self.telling_symbol(address)?.name)
     }
 
     fn call_site(&self, address: u64) -> String {
@@ -158,8 +162,7 @@ impl Code for Binary {
             // The symbol is the fuller name where DWARF has only line tables.
             let described =
                 Some(std::mem::take(&mut outermost.function)).filter(|name| !name.is_empty());
-            outermost.function = self
-                .function(address)
+            outermost.function = (self.symbol(address).map(|symbol| symbol.name))
                 .or(described)
                 .unwrap_or_else(|| self.offset_name(address));
             outermost.inlined = false;

@@ -36,7 +36,7 @@ const PREFIXES: [&str; 19] = [
 /// The C library's functions that a static program's stacks often have, by their whole names.
 /// Those with a common name, such as musl's `start` and `lock`, are told by their
 /// [lack of unwind tables](super::coverage).
-const FUNCTIONS: [&str; 12] = [
+const FUNCTIONS: [&str; 14] = [
     "_start",
     "_start_c",
     "libc_start_main_stage2",
@@ -45,6 +45,8 @@ const FUNCTIONS: [&str; 12] = [
     "nanosleep",
     "usleep",
     "sched_yield",
+    "semop",
+    "semtimedop",
     "malloc",
     "calloc",
     "realloc",
@@ -61,6 +63,21 @@ const METHODS: [&str; 8] = [
     "timedwait",
     "unlock",
 ];
+
+/// Parts of the names of the standard libraries' functions that call a closure.
+const CLOSURE_CALLERS: [&str; 5] = [
+    "__rust_begin_short_backtrace",
+    "call_once{{vtable.shim}}",
+    ">::_M_run",
+    ">::_M_invoke",
+    "::__thread_proxy",
+];
+
+/// Whether the compiler inlines the program's closures into a function, so that its name says nothing
+/// of the code in it.
+pub fn hosts_closures(function: &str) -> bool {
+    CLOSURE_CALLERS.iter().any(|part| function.contains(part))
+}
 
 /// Whether a function is part of the runtime or of a lock, so that its caller says more.
 pub fn is_runtime(module: &str, function: &str) -> bool {

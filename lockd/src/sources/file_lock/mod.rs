@@ -1,9 +1,10 @@
-//! Sleeps in `flock` and `fcntl`, by the name of the file.
+//! Sleeps in `flock` and `fcntl`, and naps between tries that they have refused, by the name of the file.
 
 mod list;
 
 use std::fs;
 
+use lockd_common::polled::is_polled;
 use lockd_common::sleeps::SleepCounts;
 use lockd_common::sources::file_lock::{self as kernel, ID, WAITING_COMMANDS};
 
@@ -14,20 +15,24 @@ use super::source::Definition;
 use crate::bpf::events::Origin;
 use crate::bpf::{Programs, Reach};
 use crate::model::clock::SECOND;
-use crate::model::{Fact, Guards, Hold, Kind, LockClass, LockId, Wait};
+use crate::model::{Fact, Guards, Hold, Holder, Kind, LockClass, LockId, Wait};
 use crate::process::threads::{self, SystemCall};
 use crate::process::{mappings, procfs};
 
 /// Sets the key of a descriptor apart from that of a file.
 const BY_DESCRIPTOR: u64 = 1 << 54;
 
+const POLLED_CURE: &str = "Do the slow work before taking the file's lock, or give each user a file of its own. \
+    Its waiters nap between tries, and sleep on after it is free: let them block in flock or fcntl instead. \
+    `lslocks` shows who holds it.";
+
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
         source: ID,
         name: "file_lock",
         reach: Reach::Selected,
-        requires: |_| Ok(()),
-        tracepoints: &["sched_waking"],
+        requires: sleeps::requires_file_locks,
+        tracepoints: &["sched_waking", "posix_lock_inode", "flock_lock_inode"],
         others: &[],
         maps: |_| Vec::new(),
         globals: |_| Vec::new(),
@@ -60,10 +65,11 @@ impl Locks for FileLocks {
         } else {
             "flock"
         };
-        Some((
-            name.unwrap_or_else(|| "unknown".into()),
-            Kind::slept_on(label, Guards::File),
-        ))
+        let mut kind = Kind::slept_on(label, Guards::File);
+        if is_polled(&counts.shared) {
+            (kind.shows.holder, kind.cure) = (Holder::Followed, Some(POLLED_CURE.into()));
+        }
+        Some((name.unwrap_or_else(|| "unknown".into()), kind))
     }
 
     fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {

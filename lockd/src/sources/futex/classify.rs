@@ -72,7 +72,9 @@ const HINTS: [(&[&str], Hint); 12] = [
             "Join",
             "barrier_wait",
             "pthread_once",
-            "Once",
+            "::Once",
+            "::once::",
+            "Barrier",
             "atomic_futex_unsigned",
             "runtime.note",
             "Queue.get",
@@ -146,8 +148,10 @@ pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdic
         }
         (Hint::Condition | Hint::PthreadCondition, _) if is_woken_by_peers(counts) => Unclassified,
         (Hint::Idle | Hint::Condition | Hint::PthreadCondition, _) => return None,
-        (Hint::None, Shape::Semaphore) if counts.is_handed_on() => Semaphore,
-        (Hint::None, Shape::Other) if counts.is_handed_on() && counts.has_a_locked_value() => {
+        (Hint::None, Shape::Semaphore) if counts.wakes.is_handed_on() => Semaphore,
+        (Hint::None, Shape::Other)
+            if counts.wakes.is_handed_on() && counts.has_a_locked_value() =>
+        {
             FutexMutex
         }
         (Hint::None, Shape::Two | Shape::Owned) if is_reused => FutexMutex,
@@ -164,7 +168,7 @@ pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdic
 
 /// Whether most of its waiting is ended by threads that wait for it at other times.
 pub fn is_woken_by_peers(counts: &FutexCounts) -> bool {
-    counts.peer_wakes >= 8 && counts.peer_wait_ns >= counts.sleeps.wait_ns / 2
+    counts.wakes.by_peers >= 8 && counts.peer_wait_ns >= counts.sleeps.wait_ns / 2
 }
 
 impl Verdict {

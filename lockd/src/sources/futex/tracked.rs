@@ -81,7 +81,10 @@ impl Tracked {
             .or(trace.last())
             .filter(|location| location.code.is_some())
             .cloned();
-        let name = |site: &Option<Location>| site.as_ref()?.call_site();
+        // A runtime's own frames come only once it is understood, and say more.
+        let name = |site: &Option<Location>| {
+            Some((!site.as_ref()?.is_named(), site.as_ref()?.call_site()))
+        };
         let is_news = hint > self.hint;
         if is_news
             || self.site.is_none()

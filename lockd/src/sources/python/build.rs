@@ -104,6 +104,7 @@ pub fn recognise(cx: &Context) -> Recognition<Interpreter> {
             build,
             module,
             places: Default::default(),
+            look_at: 0,
         }),
         Ok(Some(Err(what))) => Recognition::Refused(unseen(what)),
         _ => Recognition::Starting(unseen("a CPython that it cannot read")),

@@ -13,7 +13,7 @@ const LENGTH: u32 = 16;
 const BYTES: u32 = 32;
 
 /// Parts of the paths of the modules that make threads wait or run, so that their callers say more.
-const PLUMBING: [&str; 6] = [
+const THREADING_MODULES: [&str; 6] = [
     "/threading.py",
     "/queue.py",
     "/contextlib.py",
@@ -46,7 +46,7 @@ pub fn frame(build: &Build, memory: &Memory, word: u64) -> Option<Option<Frame>>
         line: line_of(&table, memory.u32(past(code, first_line))?, instruction),
         module: module_of(&file).into(),
         inlined: false,
-        own: !PLUMBING.iter().any(|part| file.contains(part)),
+        own: !THREADING_MODULES.iter().any(|part| file.contains(part)),
         domain: Domain::Runtime,
         file: Some(file),
     }))

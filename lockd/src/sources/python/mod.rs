@@ -2,6 +2,7 @@
 
 mod build;
 mod code;
+mod event_loops;
 
 use anyhow::Result;
 use lockd_common::process::Image;
@@ -14,8 +15,8 @@ use super::runtime::{self, Cache, Runtimes, Threads};
 use super::sleeps::{Locks, Occasion, SleepSource};
 use super::source::{Definition, RawStack, Source, up_to_zero};
 use crate::bpf::{Object, Programs, Reach, Table};
-use crate::model::{Api, Frame, Guards, Kind, Location, Trace};
-use crate::process::memory;
+use crate::model::{Api, Frame, Guards, Kind, Location, Trace, clock};
+use crate::process::memory::{self, Memory};
 use crate::process::symbols::Binary;
 
 pub static DEFINITION: Definition = Definition {
@@ -42,6 +43,9 @@ const WRAPPERS: [&str; 4] = [
     "._acquire_restore",
 ];
 
+/// An event loop is looked for in so many of the oldest threads.
+const SEARCHED_THREADS: usize = 4;
+
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let (layouts, images) = (Table::take(object, "PYTHONS")?, Runtimes::default());
     Ok(SleepSource::start(ID, Python { layouts, images }))
@@ -58,6 +62,8 @@ struct Interpreter {
     module: std::sync::Arc<Binary>,
     /// By the word that the kernel programs give for a frame. `None` for one of the interpreter's own.
     places: Cache<u64, Option<Location>>,
+    /// When to look for an event loop again.
+    look_at: u64,
 }
 
 impl Locks for Python {
@@ -65,17 +71,17 @@ impl Locks for Python {
     type Clue = String;
 
     fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
-        if occasion == Occasion::Reading
-            && self.images.get(cx.image()).is_some()
-            && runtime::threads_are_lost(cx)
-        {
-            cx.target
-                .unseen
-                .insert(build::unseen("a CPython whose threads it cannot find"));
-        }
         let Some(interpreter) = self.images.look(cx, occasion, build::recognise) else {
+            if let Some(known) = self
+                .images
+                .get_mut(cx.image())
+                .filter(|_| occasion == Occasion::Reading)
+            {
+                known.look_for_unseen(cx);
+            }
             return Vec::new();
         };
+        interpreter.look_for_unseen(cx);
         let build = interpreter.build;
         self.layouts.set(cx.image(), build.layout);
         runtime::start(cx, ID, build.walk());
@@ -128,6 +134,30 @@ impl Locks for Python {
 }
 
 impl Interpreter {
+    /// Event loops are looked for ever less often as the process grows older.
+    fn look_for_unseen(&mut self, cx: &mut Context) {
+        if runtime::threads_are_lost(cx) {
+            (cx.target.unseen).insert(build::unseen("a CPython whose threads it cannot find"));
+        }
+        let (now, build) = (clock::now(), self.build);
+        if now < self.look_at {
+            return;
+        }
+        self.look_at = now + now.saturating_sub(cx.image().since) / 2;
+        let search = move |memory: &Memory| {
+            // The oldest are last.
+            let threads = build
+                .records(memory)
+                .into_iter()
+                .rev()
+                .take(SEARCHED_THREADS);
+            let words = threads.flat_map(|thread| runtime::follow(&build.walk(), thread, memory));
+            (words.flatten())
+                .find_map(|word| event_loops::run_by(&code::frame(&build, memory, word)??))
+        };
+        (cx.target.unseen).extend(memory::with(cx.pid(), search).ok().flatten());
+    }
+
     fn name_frames(&mut self, cx: &Context, stack: RawStack, native: Trace) -> Trace {
         let words = runtime::frames_of(cx.pid(), &self.build, stack);
         let words = up_to_zero(&words);

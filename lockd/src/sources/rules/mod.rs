@@ -21,7 +21,6 @@ use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table, Types};
 use crate::model::losses::Reason;
 use crate::model::rules::{self, FILE, Rules};
-use crate::model::stats::Stats;
 use crate::model::{Api, Holder, Kind, Trace};
 use crate::process::threads;
 
@@ -57,10 +56,7 @@ const INDEX_SUFFIX: &str = "-shm";
 
 fn requires(types: &Types) -> Result<(), String> {
     super::runtime::requires_x86_64(types)?;
-    let found = types.tracepoint_arguments("posix_lock_inode");
-    found
-        .map(drop)
-        .ok_or_else(|| "this kernel was built without CONFIG_FILE_LOCKING".into())
+    sleeps::requires_file_locks(types)
 }
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
@@ -238,14 +234,6 @@ impl Locks for WaitRules {
             kind.shows.holder = Holder::Followed;
         }
         Some((lock.name.replace(FILE, file), kind))
-    }
-
-    fn stats(&self, _: &Context, counts: &SleepCounts, _: Option<&mut ()>) -> Stats {
-        let stats = Stats::of_sleeps(counts);
-        Stats {
-            contended_holds: stats.contended_holds.filter(|_| counts.shared.inode == 0),
-            ..stats
-        }
     }
 
     fn has_unsampled(&self, cx: &Context) -> bool {

@@ -10,7 +10,7 @@ pub use cache::Cache;
 use lockd_common::process::Image;
 use lockd_common::runtime::{EAGER_SEARCHES, Walk};
 use lockd_common::source::SourceId;
-pub use threads::{Threads, frames_of, take_over_sleepers};
+pub use threads::{Threads, follow, frames_of, take_over_sleepers};
 
 use super::context::Context;
 use super::sleeps::Occasion;

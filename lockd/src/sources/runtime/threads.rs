@@ -45,7 +45,8 @@ pub fn frames_of(pid: u32, runtime: &impl Threads, stack: RawStack) -> Vec<u64> 
     memory::with(pid, read).ok().flatten().unwrap_or_default()
 }
 
-fn follow(walk: &Walk, record: u64, memory: &Memory) -> Option<Vec<u64>> {
+/// The frames of the thread with this record. If it runs, they may be torn.
+pub fn follow(walk: &Walk, record: u64, memory: &Memory) -> Option<Vec<u64>> {
     let first = walk.first.from(record, |at| memory.word(at))?;
     if walk.how == ANCHOR {
         return [0, 8, 16]

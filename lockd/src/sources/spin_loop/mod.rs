@@ -26,6 +26,9 @@ const BOUNDED: [&str; 11] = [
     "write_contended",
 ];
 
+/// Starts of the names of libraries whose idle workers do the same.
+const WORKER_POOLS: [&str; 5] = ["libgomp", "libomp", "libiomp", "libopenblas", "libtbb"];
+
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
         source: ID,
@@ -62,7 +65,10 @@ impl Locks for SpinLoops {
         let own = trace.iter().position(|location| !location.is_runtime());
         let mut up_to_own = trace.iter().take(own.map_or(usize::MAX, |own| own + 1));
         let is_bounded = |function: String| BOUNDED.iter().any(|part| function.contains(part));
-        if up_to_own.any(|location| location.function().is_some_and(is_bounded)) {
+        let is_pool = |module: &str| WORKER_POOLS.iter().any(|start| module.starts_with(start));
+        if up_to_own.any(|location| {
+            location.function().is_some_and(is_bounded) || location.module().is_some_and(is_pool)
+        }) {
             return Some(Place::Bounded);
         }
         let place = trace.get(own.unwrap_or(0))?;

@@ -10,6 +10,7 @@ mod databases;
 mod deployments;
 mod diagnosis;
 mod exposure;
+mod followers;
 mod futex;
 mod holders;
 mod hosts;

@@ -78,6 +78,9 @@ fn a_rare_slow_holder_of_each_c_lock_gets_the_blame() {
         ("shared_semaphore", "sleeps", "semaphore", "with_lock"),
         ("flock", "sleeps", "flock", "orders-0.lock"),
         ("fcntl", "burns", "fcntl_lock", "orders-0.lock"),
+        ("polled_flock", "burns", "flock", "orders-0.lock"),
+        ("polled_fcntl", "sleeps", "fcntl_lock", "orders-0.lock"),
+        ("sysv_semaphore", "sleeps", "sysv_semaphore", ""),
     ] {
         let run = run(&[], &program, &[lock, how, folder.path().to_str().unwrap()]);
         assert_rare_slow_is_found(&run, kind, name, how);
@@ -110,7 +113,7 @@ fn five_holders_each_get_their_share() {
     let in_c = |lock, how| (lock, &*program, vec![lock, how, directory]);
     let in_rust = |lock| (lock, &*subject, vec!["five", lock]);
     let mut asleep = vec!["semaphore", "futex", "shared_mutex", "shared_semaphore"];
-    asleep.extend(["flock", "fcntl"]);
+    asleep.extend(["sysv_semaphore", "flock", "fcntl"]);
     asleep.extend(has_futex_wait().then_some("futex_wait"));
     let mut groups = vec![
         vec![in_c("futex_waitv", "five")],

@@ -165,7 +165,10 @@ fn a_stuck_lock_needs_no_known_holder_and_a_stuck_reader_has_its_own_wait() {
     )));
     musl.answer();
     let late = Daemon::selecting(&["--pid", &musl.pid().to_string()]);
+    // Rust's std keeps frame pointers, which `/proc` does not show.
+    let late_in_rust = Daemon::selecting(&["--pid", &relock.0.pid().to_string()]);
     assert_stuck_in(&relock.1, "std_mutex", "take_twice");
+    assert_stuck_in(&late_in_rust, "std_mutex", "take_twice");
     assert_stuck_in(&reader.1, "rwlock_read", "read");
     assert_stuck_in(&late, "pthread_mutex", "pass_gate");
 }

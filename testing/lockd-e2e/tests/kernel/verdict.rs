@@ -49,7 +49,10 @@ fn pools_channels_timers_and_locks_that_no_one_shares_are_clear() {
         )
     };
     assert_verdict(&run_together(&locks.map(idle)), "clear");
-    assert_verdict(&run_together(&["fcntl", "yield"].map(idle)), "clear");
+    assert_verdict(
+        &run_together(&["fcntl", "yield", "sysv_semaphore"].map(idle)),
+        "clear",
+    );
 }
 
 /// For longer than it takes to call a lock stuck.

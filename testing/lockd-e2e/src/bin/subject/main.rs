@@ -4,6 +4,7 @@
 //! line of JSON.
 
 mod brief;
+mod channels;
 mod clocks;
 mod counting;
 mod holding;
@@ -58,6 +59,8 @@ fn main() {
         ["rare", lock, how] => native::rare_slow_holder(lock, how == "sleeps"),
         ["five", lock] => native::five_holders(lock),
         ["crowded-std", holds] => native::crowded_std_mutex(holds == "short"),
+        ["pool", jobs] => channels::pool(jobs.parse().unwrap()),
+        ["calls"] => channels::calls(),
         ["healthy"] => native::healthy(),
         ["crowded-stall"] => staged::crowded_out(),
         ["sandboxed", lock] => sandbox::run(lock),

@@ -57,6 +57,25 @@ fn pools_queues_events_conditions_and_joins_are_clear() {
     interpreters().iter().for_each(Workload::assert_healthy);
 }
 
+#[test]
+fn an_event_loop_is_a_blind_spot_and_its_import_is_not() {
+    needs_root!(mostly_asleep);
+    for workload in interpreters() {
+        let workload = Workload {
+            arguments: vec!["-c".into()],
+            ..workload
+        };
+        for (wait, verdict) in [
+            ("asyncio.run(asyncio.sleep(2.5))", "incomplete"),
+            ("time.sleep(2.5)", "clear"),
+        ] {
+            let run = workload.run(&[&format!("import asyncio, time; {wait}")]);
+            assert_eq!(run.report.0["verdict"], verdict, "{}", run.stderr);
+            assert_eq!(run.stderr.contains("asyncio's tasks"), verdict != "clear");
+        }
+    }
+}
+
 /// ctypes calls into a `PyDLL` without letting go of the GIL.
 #[test]
 fn native_code_that_keeps_the_gil_has_its_frames_inside_pythons() {

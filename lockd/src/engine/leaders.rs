@@ -1,0 +1,111 @@
+//! Finds the [leader](crate::model::leader) of a pool that has had no work for a while. No release has shown
+//! it, and its lock would pass for a stuck one.
+
+use std::collections::{HashMap, HashSet};
+
+use lockd_common::process::Image;
+use lockd_common::thread::ThreadKey;
+
+use super::driver::Driver;
+use super::watched::Watched;
+use crate::model::clock::{self, SECOND};
+use crate::model::{Labels, LockId, Trace, leader};
+use crate::process::threads;
+
+/// A lock that has changed hands within this time has shown its holders.
+const STILL_NS: u64 = SECOND / 2;
+/// How many threads are looked at in one reading.
+const MOST_THREADS: usize = 256;
+
+/// The waiters of one series.
+struct Queue {
+    labels: Labels,
+    /// Where the first is.
+    trace: Trace,
+    waiting_ns: u64,
+    /// The image of the first, if its lock is that image's alone.
+    private_to: Option<Image>,
+}
+
+/// Call it right after a reading.
+pub fn find(driver: &mut Driver, images: &mut HashMap<Image, Watched>) {
+    let mut allowance = MOST_THREADS;
+    for queue in queues(driver, images) {
+        let may_hold = |watched: &&mut Watched| match queue.private_to {
+            Some(image) => watched.target.image == image,
+            None => watched.target.service == queue.labels.service,
+        };
+        // Of each thread that is on the waiters' path: how far out it has left that, and whether it leads.
+        let mut forks = Vec::new();
+        for watched in images.values_mut().filter(may_hold) {
+            for (outer, tid) in candidates(watched, &queue).into_iter().take(allowance) {
+                allowance -= 1;
+                let trace = driver.stack_of_sleeper(watched, outer, tid);
+                let fork = (trace.as_ref()).and_then(|trace| leader::fork(trace, &queue.trace));
+                let pid = watched.pid();
+                let known = || driver.bpf.maps.threads.get(ThreadKey { pid, tid });
+                let has_signalled = || known().is_some_and(|known| known.has_signalled != 0);
+                forks.extend(
+                    fork.map(|fork| (fork.waiter_depth, fork.waits_for_work() && !has_signalled())),
+                );
+            }
+        }
+        // Another that is as near to the waiters may be the holder.
+        forks.sort_unstable();
+        if let [(depth, true), others @ ..] = &forks[..]
+            && others.iter().all(|(other, _)| other > depth)
+        {
+            driver.totals.note_leader(&queue.labels, queue.waiting_ns);
+        }
+    }
+}
+
+fn queues(driver: &mut Driver, images: &HashMap<Image, Watched>) -> Vec<Queue> {
+    let (mut queues, mut skipped) = (HashMap::<&Labels, Queue>::new(), HashSet::new());
+    for watched in images.values() {
+        let totals = &watched.totals;
+        for wait in totals.waits.iter().filter(|wait| wait.still_ns >= STILL_NS) {
+            let Some(labels) = totals
+                .series(wait.class)
+                .filter(|labels| !skipped.contains(labels))
+            else {
+                continue;
+            };
+            if let Some(queue) = queues.get_mut(labels) {
+                queue.waiting_ns = queue.waiting_ns.saturating_add(wait.age_ns);
+            } else if let Some(trace) = totals.blame.stack_of(wait) {
+                if !driver
+                    .totals
+                    .wants_leader(labels, wait.still_ns, clock::now())
+                {
+                    skipped.insert(labels);
+                    continue;
+                }
+                let is_private = matches!(wait.lock, LockId::Private { .. });
+                let queue = Queue {
+                    labels: labels.clone(),
+                    trace,
+                    waiting_ns: wait.age_ns,
+                    private_to: is_private.then_some(watched.target.image),
+                };
+                queues.insert(labels, queue);
+            }
+        }
+    }
+    queues.into_values().collect()
+}
+
+/// The ids, in lockd's namespace and in their own, of the image's threads that may hold the lock.
+fn candidates(watched: &Watched, queue: &Queue) -> Vec<(u32, u32)> {
+    let totals = &watched.totals;
+    let is_its = |class| totals.series(class) == Some(&queue.labels);
+    let waiters = totals.waits.iter().filter(|wait| is_its(wait.class));
+    let waiters: HashSet<u32> = waiters.map(|wait| wait.tid).collect();
+    let holders = totals.holds.iter().filter(|hold| is_its(hold.class));
+    let holders: HashSet<u32> = holders.map(|hold| hold.tid).collect();
+    let is_known = queue.private_to.is_some() && !holders.is_empty();
+    let all = threads::all(watched.pid()).into_iter();
+    all.map(|(outer, task)| (outer, task.tid))
+        .filter(|(_, tid)| !waiters.contains(tid) && (!is_known || holders.contains(tid)))
+        .collect()
+}

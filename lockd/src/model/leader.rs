@@ -1,0 +1,66 @@
+//! The leader and followers of a pool. Its idle workers queue at a lock, whose holder, the *leader*,
+//! waits for the next piece of work on behalf of all. That queueing is no time lost.
+
+use super::stack::{Location, Trace};
+
+/// The call that takes a lock is among so many of a waiter's frames.
+const LOCKING_DEPTH: usize = 12;
+/// Without symbols, two calls with one caller are in one function if they are this close.
+const FUNCTION_BYTES: u64 = 4096;
+/// Parts of the names of Rust's channels.
+const CHANNELS: [&str; 3] = ["::mpsc::", "::mpmc::", "crossbeam_channel::"];
+
+/// Where a thread's stack parts from a waiter's: in a function to which both have come by the same call.
+pub struct Fork<'a> {
+    /// How many frames the waiter has inside that function.
+    pub waiter_depth: usize,
+    /// Those that the other thread has.
+    frames: &'a [Location],
+}
+
+pub fn fork<'a>(other: &'a Trace, waiter: &Trace) -> Option<Fork<'a>> {
+    let is_fork = |theirs: &[Location], own: &[Location]| {
+        theirs[1] == own[1] && theirs[0] != own[0] && in_one_function(&theirs[0], &own[0])
+    };
+    let mut callers = waiter.windows(2).take(LOCKING_DEPTH).enumerate();
+    callers.find_map(|(waiter_depth, own)| {
+        let depth = other.windows(2).position(|theirs| is_fork(theirs, own))?;
+        let frames = &other[..depth];
+        Some(Fork {
+            waiter_depth,
+            frames,
+        })
+    })
+}
+
+fn in_one_function(first: &Location, second: &Location) -> bool {
+    match (first.function(), second.function()) {
+        (None, None) => {
+            first
+                .module()
+                .is_some_and(|_| first.module() == second.module())
+                && first.address.abs_diff(second.address) < FUNCTION_BYTES
+        }
+        (first, second) => first == second,
+    }
+}
+
+impl Fork<'_> {
+    /// Whether the other thread, which sleeps, waits for work. A read may as well be for an answer, and so
+    /// may a poll deep inside a client.
+    pub fn waits_for_work(&self) -> bool {
+        let name = |frame: &Location| frame.function().unwrap_or_default();
+        let innermost = Vec::from_iter(self.frames.iter().take(4).map(name));
+        let sleeps_in = |calls: [&str; 2]| {
+            let mut bare = innermost.iter().filter_map(|name| name.rsplit('.').next());
+            bare.any(|name| calls.contains(&name.trim_start_matches("__libc_")))
+        };
+        let of_channel = |name: &str| CHANNELS.iter().any(|part| name.contains(part));
+        let receives = |name: String| of_channel(&name) && name.contains("::recv");
+        let is_wrapper = |frame: &&Location| !frame.is_runtime() && !of_channel(&name(frame));
+        let wrappers = || self.frames.iter().filter(is_wrapper).count();
+        sleeps_in(["accept", "accept4"])
+            || (sleeps_in(["epoll_wait", "epoll_pwait"]) && wrappers() <= 1)
+            || (self.frames.iter().map(name).any(receives) && wrappers() == 0)
+    }
+}
