@@ -8,11 +8,15 @@ import concurrent.futures
 import gc
 import json
 import multiprocessing
+import os
 import queue
 import sys
 import threading
 import time
 import zlib
+
+# Tens of milliseconds. A few holds of seconds would give the untimed waits at the end too much weight.
+ADDITIONS = 250_000 if "LOCKD_E2E_GUEST" in os.environ else 3_000_000
 
 how = sys.argv[-1]
 waits = []
@@ -22,7 +26,7 @@ def rare_slow():
     if how == "sleeps":
         time.sleep(0.02)
     elif how == "calls":
-        sum(range(3_000_000))
+        sum(range(ADDITIONS))
     else:
         end = time.monotonic() + 0.02
         while time.monotonic() < end:
