@@ -1,6 +1,7 @@
 //! The daemon's side of the kernel's maps.
 
 use std::collections::{HashMap, HashSet};
+use std::os::fd::AsFd;
 
 use anyhow::Result;
 use aya::maps::{self, IterableMap, MapData, PerCpuArray};
@@ -11,6 +12,7 @@ use lockd_common::selectors::{ExeKey, ShortName};
 use lockd_common::sleeps::{Queue, SharedLock, SleepCounts};
 use lockd_common::thread::{Stash, StashKey, Thread, ThreadKey};
 
+use super::batch;
 use super::object::Object;
 use crate::model::Fill;
 
@@ -21,6 +23,9 @@ struct Plain<T>(T);
 
 // SAFETY: bytemuck's `Pod` promises at least as much.
 unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+/// Copying a larger value costs more than a system call.
+const SMALL_VALUE_BYTES: usize = 1024;
 
 /// A hash map that the kernel changes while it is read.
 pub struct Table<K, V> {
@@ -39,8 +44,16 @@ impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
         self.map.get(&Plain(key), 0).ok().map(|value| value.0)
     }
 
-    /// The kernel starts over when the key that it is at goes, so the walk needs a bound.
     pub fn keys(&self) -> HashSet<K> {
+        if size_of::<V>() <= SMALL_VALUE_BYTES {
+            self.entries().map(|(key, _)| key).collect()
+        } else {
+            self.keys_one_by_one()
+        }
+    }
+
+    /// The kernel starts over when the key that it is at goes, so the walk needs a bound.
+    fn keys_one_by_one(&self) -> HashSet<K> {
         self.map
             .keys()
             .take(4 * self.capacity as usize)
@@ -49,10 +62,14 @@ impl<K: bytemuck::Pod + Eq + std::hash::Hash, V: bytemuck::Pod> Table<K, V> {
             .collect()
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (K, V)> {
-        self.keys()
-            .into_iter()
-            .filter_map(|key| Some((key, self.get(key)?)))
+    pub fn entries(&self) -> impl Iterator<Item = (K, V)> + use<K, V> {
+        // SAFETY: aya has checked the map's type and sizes.
+        let batches = unsafe { batch::entries(self.map.map().fd().as_fd()) };
+        let one_by_one = |_| {
+            let keys = self.keys_one_by_one().into_iter();
+            keys.filter_map(|key| Some((key, self.get(key)?))).collect()
+        };
+        batches.unwrap_or_else(one_by_one).into_iter()
     }
 
     /// Only for a map that the kernel programs never write: this replaces the whole value.
@@ -125,6 +142,11 @@ impl Maps {
         self.processes
             .get(image.pid as u32)
             .filter(|process| process.image == image)
+    }
+
+    /// All of them, by what they run.
+    pub fn processes_by_image(&self) -> HashMap<Image, Process> {
+        HashMap::from_iter((self.processes.entries()).map(|(_, process)| (process.image, process)))
     }
 
     /// When a lock was last seen to be released, by any process, or zero.

@@ -1,5 +1,6 @@
 //! The kernel programs: loads them, and gives access to their maps and events.
 
+mod batch;
 mod btf;
 mod calls;
 pub mod checks;

@@ -91,8 +91,9 @@ impl Budget {
 
     fn measure(&mut self, tracker: &mut Tracker, elapsed: f64) {
         let before = std::mem::take(&mut self.services);
+        let processes = tracker.driver.bpf.maps.processes_by_image();
         for (&image, watched) in &mut tracker.watchlist.images {
-            let process = tracker.driver.bpf.maps.process(image);
+            let process = processes.get(&image);
             let Some(process) = process.filter(|_| tracker.driver.can_sample(image)) else {
                 continue;
             };

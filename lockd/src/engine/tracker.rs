@@ -244,14 +244,14 @@ impl Tracker {
     /// Makes up for events that were lost, and lets go of what is no longer needed.
     pub fn sweep(&mut self) {
         let bpf = &self.driver.bpf;
-        let mut gone = Vec::new();
         for &image in self.watchlist.images.keys() {
             if !procfs::exists(image.pid as u32) {
                 bpf.unwatch(image);
             }
-            gone.extend(bpf.maps.process(image).is_none().then_some(image));
         }
-        let in_map: Vec<_> = bpf.maps.processes.entries().collect();
+        let in_map = bpf.maps.processes_by_image();
+        let mut gone = Vec::from_iter(self.watchlist.images.keys().copied());
+        gone.retain(|image| !in_map.contains_key(image));
         let (turned_away, listed_at) = (self.watchlist.turned_away.clone(), clock::now());
         // An image that had gone by now has sent all its events by the end of this.
         self.take_events();
@@ -260,9 +260,9 @@ impl Tracker {
         gone.into_iter()
             .for_each(|image| self.end(image, End::Gone));
 
-        for (_, process) in in_map
-            .into_iter()
-            .filter(|(_, process)| process.flags & LAUNCHER == 0)
+        for process in in_map
+            .into_values()
+            .filter(|process| process.flags & LAUNCHER == 0)
         {
             if !self.watchlist.images.contains_key(&process.image)
                 && let Some(arrival) = found(process.image, Origin::Started, process.flags)

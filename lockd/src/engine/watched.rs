@@ -51,7 +51,8 @@ impl Watched {
         if now >= self.look_at {
             self.look_at = now + 4 * now.saturating_sub(self.target.image.since);
             let files = mappings::code(self.pid()).into_iter().map(|file| file.name);
-            let names = files.chain(threads::some_names(self.pid()));
+            let threads = threads::has_several(self.pid()).then(|| threads::some_names(self.pid()));
+            let names = files.chain(threads.into_iter().flatten());
             (self.target.unseen).extend(names.filter_map(|name| unseen::named(&name)));
         }
     }

@@ -11,6 +11,7 @@ use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Origin};
 use crate::model::losses::TOO_MANY_PROCESSES;
 use crate::model::{Unseen, rules};
+use crate::process::file::File;
 use crate::process::service::Namer;
 use crate::process::symbols::AddressSpace;
 use crate::process::{elf, procfs, unseen};
@@ -122,9 +123,8 @@ impl Watchlist {
     ) -> String {
         let (pid, executable) = (arrival.image.pid as u32, &arrival.executable);
         unseen.extend(unseen::named(executable));
-        if let Ok(file) = procfs::open_executable(pid)
-            && let Err(error @ elf::Error::ThirtyTwoBit) = elf::check_class(&file)
-        {
+        let check = |link| elf::check_class(&File::open(link).ok()?).err();
+        if let Ok(Some(error @ elf::Error::ThirtyTwoBit)) = procfs::with_executable(pid, check) {
             (driver.problems).report(format!("cannot profile {executable}: {error}"));
         }
         (self.namer.name(pid, executable)).unwrap_or_else(|| executable.clone())

@@ -28,6 +28,17 @@ pub struct FileId {
     modified: [i64; 2],
 }
 
+impl FileId {
+    pub(super) fn of(metadata: &fs::Metadata) -> Self {
+        Self {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+            size: metadata.len(),
+            modified: [metadata.mtime(), metadata.mtime_nsec()],
+        }
+    }
+}
+
 impl fmt::Display for FileId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (major, minor) = (
@@ -92,13 +103,7 @@ impl File {
     }
 
     pub fn new(file: fs::File) -> io::Result<Self> {
-        let metadata = file.metadata()?;
-        let id = FileId {
-            device: metadata.dev(),
-            inode: metadata.ino(),
-            size: metadata.len(),
-            modified: [metadata.mtime(), metadata.mtime_nsec()],
-        };
+        let id = FileId::of(&file.metadata()?);
         let file = Some(file);
         Ok(Self(Arc::new(Open { file, id })))
     }

@@ -1,12 +1,14 @@
 //! The files that a process has mapped as code.
 
-use std::io;
+use std::fs;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use ::procfs::process::{MMPermissions, MMapPath, Process};
+use ::procfs::FromBufRead;
+use ::procfs::process::{MMapPath, MemoryMaps};
 
-use super::file::File;
+use super::file::{File, FileId};
 use super::watchdog::{self, Subject};
 use crate::model::text;
 
@@ -29,11 +31,15 @@ pub struct Mapping {
 impl Mapping {
     /// Opens the very file that is mapped, even if it is deleted or in another mount namespace.
     pub fn open(&self) -> io::Result<File> {
-        let path = format!(
+        File::open_for(Subject::Process(self.pid), self.link())
+    }
+
+    fn link(&self) -> PathBuf {
+        format!(
             "/proc/{}/map_files/{:x}-{:x}",
             self.tid, self.start, self.end
-        );
-        File::open_for(Subject::Process(self.pid), path.into())
+        )
+        .into()
     }
 
     /// Opens a path as the process would. No link leads out of its root.
@@ -51,29 +57,65 @@ pub fn code(pid: u32) -> Vec<Mapping> {
     watchdog::run(Subject::Process(pid), move || list_code(pid)).unwrap_or_default()
 }
 
+/// Which files these mappings of one process have. That is far cheaper than opening them.
+pub fn identify(mappings: &[&Mapping]) -> Vec<Option<FileId>> {
+    let links = Vec::from_iter(mappings.iter().map(|mapping| mapping.link()));
+    let look = move || {
+        Vec::from_iter(
+            links
+                .iter()
+                .map(|link| Some(FileId::of(&fs::metadata(link).ok()?))),
+        )
+    };
+    let ids =
+        (mappings.first()).and_then(|first| watchdog::run(Subject::Process(first.pid), look).ok());
+    ids.unwrap_or_else(|| vec![None; mappings.len()])
+}
+
 fn list_code(pid: u32) -> Vec<Mapping> {
-    let tid = super::procfs::live_thread(pid);
-    let maps = Process::new(tid as i32).and_then(|process| process.maps());
-    let mappings = maps
-        .into_iter()
-        .flatten()
-        .filter(|map| map.perms.contains(MMPermissions::EXECUTE))
-        .filter_map(|map| {
-            let MMapPath::Path(path) = &map.pathname else {
-                return None;
-            };
-            Some(Mapping {
-                pid,
-                tid,
-                start: map.address.0,
-                end: map.address.1,
-                offset: map.offset,
-                file_id: (map.dev, map.inode),
-                name: file_name(path),
-                path: path.clone(),
-            })
-        });
+    let shown_by = |tid| Some((tid, executable_lines(tid)?));
+    let (tid, lines) =
+        (shown_by(pid).or_else(|| shown_by(super::procfs::live_thread(pid)))).unwrap_or_default();
+    // One by one, since a path that is not UTF-8 is an error.
+    let maps = lines
+        .split_inclusive(|&byte| byte == b'\n')
+        .flat_map(MemoryMaps::from_buf_read);
+    let mappings = maps.flatten().filter_map(|map| {
+        let MMapPath::Path(path) = map.pathname else {
+            return None;
+        };
+        Some(Mapping {
+            pid,
+            tid,
+            start: map.address.0,
+            end: map.address.1,
+            offset: map.offset,
+            file_id: (map.dev, map.inode),
+            name: file_name(&path),
+            path,
+        })
+    });
     mappings.collect()
+}
+
+/// Those of the thread's `maps`, if it has any. They are few, and parsing is costly.
+fn executable_lines(tid: u32) -> Option<Vec<u8>> {
+    let mut text = Vec::with_capacity(16 << 10);
+    fs::File::open(format!("/proc/{tid}/maps"))
+        .ok()?
+        .read_to_end(&mut text)
+        .ok()?;
+    let is_executable = |line: &&[u8]| {
+        matches!(
+            line.split(|&byte| byte == b' ').nth(1),
+            Some([_, _, b'x', _])
+        )
+    };
+    let lines = Vec::from_iter(
+        text.split_inclusive(|&byte| byte == b'\n')
+            .filter(is_executable),
+    );
+    (!lines.is_empty()).then(|| lines.concat())
 }
 
 /// The last part of a path that `/proc` shows.

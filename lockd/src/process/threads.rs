@@ -1,6 +1,7 @@
 //! The threads of a process, as `/proc` shows them.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use ::procfs::process::Process;
 
@@ -85,6 +86,11 @@ pub fn sleeper<T: Send + 'static>(
         })
     };
     memory::with(pid, look).ok()?
+}
+
+/// Whether it has more than one thread, by the links of its folder of them.
+pub fn has_several(pid: u32) -> bool {
+    fs::metadata(format!("/proc/{pid}/task")).is_ok_and(|folder| folder.nlink() > 3)
 }
 
 /// Those of its first threads, which is far cheaper than [`all`].

@@ -46,21 +46,22 @@ impl AddressSpace {
 
     /// What it becomes with these mappings. Files that stay where they were are not opened again.
     pub fn reloaded(&self, mappings: &[Mapping], binaries: &mut Binaries) -> Self {
-        let modules = mappings.iter().take(MAX_MODULES).filter_map(|mapping| {
-            let (code, source) = (
-                mapping.start..mapping.end,
-                (mapping.file_id, mapping.offset),
-            );
-            let known = index_of(&self.modules, code.start)
-                .map(|index| &self.modules[index])
-                .filter(|known| (&known.code, known.source) == (&code, source));
-            let binary = known
-                .map(|known| known.binary.clone())
-                .or_else(|| binaries.open(mapping))?;
+        let mappings = &mappings[..mappings.len().min(MAX_MODULES)];
+        let new = Vec::from_iter(
+            mappings
+                .iter()
+                .filter(|mapping| self.binary_of(mapping).is_none()),
+        );
+        let mut opened = binaries.open_all(&new).into_iter();
+        let modules = mappings.iter().filter_map(|mapping| {
+            let binary = self
+                .binary_of(mapping)
+                .cloned()
+                .or_else(|| opened.next()?)?;
             Some(Module {
                 bias: binary.elf.bias(mapping.start, mapping.offset)?,
-                code,
-                source,
+                code: mapping.start..mapping.end,
+                source: (mapping.file_id, mapping.offset),
                 binary,
                 walkable: false,
             })
@@ -71,6 +72,14 @@ impl AddressSpace {
             fresh: true,
             paid_at: self.paid_at.max(clock::now()) + RELOAD_EVERY_NS,
         }
+    }
+
+    /// If it has this very mapping already.
+    fn binary_of(&self, mapping: &Mapping) -> Option<&Arc<Binary>> {
+        let known = &self.modules[index_of(&self.modules, mapping.start)?];
+        let is_same = known.code == (mapping.start..mapping.end)
+            && known.source == (mapping.file_id, mapping.offset);
+        is_same.then_some(&known.binary)
     }
 
     /// As if the whole file were mapped at `code`, which takes no privilege.

@@ -11,7 +11,7 @@ use super::{debuginfod, runtime};
 use crate::model::{Code, Frame};
 use crate::process::elf::Elf;
 use crate::process::file::{File, FileId};
-use crate::process::mappings::Mapping;
+use crate::process::mappings::{self, Mapping};
 
 pub struct Binary {
     pub name: String,
@@ -181,7 +181,20 @@ impl Code for Binary {
 pub struct Binaries(HashMap<FileId, Weak<Binary>>);
 
 impl Binaries {
-    pub(super) fn open(&mut self, mapping: &Mapping) -> Option<Arc<Binary>> {
+    /// The files of these mappings of one process.
+    pub(super) fn open_all(&mut self, mappings: &[&Mapping]) -> Vec<Option<Arc<Binary>>> {
+        let open = |(id, mapping): (Option<FileId>, &&Mapping)| {
+            let known = id.and_then(|id| self.0.get(&id)?.upgrade());
+            known.or_else(|| self.open(mapping))
+        };
+        mappings::identify(mappings)
+            .into_iter()
+            .zip(mappings)
+            .map(open)
+            .collect()
+    }
+
+    fn open(&mut self, mapping: &Mapping) -> Option<Arc<Binary>> {
         let file = mapping.open().ok()?;
         let known = self.0.entry(file.id()).or_default();
         known.upgrade().or_else(|| {

@@ -11,7 +11,7 @@ mod process;
 mod reader;
 mod tasks;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::Result;
@@ -21,6 +21,7 @@ use lockd_common::sources::instrumented::ID;
 use self::files::Files;
 use self::process::{Arenas, Shared};
 use super::context::{Context, Scan};
+use super::sleeps::Round;
 use super::source::{Definition, End, Reading, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::uprobes::{self, Uprobes};
@@ -58,13 +59,19 @@ fn start(object: &mut Object) -> Result<Box<dyn Source>> {
         control: object.control(CONTROL)?,
         files: Files::new(Uprobes::start(object, UPROBE, "wasted spin")?),
     };
-    let images = HashMap::new();
-    Ok(Box::new(Instrumented { shared, images }))
+    let (images, owners) = Default::default();
+    Ok(Box::new(Instrumented {
+        shared,
+        images,
+        owners,
+    }))
 }
 
 struct Instrumented {
     shared: Shared,
     images: HashMap<Image, Arenas>,
+    /// Those that the kernel programs knew to have an arena at the start of this round.
+    owners: HashSet<Image>,
 }
 
 impl Instrumented {
@@ -135,8 +142,14 @@ impl Source for Instrumented {
         }
     }
 
+    fn begin_round(&mut self, _: &Round) {
+        self.owners = self.shared.owners.keys();
+    }
+
     fn read(&mut self, cx: &mut Context, reading: Reading) -> bool {
-        let Some(known) = self.shared.owners.get(cx.image()) else {
+        let Some(known) =
+            (self.owners.get(&cx.image())).and_then(|&image| self.shared.owners.get(image))
+        else {
             return true;
         };
         let (arenas, shared) = self.arenas_of(cx);
