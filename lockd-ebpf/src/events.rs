@@ -1,6 +1,6 @@
 //! The ring buffer, and the events that follow an image's life.
 
-use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP};
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::RingBuf;
@@ -9,9 +9,9 @@ use lockd_common::losses::Loss;
 use lockd_common::process::{Image, Process};
 use lockd_common::source::SourceId;
 
-use crate::kernel::maps;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
+use crate::kernel::{bpf, maps};
 
 #[map]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
@@ -20,6 +20,17 @@ pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 #[inline(always)]
 pub fn ring_is_below(quarters: u64) -> bool {
     EVENTS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(setting!(ring_bytes)) / 4 * quarters
+}
+
+/// The flags for an event that can wait for the daemon's next round, unless the ring is filling.
+#[inline(always)]
+pub fn unhurried() -> u64 {
+    let is_filling = EVENTS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(setting!(ring_bytes)) / 32;
+    bpf::opaque(if is_filling {
+        BPF_RB_FORCE_WAKEUP
+    } else {
+        BPF_RB_NO_WAKEUP
+    } as usize) as u64
 }
 
 /// The header of an event that belongs to no source.

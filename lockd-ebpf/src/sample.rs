@@ -1,6 +1,6 @@
 //! Sends a limited number of stacks, each with the weight that makes their sum unbiased.
 
-use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::BPF_RB_FORCE_WAKEUP;
 use aya_ebpf::helpers::bpf_get_prandom_u32;
 use aya_ebpf::helpers::generated::bpf_get_task_stack;
 use aya_ebpf::macros::map;
@@ -147,9 +147,7 @@ pub fn has_room() -> bool {
 
 #[inline(always)]
 pub fn send_without_stack(sample: &Sample) -> Option<()> {
-    EVENTS
-        .output::<Sample>(sample, BPF_RB_NO_WAKEUP.into())
-        .ok()
+    EVENTS.output::<Sample>(sample, events::unhurried()).ok()
 }
 
 /// Copies the stack page by page, since a read fails whole if any of it is not mapped. Returns how
@@ -237,6 +235,6 @@ global! {
                 (process.runtime.woke_daemon_at, urgent) = (now, true);
             }
         }
-        if urgent { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP }.into()
+        if urgent { BPF_RB_FORCE_WAKEUP.into() } else { events::unhurried() }
     }
 }

@@ -149,11 +149,11 @@ impl Maps {
         HashMap::from_iter((self.processes.entries()).map(|(_, process)| (process.image, process)))
     }
 
-    /// When a lock was last seen to be released, by any process, or zero.
-    pub fn released_at(&self, counts: &SleepCounts) -> u64 {
+    /// A lock's queue in all processes.
+    pub fn queue(&self, counts: &SleepCounts) -> Queue {
         let shared = Some(counts.shared).filter(|shared| shared.inode != 0);
         let queue = shared.and_then(|shared| self.shared_queues.get(shared));
-        queue.unwrap_or(counts.queue).hold.released_at
+        queue.unwrap_or(counts.queue)
     }
 
     /// Threads that have gone idle must not keep the others from putting their stacks aside.

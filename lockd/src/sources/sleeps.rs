@@ -97,7 +97,8 @@ impl<'a> Round<'a> {
 /// What the last reading showed of a lock.
 #[derive(Default)]
 pub struct Activity {
-    begun: u64,
+    /// Its sleeps and its holds. A process may hold a shared lock, and never wait for it.
+    uses: u64,
     active_at: u64,
     released_at: u64,
     /// `None` before the first reading.
@@ -107,12 +108,17 @@ pub struct Activity {
 impl Activity {
     /// `address` is where the image has the lock.
     pub fn note(&mut self, cx: &Context, address: u64, counts: &SleepCounts) {
-        if std::mem::replace(&mut self.begun, counts.begun) != counts.begun
-            || counts.queue.waiters.away != 0
+        let (uses, queue) = (
+            counts.begun.wrapping_add(counts.holds.count),
+            cx.bpf.maps.queue(counts),
+        );
+        if std::mem::replace(&mut self.uses, uses) != uses
+            || counts.queue.waiters.away | queue.waiters.away != 0
+            || self.lock.is_none()
         {
             self.active_at = clock::now();
         }
-        self.released_at = cx.bpf.maps.released_at(counts);
+        self.released_at = queue.hold.released_at;
         self.lock = Some(LockId::of(cx.image(), address, counts.shared));
     }
 

@@ -2,8 +2,8 @@
  * native_locks <lock> <holders> [directory]
  *
  * Every holder unlocks on the same line. `burns` and `sleeps` have one rare slow holder among quick
- * ones, `five` has five of different lengths, which sleep in `five-sleep`, and
- * in `idle` each worker has a lock of its own. */
+ * ones, which in `first-sleeps` is always the same worker. `five` has five of different lengths,
+ * which sleep in `five-sleep`, and in `idle` each worker has a lock of its own. */
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <pthread.h>
@@ -189,6 +189,8 @@ static void *work(void *argument) {
         int holder = rand_r(&seed) % 5;
         if (!strncmp(holders, "five", 4))
             with_lock(FIVE[holder], &shared->caused_ns[holder]);
+        else if (!strncmp(holders, "first", 5))
+            with_lock(number == 0 && round % 20 == 5 ? rare_slow : quick, NULL);
         else
             with_lock(round % 80 == 20u * number + 5 ? rare_slow : quick, NULL);
         usleep(1000);

@@ -1,6 +1,5 @@
 //! A thread that waits: its time off a CPU, its wasted spin, and hand-offs that stall.
 
-use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use lockd_common::arena::{Wait, address_of, class_of};
 use lockd_common::process::Process;
 use lockd_common::samples::{SPUN, Sample};
@@ -167,6 +166,6 @@ pub fn send_spin(process: &Process, thread: &mut Thread) -> Option<()> {
     sample.count = 1;
     sample.locks[0].address = spin.address;
     Task::current().describe(&mut sample.thread);
-    entry.submit(BPF_RB_NO_WAKEUP.into());
+    entry.submit(events::unhurried());
     Some(())
 }

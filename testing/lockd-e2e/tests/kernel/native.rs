@@ -89,6 +89,20 @@ fn a_rare_slow_holder_of_each_c_lock_gets_the_blame() {
 }
 
 #[test]
+fn a_process_that_holds_a_polled_lock_and_seldom_waits_gets_the_blame() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("native_locks.c", &[], folder.path());
+    let arguments = [
+        "polled_flock",
+        "first-sleeps",
+        folder.path().to_str().unwrap(),
+    ];
+    let run = run(&[], &program, &arguments);
+    assert_rare_slow_is_found(&run, "flock", "orders-0.lock", "sleeps");
+}
+
+#[test]
 fn and_of_each_rust_lock() {
     needs_root!();
     for (kind, how, name) in [
