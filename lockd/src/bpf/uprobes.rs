@@ -174,10 +174,12 @@ fn lease_and_attach(
         return None;
     }
     let links = attach(program, &probes).inspect_err(|error| {
-        let _ = failures.send(format!(
-            "cannot attach uprobes to {}, so its {} is unknown: {error:#}",
-            probes.name, probes.purpose
-        ));
+        if !has_ended(error) {
+            let _ = failures.send(format!(
+                "cannot attach uprobes to {}, so its {} is unknown: {error:#}",
+                probes.name, probes.purpose
+            ));
+        }
     });
     let _ = probes.attached.set(links.is_ok());
     Some(Attached {
@@ -185,6 +187,14 @@ fn lease_and_attach(
         probes,
         leased: lease == Lease::Taken,
     })
+}
+
+/// Whether the process that was to get the probes has ended first, as many a command does.
+fn has_ended(error: &anyhow::Error) -> bool {
+    let mut causes = error
+        .chain()
+        .filter_map(|cause| cause.downcast_ref::<std::io::Error>());
+    causes.any(|cause| cause.raw_os_error() == Some(libc::ESRCH))
 }
 
 fn make_way(probes: &Probes, failures: &Sender<String>) {

@@ -41,6 +41,8 @@ pub struct Budget {
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Service {
     cost: f64,
+    /// In the round before. One timed run whose CPU was stolen must not cost a service its exact counts.
+    earlier_cost: f64,
     one_in: u64,
 }
 
@@ -98,11 +100,16 @@ impl Budget {
                 continue;
             };
             let name = &watched.target.service;
-            let one_in = before.get(name).map_or(1, |service| service.one_in);
-            let service = self
-                .services
-                .entry(name.clone())
-                .or_insert(Service { cost: 0.0, one_in });
+            let service = self.services.entry(name.clone()).or_insert_with(|| {
+                let (earlier_cost, one_in) = before
+                    .get(name)
+                    .map_or((0.0, 1), |service| (service.cost, service.one_in));
+                Service {
+                    cost: 0.0,
+                    earlier_cost,
+                    one_in,
+                }
+            });
             service.cost += process
                 .cost_ns
                 .saturating_sub(std::mem::replace(&mut watched.cost_ns, process.cost_ns))
@@ -160,7 +167,10 @@ fn adjust(services: &mut [&mut Service], [mut lasting, mut cost]: [f64; 2], budg
     }
     while lasting > budget
         && let Some(service) = (services.iter_mut())
-            .filter(|service| service.cost >= 2.0 * least && service.one_in < MOST_ONE_IN)
+            .filter(|service| {
+                service.cost.min(service.earlier_cost) >= 2.0 * least
+                    && service.one_in < MOST_ONE_IN
+            })
             .max_by(|a, b| a.cost.total_cmp(&b.cost))
     {
         (service.cost, service.one_in) = (service.cost / 2.0, 2 * service.one_in);
@@ -175,10 +185,10 @@ mod tests {
     /// Where services settle that cost so much unsampled, beside a `fixed` cost and a budget of 1.
     fn settle<const N: usize>(services: &mut [Service; N], full: [f64; N], fixed: f64) -> [u64; N] {
         let rounds = [(); 4].map(|()| {
-            services
-                .iter_mut()
-                .zip(full)
-                .for_each(|(service, full)| service.cost = full / service.one_in as f64);
+            services.iter_mut().zip(full).for_each(|(service, full)| {
+                service.cost = full / service.one_in as f64;
+                service.earlier_cost = service.cost;
+            });
             let cost = fixed + services.iter().map(|service| service.cost).sum::<f64>();
             adjust(&mut Vec::from_iter(services.iter_mut()), [cost; 2], 1.0);
             services.map(|service| service.one_in)
@@ -188,9 +198,21 @@ mod tests {
     }
 
     #[test]
+    fn one_costly_round_leaves_a_service_exact() {
+        let mut service = Service {
+            cost: 0.5,
+            earlier_cost: 0.01,
+            one_in: 1,
+        };
+        adjust(&mut [&mut service], [3.0; 2], 1.0);
+        assert_eq!(service.one_in, 1);
+    }
+
+    #[test]
     fn only_the_costly_are_sampled_and_only_while_they_are() {
         let mut services = [Service {
             cost: 0.0,
+            earlier_cost: 0.0,
             one_in: 1,
         }; 3];
         assert_eq!(settle(&mut services, [0.5, 0.2, 0.01], 0.2), [1, 1, 1]);

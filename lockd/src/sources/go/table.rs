@@ -31,7 +31,7 @@ const INLINED_INDEX: u64 = 2;
 const INLINED_CALLS: u64 = 3;
 
 /// The packages that take locks and schedule, so that their callers say more.
-const PLUMBING: [&str; 6] = [
+const LOCKING_PACKAGES: [&str; 6] = [
     "runtime.",
     "runtime/",
     "sync.",
@@ -285,7 +285,9 @@ impl Code for Table {
 fn is_plumbing(function: &str) -> bool {
     // The compiler wraps the call of each `go` and `defer` statement in a function.
     !function.contains('.')
-        || PLUMBING.iter().any(|package| function.starts_with(package))
+        || LOCKING_PACKAGES
+            .iter()
+            .any(|package| function.starts_with(package))
         || [".gowrap", ".deferwrap"]
             .iter()
             .any(|wrapper| function.contains(wrapper))

@@ -66,11 +66,9 @@ fn a_storm_is_estimated_and_once_it_is_over_a_thread_that_stuck_in_it_is_found()
     } else {
         assert_seconds_near("the estimate", after[0] - before[0], (truth, truth), 25.0);
     }
-    assert!(
-        of("wild").0["estimated"] == true
-            && of("mild").0["estimated"] == false
-            && !is_sampled("mild")
-    );
+    assert_eq!(of("wild").0["estimated"], true);
+    assert_eq!(of("mild").0["estimated"], false);
+    assert!(!is_sampled("mild"));
     let report = daemon.report();
     assert_eq!(report.0["blind_spots"][0]["service"], "wild");
     assert!(report.health().seconds("cpu_seconds/kernel") > 0.0);
