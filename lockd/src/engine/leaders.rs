@@ -10,7 +10,7 @@ use super::driver::Driver;
 use super::watched::Watched;
 use crate::model::clock::{self, SECOND};
 use crate::model::{Labels, LockId, Trace, leader};
-use crate::process::threads;
+use crate::process::{procfs, threads};
 
 /// A lock that has changed hands within this time has shown its holders.
 const STILL_NS: u64 = SECOND / 2;
@@ -23,41 +23,56 @@ struct Queue {
     /// Where the first is.
     trace: Trace,
     waiting_ns: u64,
-    /// The image of the first, if its lock is that image's alone.
-    private_to: Option<Image>,
+    /// The image of the first, and whether its lock is that image's alone.
+    image: Image,
+    is_private: bool,
 }
 
 /// Call it right after a reading.
 pub fn find(driver: &mut Driver, images: &mut HashMap<Image, Watched>) {
     let mut allowance = MOST_THREADS;
     for queue in queues(driver, images) {
-        let may_hold = |watched: &&mut Watched| match queue.private_to {
-            Some(image) => watched.target.image == image,
-            None => watched.target.service == queue.labels.service,
-        };
-        // Of each thread that is on the waiters' path: how far out it has left that, and whether it leads.
-        let mut forks = Vec::new();
-        for watched in images.values_mut().filter(may_hold) {
-            for (outer, tid) in candidates(watched, &queue).into_iter().take(allowance) {
-                allowance -= 1;
-                let trace = driver.stack_of_sleeper(watched, outer, tid);
-                let fork = (trace.as_ref()).and_then(|trace| leader::fork(trace, &queue.trace));
-                let pid = watched.pid();
-                let known = || driver.bpf.maps.threads.get(ThreadKey { pid, tid });
-                let has_signalled = || known().is_some_and(|known| known.has_signalled != 0);
-                forks.extend(
-                    fork.map(|fork| (fork.waiter_depth, fork.waits_for_work() && !has_signalled())),
-                );
-            }
-        }
-        // Another that is as near to the waiters may be the holder.
-        forks.sort_unstable();
-        if let [(depth, true), others @ ..] = &forks[..]
-            && others.iter().all(|(other, _)| other > depth)
-        {
+        if has_leader(driver, images, &queue, &mut allowance) == Some(true) {
             driver.totals.note_leader(&queue.labels, queue.waiting_ns);
         }
     }
+}
+
+/// The holder may be unknown, so one thread alone must be where it could be. `None` if a thread runs, or is
+/// beyond the `allowance`, since that one may be the holder.
+fn has_leader(
+    driver: &mut Driver,
+    images: &mut HashMap<Image, Watched>,
+    queue: &Queue,
+    allowance: &mut usize,
+) -> Option<bool> {
+    // A server that forks for each client waits for the next in the function from which its children go on.
+    let parent = procfs::parent(queue.image.pid as u32);
+    let may_hold = |watched: &&mut Watched| match queue.is_private {
+        true => watched.target.image == queue.image,
+        false => watched.target.service == queue.labels.service && Some(watched.pid()) != parent,
+    };
+    // Of each thread that is on the waiters' path: how far out it has left that, and whether it leads.
+    let mut forks = Vec::new();
+    for watched in images.values_mut().filter(may_hold) {
+        for (outer, tid) in candidates(watched, queue) {
+            *allowance = allowance.checked_sub(1)?;
+            let trace = driver.stack_of_sleeper(watched, outer, tid)?;
+            let pid = watched.pid();
+            let known = || driver.bpf.maps.threads.get(ThreadKey { pid, tid });
+            let has_signalled = || known().is_some_and(|known| known.has_signalled != 0);
+            let fork = leader::fork(&trace, &queue.trace);
+            forks.extend(
+                fork.map(|fork| (fork.waiter_depth, fork.waits_for_work() && !has_signalled())),
+            );
+        }
+    }
+    forks.sort_unstable();
+    let (&(depth, leads), others) = forks.split_first()?;
+    let wrappers = queue.trace[..depth]
+        .iter()
+        .filter(|frame| !frame.is_runtime());
+    Some(leads && wrappers.count() <= 1 && others.iter().all(|&(other, _)| other > depth))
 }
 
 fn queues(driver: &mut Driver, images: &HashMap<Image, Watched>) -> Vec<Queue> {
@@ -86,7 +101,8 @@ fn queues(driver: &mut Driver, images: &HashMap<Image, Watched>) -> Vec<Queue> {
                     labels: labels.clone(),
                     trace,
                     waiting_ns: wait.age_ns,
-                    private_to: is_private.then_some(watched.target.image),
+                    image: watched.target.image,
+                    is_private,
                 };
                 queues.insert(labels, queue);
             }
@@ -103,7 +119,7 @@ fn candidates(watched: &Watched, queue: &Queue) -> Vec<(u32, u32)> {
     let waiters: HashSet<u32> = waiters.map(|wait| wait.tid).collect();
     let holders = totals.holds.iter().filter(|hold| is_its(hold.class));
     let holders: HashSet<u32> = holders.map(|hold| hold.tid).collect();
-    let is_known = queue.private_to.is_some() && !holders.is_empty();
+    let is_known = queue.is_private && !holders.is_empty();
     let all = threads::all(watched.pid()).into_iter();
     all.map(|(outer, task)| (outer, task.tid))
         .filter(|(_, tid)| !waiters.contains(tid) && (!is_known || holders.contains(tid)))

@@ -20,7 +20,7 @@ pub struct Fork<'a> {
 
 pub fn fork<'a>(other: &'a Trace, waiter: &Trace) -> Option<Fork<'a>> {
     let is_fork = |theirs: &[Location], own: &[Location]| {
-        theirs[1] == own[1] && theirs[0] != own[0] && in_one_function(&theirs[0], &own[0])
+        theirs[1] == own[1] && theirs[0] != own[0] && in_one_function(&theirs[0], &own[0], &own[1])
     };
     let mut callers = waiter.windows(2).take(LOCKING_DEPTH).enumerate();
     callers.find_map(|(waiter_depth, own)| {
@@ -33,16 +33,20 @@ pub fn fork<'a>(other: &'a Trace, waiter: &Trace) -> Option<Fork<'a>> {
     })
 }
 
-fn in_one_function(first: &Location, second: &Location) -> bool {
-    match (first.function(), second.function()) {
-        (None, None) => {
-            first
-                .module()
-                .is_some_and(|_| first.module() == second.module())
-                && first.address.abs_diff(second.address) < FUNCTION_BYTES
-        }
-        (first, second) => first == second,
+fn in_one_function(first: &Location, second: &Location, caller: &Location) -> bool {
+    if first.is_named() {
+        return first.function() == second.function();
     }
+    first
+        .module()
+        .is_some_and(|_| first.module() == second.module())
+        && match (first.entry(), second.entry()) {
+            // One call in the runtime starts every thread.
+            (None, None) => {
+                !caller.is_runtime() && first.address.abs_diff(second.address) < FUNCTION_BYTES
+            }
+            (first, second) => first == second,
+        }
 }
 
 impl Fork<'_> {

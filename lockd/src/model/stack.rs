@@ -21,6 +21,11 @@ pub trait Code: Send + Sync {
     /// The function, if that can be had quickly.
     fn function(&self, address: u64) -> Option<String>;
 
+    /// Where that function starts, if it is machine code with a symbol.
+    fn entry(&self, _address: u64) -> Option<u64> {
+        None
+    }
+
     /// A name for the call there that stays the same from run to run.
     fn call_site(&self, address: u64) -> String;
 
@@ -79,6 +84,10 @@ impl Location {
 
     pub fn function(&self) -> Option<String> {
         self.code.as_ref()?.function(self.address)
+    }
+
+    pub fn entry(&self) -> Option<u64> {
+        self.code.as_ref()?.entry(self.address)
     }
 
     pub fn module(&self) -> Option<&str> {

@@ -82,10 +82,13 @@ pub fn of_thread(tid: u32) -> Option<u32> {
     Some(Process::new(tid.try_into().ok()?).ok()?.status().ok()?.tgid as u32)
 }
 
+pub fn parent(pid: u32) -> Option<u32> {
+    // From `status`: reading `stat` waits for an exec that is under way.
+    Some(Process::new(pid as i32).ok()?.status().ok()?.ppid as u32)
+}
+
 /// The children of each process that has some.
 pub fn children() -> HashMap<u32, Vec<u32>> {
-    // From `status`: reading `stat` waits for an exec that is under way.
-    let parent = |pid: u32| Some(Process::new(pid as i32).ok()?.status().ok()?.ppid as u32);
     let mut children: HashMap<u32, Vec<u32>> = HashMap::new();
     for child in all() {
         children

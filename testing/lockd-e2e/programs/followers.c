@@ -2,7 +2,7 @@
  *
  * With `accept` they are threads, and with `epoll` processes. With `serves` they are threads, and keep
  * the lock while they serve, which is a fault. Clients come every 20 ms, and then none for 6 s if they
- * are few. */
+ * are few. With `leaks`, a process ends with the lock, and it is their parent that waits for clients. */
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -12,6 +12,7 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 static pthread_mutex_t *turn;
@@ -43,7 +44,8 @@ static void *work(void *unused) {
 int main(int count, char **arguments) {
     if (count < 3)
         return 2;
-    polls = !strcmp(arguments[1], "epoll"), serves_inside = !strcmp(arguments[1], "serves");
+    int leaks = !strcmp(arguments[1], "leaks");
+    polls = leaks || !strcmp(arguments[1], "epoll"), serves_inside = !strcmp(arguments[1], "serves");
     turn = mmap(NULL, sizeof *turn, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     pthread_mutexattr_t sharing;
     pthread_mutexattr_init(&sharing);
@@ -56,12 +58,17 @@ int main(int count, char **arguments) {
     if (bind(listener, (void *)&address, sizeof address.sun_family) || listen(listener, 1000) ||
         getsockname(listener, (void *)&address, &length))
         return 1;
+    if (leaks && fork() == 0)
+        _exit(pthread_mutex_lock(turn));
+    wait(NULL);
     pthread_t thread;
     for (int i = 0; i < 4; i++)
         if (!polls)
             pthread_create(&thread, NULL, work, NULL);
         else if (fork() == 0 && prctl(PR_SET_PDEATHSIG, SIGKILL) == 0)
             work(NULL);
+    if (leaks && alarm(7) == 0)
+        close(accept(listener, NULL, NULL));
     int clients = atoi(arguments[2]);
     for (int i = 0; i < clients; i++) {
         usleep(20000);

@@ -136,6 +136,10 @@ impl Code for Binary {
         Some(self.telling_symbol(address)?.name)
     }
 
+    fn entry(&self, address: u64) -> Option<u64> {
+        Some(self.symbol(address)?.start)
+    }
+
     fn call_site(&self, address: u64) -> String {
         self.name_of(address.wrapping_add(1), true)
     }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use lockd_e2e::{binary, compile, needs_root, run_together};
 
+use crate::diagnosis::problems;
 use crate::native::share_of_blame;
 
 #[test]
@@ -33,6 +34,15 @@ fn followers_are_idle_with_work_and_without() {
     {
         assert!(lock.seconds("wait_seconds") < 0.5, "{}", run.stderr);
     }
+}
+
+#[test]
+fn a_parent_that_accepts_while_its_children_are_stuck_is_no_leader() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("followers.c", &[], folder.path());
+    let run = run_together(&[("leaks", &program, vec!["leaks", "0"])]);
+    assert_eq!(problems(&run.report), ["stuck_lock"], "{}", run.stderr);
 }
 
 #[test]
