@@ -5,11 +5,13 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{fmt, fs};
 
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::ReadWriteFlags;
 
+use super::blocks;
 use super::watchdog::{self, Subject};
 
 /// Opens a file without touching it.
@@ -58,6 +60,8 @@ struct Open {
     /// `None` only while it is dropped.
     file: Option<fs::File>,
     id: FileId,
+    /// No other has had it.
+    number: u64,
 }
 
 impl Drop for Open {
@@ -104,8 +108,10 @@ impl File {
 
     pub fn new(file: fs::File) -> io::Result<Self> {
         let id = FileId::of(&file.metadata()?);
+        static OPENED: AtomicU64 = AtomicU64::new(0);
+        let number = OPENED.fetch_add(1, Relaxed);
         let file = Some(file);
-        Ok(Self(Arc::new(Open { file, id })))
+        Ok(Self(Arc::new(Open { file, id, number })))
     }
 
     /// The same file under a descriptor of its own, with which a lease on it ends.
@@ -160,15 +166,23 @@ impl File {
         if let Ok(length @ 1..) = rustix::io::preadv2(self, whole, offset, ReadWriteFlags::NOWAIT) {
             return Ok(length);
         }
-        let (file, length) = (self.clone(), buffer.len().min(PIECE_BYTES));
-        let piece = watchdog::run(Subject::File(self.id()), move || {
+        if buffer.len() < blocks::BYTES {
+            let fetch = |start| self.read_by_worker(start, blocks::BYTES);
+            return blocks::read(self.0.number, buffer, offset, fetch);
+        }
+        let piece = self.read_by_worker(offset, buffer.len().min(PIECE_BYTES))?;
+        buffer[..piece.len()].copy_from_slice(&piece);
+        Ok(piece.len())
+    }
+
+    fn read_by_worker(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let file = self.clone();
+        watchdog::run(Subject::File(self.id()), move || {
             let mut piece = vec![0; length];
             let length = file.plain().read_at(&mut piece, offset)?;
             piece.truncate(length);
-            io::Result::Ok(piece)
-        })??;
-        buffer[..piece.len()].copy_from_slice(&piece);
-        Ok(piece.len())
+            Ok(piece)
+        })?
     }
 }
 

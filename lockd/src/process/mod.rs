@@ -1,6 +1,7 @@
 //! Reads watched processes: `/proc`, their memory, their files, and the names in those. A path that
 //! a process gives is opened only inside its own root.
 
+mod blocks;
 mod command_line;
 pub mod elf;
 pub mod file;

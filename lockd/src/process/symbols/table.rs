@@ -1,5 +1,8 @@
 //! An ELF symbol table, sorted by address. The names stay in the file until one is wanted.
 
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+
 use object::elf::{self, FileHeader64, Sym64};
 use object::read::elf::{FileHeader, SectionHeader, Sym};
 use object::{NativeEndian, ReadCache};
@@ -10,6 +13,7 @@ use crate::process::sections::Sections;
 
 /// About five million symbols.
 const MAX_TABLE_BYTES: u64 = 128 << 20;
+const NAMES_KEPT: usize = 1024;
 const MAX_NAME_BYTES: usize = 2048;
 
 pub struct Symbol {
@@ -28,6 +32,8 @@ pub struct Table {
     entries: Vec<Entry>,
     /// The file, and where in it the names are.
     names: Option<(File, u64)>,
+    /// Those that have been read lately, by where they are.
+    demangled: Mutex<HashMap<u32, String>>,
     is_full: bool,
 }
 
@@ -68,6 +74,7 @@ impl Table {
         Some(Self {
             entries: defined.into_iter().map(entry).collect(),
             names: Some((file.clone(), names)),
+            demangled: Mutex::default(),
             is_full: table.sh_type(endian) == elf::SHT_SYMTAB,
         })
     }
@@ -85,13 +92,26 @@ impl Table {
             .names
             .as_ref()
             .filter(|_| address - entry.start < entry.size.into())?;
-        let mut name = [0; MAX_NAME_BYTES];
-        file.read_at(&mut name, names.checked_add(entry.name.into())?)
-            .ok()?;
-        Some(Symbol {
-            name: super::contained(|| demangle(&name))?,
-            start: entry.start,
-        })
+        let demangled = || {
+            self.demangled
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        let known = demangled().get(&entry.name).cloned();
+        let name = known.or_else(|| {
+            let mut name = [0; MAX_NAME_BYTES];
+            file.read_at(&mut name, names.checked_add(entry.name.into())?)
+                .ok()?;
+            let name = super::contained(|| demangle(&name))?;
+            let mut demangled = demangled();
+            if demangled.len() >= NAMES_KEPT {
+                demangled.clear();
+            }
+            demangled.insert(entry.name, name.clone());
+            Some(name)
+        })?;
+        let start = entry.start;
+        Some(Symbol { name, start })
     }
 }
 
