@@ -138,7 +138,8 @@ pub fn end(totals: &mut SleepCounts, thread: &mut Thread, task: Task, away: u64)
 global! {
     /// All of that but the counting of the wait.
     leave_sleep = fn leave(totals: &mut SleepCounts, thread: &mut Thread; is_doomed) {
-        if thread.woken_at > thread.off_since {
+        // A timeout hands nothing on.
+        if thread.woken_at > thread.off_since && queue(totals).hold.released_at >= thread.woken_at {
             count_if_late(totals, thread.woken_at, thread.on_since);
         }
         leave_queues(totals, thread, is_doomed != 0);

@@ -48,6 +48,10 @@ global! {
         let Some(totals) = table::await_lock(process, thread, lock) else {
             return 0;
         };
+        if thread.retried.slept_ns != 0 {
+            // It has found the lock still taken, however long it waited for a CPU after its timeout.
+            super::queue(totals).hold.unattended_at = 0;
+        }
         following::add_sleeper(process, thread, totals);
         table::begin(totals, thread).into()
     }

@@ -97,6 +97,13 @@ static NOINLINE void take_spinning(atomic_uint *word) {
     shared->spun_ns += nanoseconds(CLOCK_THREAD_CPUTIME_ID) - started;
 }
 
+static void take_polling(void) {
+    long started = nanoseconds(CLOCK_THREAD_CPUTIME_ID);
+    while (kind == POLLED_FLOCK ? flock(file, LOCK_EX | LOCK_NB) : lock_range(F_SETLK, F_WRLCK))
+        usleep(1500);
+    shared->spun_ns += nanoseconds(CLOCK_THREAD_CPUTIME_ID) - started;
+}
+
 static void take(void) {
     struct {
         uint64_t value, address;
@@ -111,10 +118,7 @@ static void take(void) {
     case FCNTL: lock_range(F_SETLKW, F_WRLCK); break;
     case SYSV_SEMAPHORE: change_semaphore(-1); break;
     case POLLED_FLOCK:
-    case POLLED_FCNTL:
-        while (kind == POLLED_FLOCK ? flock(file, LOCK_EX | LOCK_NB) : lock_range(F_SETLK, F_WRLCK))
-            usleep(1500);
-        break;
+    case POLLED_FCNTL: take_polling(); break;
     case SPIN:
     case YIELD: take_spinning(&mine->word); break;
     case FUTEX:

@@ -14,12 +14,14 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Polls until `probe` gives a value.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    // An emulated verifier takes seconds for each load, and a daemon that tries each source makes a dozen.
+    let patience = PATIENCE * if crate::in_guest() { 5 } else { 1 };
     let start = Instant::now();
     loop {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(start.elapsed() < patience, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(20));
     }
 }

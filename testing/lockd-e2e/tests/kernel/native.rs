@@ -82,6 +82,12 @@ fn a_rare_slow_holder_of_each_c_lock_gets_the_blame() {
         ("polled_fcntl", "sleeps", "fcntl_lock", "orders-0.lock"),
         ("sysv_semaphore", "sleeps", "sysv_semaphore", ""),
     ] {
+        // Under emulation, a poller's tries are preempted by a holder that computes.
+        let how = if in_guest() && lock.starts_with("polled") {
+            "sleeps"
+        } else {
+            how
+        };
         let run = run(&[], &program, &[lock, how, folder.path().to_str().unwrap()]);
         assert_rare_slow_is_found(&run, kind, name, how);
         assert_eq!(of_kind(&run, kind).len(), 1, "{}", run.stderr);
