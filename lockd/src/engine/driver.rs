@@ -238,7 +238,9 @@ impl Driver {
                 source.waiter_seen(cx, class.key, &trace);
             }
             for class in Blame::held(sample) {
-                by_id(sources, class.source).map(|source| source.holder_seen(cx, class.key));
+                if let Some(source) = by_id(sources, class.source) {
+                    source.holder_seen(cx, class.key);
+                }
             }
             trace
         })
