@@ -18,14 +18,19 @@ struct Mirror {
 
 impl Mirror {
     /// `fill` puts the files into the folder that it is given.
-    fn new(fill: impl FnOnce(&std::path::Path)) -> Self {
+    fn new(flags: &[&str], fill: impl FnOnce(&std::path::Path)) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [files, mount] = ["files", "mount"].map(|name| folder.path().join(name));
         [&files, &mount]
             .iter()
             .for_each(|path| fs::create_dir(path).unwrap());
         fill(&files);
-        let server = Process::start(Command::new("bindfs").arg("-f").args([&files, &mount]));
+        let server = Process::start(
+            Command::new("bindfs")
+                .arg("-f")
+                .args(flags)
+                .args([&files, &mount]),
+        );
         eventually("it is mounted", || fs::read_dir(&mount).ok()?.next()?.ok());
         Self { server, folder }
     }
@@ -71,7 +76,9 @@ fn assert_only_it_suffers(mut scene: Scene, mirror: Mirror) {
 fn an_arena_that_hangs_does_not_stop_a_neighbours_figures() {
     needs_root!();
     let mut scene = Scene::new(Command::new(binary("rogue")).arg("later"));
-    let mirror = Mirror::new(|files| fs::write(files.join("arena"), vec![0; 1 << 20]).unwrap());
+    let mirror = Mirror::new(&[], |files| {
+        fs::write(files.join("arena"), vec![0; 1 << 20]).unwrap()
+    });
     scene.trouble.ask("behave");
     scene.report();
     // No reading may bring the file's pages in before the server stops.
@@ -85,7 +92,12 @@ fn an_arena_that_hangs_does_not_stop_a_neighbours_figures() {
 #[test]
 fn nor_does_a_program_whose_file_hangs() {
     needs_root!();
-    let mirror = Mirror::new(|files| drop(compile("futex_lock.c", &[], files)));
+    // The program keeps its pages, while each read asks the server. Its macros make its DWARF so large
+    // that lockd does not have that from its first few reads.
+    let flags = ["-o", "direct_io,kernel_cache"];
+    let mirror = Mirror::new(&flags, |files| {
+        drop(compile("futex_lock.c", &["-g3"], files))
+    });
     let mut program = Command::new(mirror.path("futex_lock"));
     let mut scene = Scene::new(program.args(["global", "sleeps", "on-request"]));
     scene.trouble.answer();
