@@ -81,7 +81,8 @@ pub fn script(built: &str, target: &Path, filters: &[String], suites: &[&str]) -
         [] => suites.join(" "),
         _ => filters.join(" "),
     };
-    // Temporary programs get a plain file system, while those of the checkout run from the overlay.
+    // Temporary programs get a plain file system, while those of the checkout run from the overlay. The
+    // host's files come so slowly that stacks would overflow the ring at lockd's first look at `subject`.
     Ok(format!(
         "mount -t proc proc /root/proc
 mount -t sysfs sysfs /root/sys
@@ -91,7 +92,8 @@ echo +cpu > /root/sys/fs/cgroup/cgroup.subtree_control
 mount -t tmpfs tmpfs /root/var/tmp
 mount -t tmpfs -o mode=755 tmpfs /root/run
 ip link set lo up
-export PATH=/usr/sbin:/usr/bin:/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_GUEST=1 CARGO_TARGET_DIR='{}'
+cat '/root{0}/debug/subject' > /dev/null
+export PATH=/usr/sbin:/usr/bin:/bin TMPDIR=/var/tmp CI=true LOCKD_E2E_GUEST=1 CARGO_TARGET_DIR='{0}'
 exec /bin/switch_root /root /bin/sh -c \"'{tests}' --test-threads 1 --color never --nocapture {filters} && echo {PASSED}; exec /bin/busybox poweroff -f\"
 ",
         target.display()
