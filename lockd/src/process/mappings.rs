@@ -73,13 +73,12 @@ pub fn identify(mappings: &[&Mapping]) -> Vec<Option<FileId>> {
 }
 
 fn list_code(pid: u32) -> Vec<Mapping> {
-    let shown_by = |tid| Some((tid, executable_lines(tid)?));
-    let (tid, lines) =
+    let shown_by = |tid| Some((tid, read_maps(tid)?));
+    let (tid, text) =
         (shown_by(pid).or_else(|| shown_by(super::procfs::live_thread(pid)))).unwrap_or_default();
-    // One by one, since a path that is not UTF-8 is an error.
-    let maps = lines
-        .split_inclusive(|&byte| byte == b'\n')
-        .flat_map(MemoryMaps::from_buf_read);
+    // Few lines are of code, and parsing is costly. One by one, since a path that is not UTF-8 is an error.
+    let lines = text.split_inclusive(|&byte| byte == b'\n');
+    let maps = (lines.filter(|line| is_executable(line))).flat_map(MemoryMaps::from_buf_read);
     let mappings = maps.flatten().filter_map(|map| {
         let MMapPath::Path(path) = map.pathname else {
             return None;
@@ -98,24 +97,16 @@ fn list_code(pid: u32) -> Vec<Mapping> {
     mappings.collect()
 }
 
-/// Those of the thread's `maps`, if it has any. They are few, and parsing is costly.
-fn executable_lines(tid: u32) -> Option<Vec<u8>> {
+/// `None` if the thread has no memory left.
+fn read_maps(tid: u32) -> Option<Vec<u8>> {
     let mut text = Vec::with_capacity(16 << 10);
-    fs::File::open(format!("/proc/{tid}/maps"))
-        .ok()?
-        .read_to_end(&mut text)
-        .ok()?;
-    let is_executable = |line: &&[u8]| {
-        matches!(
-            line.split(|&byte| byte == b' ').nth(1),
-            Some([_, _, b'x', _])
-        )
-    };
-    let lines = Vec::from_iter(
-        text.split_inclusive(|&byte| byte == b'\n')
-            .filter(is_executable),
-    );
-    (!lines.is_empty()).then(|| lines.concat())
+    let mut file = fs::File::open(format!("/proc/{tid}/maps")).ok()?;
+    (file.read_to_end(&mut text).ok()? != 0).then_some(text)
+}
+
+fn is_executable(line: &[u8]) -> bool {
+    let permissions = line.split(|&byte| byte == b' ').nth(1);
+    matches!(permissions, Some([_, _, b'x', _]))
 }
 
 /// The last part of a path that `/proc` shows.

@@ -220,7 +220,7 @@ impl Table {
             line: self.value(function, LINES, address).map(|line| line as u32),
             module: self.binary.name.clone(),
             inlined,
-            own: !is_plumbing(&name),
+            own: !is_runtimes(&name),
             domain: Domain::Runtime,
             function: name,
         }
@@ -258,7 +258,7 @@ impl Code for Table {
     }
 
     fn is_runtime(&self, address: u64) -> bool {
-        self.function(address).is_none_or(|name| is_plumbing(&name))
+        self.function(address).is_none_or(|name| is_runtimes(&name))
     }
 
     fn frames(&self, mut address: u64) -> Vec<Frame> {
@@ -282,7 +282,7 @@ impl Code for Table {
     }
 }
 
-fn is_plumbing(function: &str) -> bool {
+fn is_runtimes(function: &str) -> bool {
     // The compiler wraps the call of each `go` and `defer` statement in a function.
     !function.contains('.')
         || LOCKING_PACKAGES
