@@ -4,10 +4,8 @@ use crate::process::Image;
 use crate::selectors::ExeKey;
 use crate::source::SourceId;
 
-/// An [`Arrival`]: the kernel began to watch an image that an exec made, or that a source found.
-pub const STARTED: u32 = 1;
-/// An [`Arrival`]: the kernel began to watch an image that a fork made.
-pub const FORKED: u32 = 2;
+/// An [`Arrival`]: the kernel watches this image.
+pub const ARRIVED: u32 = 1;
 /// A header alone: the image has mapped or unmapped code.
 pub const REMAPPED: u32 = 3;
 /// A [`Departure`]: the image has exited or executed another.
@@ -32,9 +30,9 @@ pub struct Header {
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Arrival {
-    /// [`STARTED`] or [`FORKED`].
+    /// [`ARRIVED`].
     pub header: Header,
-    /// For a fork, the parent if that is watched. Otherwise zeros.
+    /// Its [`parent`](crate::process::Process::parent).
     pub parent: Image,
     /// The process's flags.
     pub flags: u64,

@@ -8,6 +8,7 @@
 //! What belongs to one source of waits is in its folder under [`sources`].
 #![no_std]
 
+pub mod absences;
 pub mod buckets;
 pub mod control;
 pub mod cost;
@@ -17,6 +18,7 @@ pub mod pid_filter;
 pub mod polled;
 pub mod process;
 pub mod runtime;
+pub mod sampler;
 pub mod samples;
 pub mod scheduling;
 pub mod selectors;
@@ -25,7 +27,9 @@ pub mod shares;
 pub mod sleeps;
 pub mod source;
 pub mod sources;
+pub mod survey;
 pub mod thread;
+pub mod wait;
 pub mod waiters;
 
 #[doc(hidden)]

@@ -1,4 +1,4 @@
-//! A bit for each process id, clear for most processes that are not watched.
+//! A bit for each process id, set for the processes that are traced.
 //!
 //! It spares a bystander's context switch two hash look-ups, which would double what lockd costs it.
 

@@ -16,6 +16,10 @@ pub struct Polled {
     pub refused: u64,
     /// When that was.
     pub refused_at: u64,
+    /// How often it had slept by then.
+    pub slept_before: u64,
+    /// How often it has been granted a lock on any file.
+    pub grants: u64,
     /// The file on which it last took a write lock, or zero once it has let go.
     pub held: u64,
     /// The first byte of that lock.
@@ -47,4 +51,27 @@ pub const fn shared(file: u64) -> SharedLock {
 /// Whether a lock is one of these.
 pub const fn is_polled(lock: &SharedLock) -> bool {
     lock.device == shared(0).device
+}
+
+/// Whether a system call is a nap as between two tries. A thread that sleeps for longer has given up, or
+/// stands by. `naps` are the numbers of `nanosleep` and `clock_nanosleep`, and `read` gives a `timespec`.
+#[inline(always)]
+pub fn is_short_nap(
+    naps: [i32; 2],
+    call: i32,
+    arguments: [u64; 3],
+    now: u64,
+    read: impl Fn(u64) -> Option<[u64; 2]>,
+) -> bool {
+    const LONGEST_NS: u64 = 1_000_000_000;
+    const TIMER_ABSTIME: u64 = 1;
+    let (time, from) = match call {
+        _ if call == naps[0] => (arguments[0], 0),
+        _ if call == naps[1] => (arguments[2], now * (arguments[1] & TIMER_ABSTIME)),
+        _ => return false,
+    };
+    read(time).is_some_and(|[seconds, nanoseconds]| {
+        let time = seconds.min(u32::MAX.into()) * 1_000_000_000;
+        time.wrapping_add(nanoseconds).saturating_sub(from) <= LONGEST_NS
+    })
 }

@@ -1,6 +1,8 @@
 //! A watched process, as the kernel's map has it. Process ids are those of the daemon's namespace.
 
 use crate::runtime::Runtime;
+use crate::sampler::Sampler;
+use crate::selectors::ExeKey;
 
 /// One program in one process: from a fork or an exec to the next exec or the exit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -22,20 +24,41 @@ pub const LAUNCHER: u64 = 4;
 /// unless that is the file which the selected path now leads to.
 pub const BY_NAME: u64 = 8;
 
+/// In [`Process::flags`]: it began as a copy of its parent.
+pub const FORKED: u64 = 16;
+/// In [`Process::flags`]: the daemon has been told of it. Until then it causes no event.
+pub const ANNOUNCED: u64 = 32;
+/// In [`Process::flags`]: that was not at its start.
+pub const ANNOUNCED_LATE: u64 = 64;
+/// The flags that say why a process is watched.
+pub const SELECTION: u64 = SELECTED | STICKY | LAUNCHER | BY_NAME;
+
 /// A watched process, by process id. A source keeps its own state in a map of its own, by [`Image`].
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Process {
     /// What it runs now.
     pub image: Image,
-    /// [`SELECTED`], [`STICKY`], [`LAUNCHER`], [`BY_NAME`].
+    /// The constants above.
     pub flags: u64,
     /// The [bits](crate::source::SourceId::bit) of the sources to ask about its threads.
     pub sources: u64,
-    /// How many [slices](crate::cost) are skipped for each in which it is watched.
-    pub skipped: u64,
-    /// What its switches have cost.
-    pub cost_ns: u64,
+    /// Since when the scheduler's hooks follow its threads, or zero while they pass it by.
+    pub traced_since: u64,
+    /// Any of its threads may hold a lock that others wait for, so their stacks are sampled.
+    pub contended: Contended,
+    /// How many pages of code it had mapped when the daemon was last told.
+    pub code_pages: u64,
+    /// When that was.
+    pub remapped_at: u64,
+    /// Its [`Self::code_pages`] when a nap last sent a stack, so that the daemon looks at its code.
+    pub napped_with: u64,
+    /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.
+    pub has_locks: u64,
+    /// What its CPU quota has done to it.
+    pub quota: Quota,
+    /// Its language runtime, if a source understands that.
+    pub runtime: Runtime,
     /// How many entries it has in the thread map.
     pub threads: u64,
     /// How many of its threads have begun to end it. The first tells the sources.
@@ -44,55 +67,44 @@ pub struct Process {
     pub ended: u64,
     /// How many stacks it has sent.
     pub samples: u64,
-    /// With how many others it shares the stacks that one process may send, since its service has many.
-    pub crowd: u64,
-    /// Its [`Self::code_pages`] when a nap last sent a stack, so that the daemon looks at its code.
-    pub napped_with: u64,
-    /// Picks among holders that leave their CPU.
-    pub holder_sampler: Sampler,
-    /// Picks among waiters that do.
-    pub waiter_sampler: Sampler,
-    /// Picks among timer interrupts.
-    pub tick_sampler: Sampler,
-    /// Picks among releases.
-    pub release_sampler: Sampler,
-    /// Whether its threads are sampled in case they turn out to hold a lock.
-    pub following: Following,
-    /// Until when each of its switches is recorded, since it has lately waited for a lock.
-    pub wary_until: u64,
+    /// Bounds their rate, at however many places they are taken.
+    pub sampler: Sampler,
     /// How many entries it has in the map of sleeps that sources share.
     pub sleep_entries: u64,
     /// The CPU time of the threads that have exited.
     pub exited_cpu_ns: u64,
-    /// Its language runtime, if a source understands that.
-    pub runtime: Runtime,
-    /// What its CPU quota has done to it.
-    pub quota: Quota,
-    /// The [file](crate::polled) on which it last took a write lock with `fcntl`, or zero.
-    pub last_file: u64,
-    /// Nonzero once a source has met a lock in it, so that the daemon needs its symbols.
-    pub has_locks: u64,
-    /// How many pages of code it had mapped when the daemon was last told.
-    pub code_pages: u64,
-    /// When that was.
-    pub remapped_at: u64,
+    /// For a fork, its nearest ancestor with the same program that had been announced. Otherwise zeros.
+    pub parent: Image,
+    /// The executable, if the kernel has seen it start.
+    pub file: ExeKey,
+    /// That one's file name, up to a zero byte.
+    pub executable: [u8; 128],
 }
 
-/// A lock without an owner word shows its holder only at the release. So while such a lock is in
-/// demand, every thread is sampled, and each release picks out the samples that fell in its hold.
+/// The time around a process's latest use of a contended lock.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
-pub struct Following {
-    /// When that began.
+pub struct Contended {
+    /// When it began.
     pub since: u64,
     /// When it will end.
     pub until: u64,
-    /// How many of its threads sleep on such a lock now.
-    pub sleepers: u64,
-    /// Nonzero once it has used a lock together with other processes, whose sleepers it cannot count.
-    pub shares_locks: u64,
-    /// Until when its running threads are sampled since its tasks wait, which no thread sleeps for.
-    pub tasks_until: u64,
+}
+
+impl Contended {
+    /// For how long it lasts after such a use, at least.
+    pub const LASTS_NS: u64 = 60_000_000_000;
+
+    /// Notes one. It seldom writes, so that the cache line stays shared.
+    #[inline(always)]
+    pub fn prolong(&mut self, now: u64) {
+        if self.until < now + Self::LASTS_NS {
+            if self.until <= now {
+                self.since = now;
+            }
+            self.until = now + Self::LASTS_NS + Self::LASTS_NS / 8;
+        }
+    }
 }
 
 /// The times when a process stood still because its CPU quota was spent.
@@ -107,16 +119,6 @@ pub struct Quota {
     pub stopped_ns: u64,
 }
 
-/// Limits how many stacks are taken.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub struct Sampler {
-    /// When the count was last lowered.
-    pub since: u64,
-    /// The recent events.
-    pub events: u64,
-}
-
 /// A lock of one image, in a source's map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(C)]
@@ -127,4 +129,12 @@ pub struct LockKey {
     pub lock: u64,
 }
 
-crate::plain_data!(Image, Process, LockKey);
+/// What the daemon may change at any time. It is the one entry of a map.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Policy {
+    /// Nonzero if a new process is neither traced nor announced, unless it is forked from one that is traced.
+    pub is_surveyed: u64,
+}
+
+crate::plain_data!(Image, Process, LockKey, Policy);

@@ -5,22 +5,33 @@ use crate::process::Image;
 use crate::runtime::Frames;
 use crate::source::SourceId;
 
-/// A [`Sample`] and a stack: the thread was on a CPU at a timer interrupt.
-pub const RUNNING: u32 = 16;
-/// A [`Sample`] and a stack: the thread is leaving its CPU.
-pub const LEAVING: u32 = 17;
-/// A [`Sample`]: the thread of a [`LEAVING`] is back.
-pub const RESUMED: u32 = 18;
-/// A [`Sample`]: the thread spun while a holder that sent a [`LEAVING`] was away.
-pub const SPUN: u32 = 19;
-/// A [`Sample`] and a stack: the thread has let go of a lock, and wakes a sleeper. There is no stack
-/// if its process is not watched.
-pub const RELEASED: u32 = 20;
-/// A [`Sample`]: the thread has let go of a lock, and its [`RUNNING`] samples in this stretch of time
-/// were inside the hold.
-pub const RAN_HOLDING: u32 = 21;
-/// A [`Sample`] and a stack: the thread has let go of a lock, which it held during this absence.
-pub const LEFT_HOLDING: u32 = 22;
+/// What a sampled thread was doing. It is the [kind](Header::kind) of the event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Moment {
+    /// It was on a CPU at a timer interrupt.
+    Running = 16,
+    /// It is falling asleep, and the daemon needs the stack to tell on what.
+    Leaving,
+    /// It is back on a CPU, and its stack is still as it left it.
+    Resumed,
+    /// It spun while a holder was away. There is no stack.
+    Spun,
+    /// It has let go of a lock, and wakes a sleeper. There is no stack if its process is not watched.
+    Released,
+    /// It has let go of a lock, and its samples in this stretch of time were inside the hold. There is
+    /// no stack.
+    Held,
+}
+
+impl Moment {
+    /// `None` for another event.
+    pub fn of(kind: u32) -> Option<Self> {
+        use Moment::*;
+        let all = [Running, Leaving, Resumed, Spun, Released, Held];
+        all.into_iter().find(|&moment| moment as u32 == kind)
+    }
+}
 
 /// The most stack that is copied. Frames beyond it are cut off.
 pub const STACK_BYTES: usize = 24 << 10;
@@ -43,16 +54,14 @@ pub struct Sample {
     pub next: Named,
     /// When it happened, or for a stretch of time, began.
     pub at: u64,
-    /// The length of that stretch. For [`RUNNING`], the time since the last interrupt.
+    /// The length of that stretch. For [`Moment::Running`], the time since the last interrupt.
     pub duration: u64,
-    /// How many like events it stands for. Zero if it was taken only to name a lock.
+    /// The time that it stands for. Zero if it was taken only to name a lock.
     pub weight: u64,
     /// For an absence, a [`Cause`](crate::scheduling::Cause).
     pub cause: u64,
     /// For an absence, its [`Thread::has_signalled`](crate::thread::Thread::has_signalled).
     pub has_signalled: u64,
-    /// For [`RAN_HOLDING`], the part of the stretch that the thread spent on a CPU.
-    pub running_ns: u64,
     /// At a release, the image of the thread that is woken.
     pub waiters: Image,
     /// Return addresses in the kernel, innermost first, up to a zero.
@@ -91,8 +100,7 @@ pub struct Involved {
     pub lock: u64,
     /// Which lock of that class.
     pub address: u64,
-    /// For [`RUNNING`], how many threads wait for it. For [`RESUMED`] and at a release, for how
-    /// long in all they did.
+    /// For [`Moment::Running`], how many threads wait for it. Otherwise, for how long in all they did.
     pub waiting: u64,
 }
 

@@ -29,6 +29,8 @@ pub struct HolderCounts {
 /// A hold is long from here on. It is the bound of a histogram bucket.
 pub const LONG_HOLD_NS: u64 = 1_000_000;
 
+/// A hold is a *standstill* from here on: long enough for the survey to measure it by itself.
+pub const STANDSTILL_NS: u64 = 250_000_000;
 /// A thread that gets a CPU this long after it was woken has queued for one.
 pub const LATE_WAKE_NS: u64 = 1_000_000;
 
@@ -48,6 +50,8 @@ pub struct HoldCounts {
     pub long_waiting_ns: u64,
     /// The part of it in which the holder was on a CPU.
     pub long_waiting_running_ns: u64,
+    /// How many took [`STANDSTILL_NS`] or more.
+    pub standstills: u64,
     /// How many sleepers that a release woke then waited [`LATE_WAKE_NS`] or more for a CPU.
     pub late_wakes: u64,
     /// That time, for them and for the sleepers that no other release would wake meanwhile.

@@ -28,14 +28,9 @@ pub struct SleepCounts {
     pub explained_ns: u64,
     /// The holds that ended by waking one of them.
     pub holds: HoldCounts,
-    /// The [`skipped`](crate::thread::Thread::skipped) of the latest to begin.
-    pub skipped: u64,
     /// Nonzero if this stands for many locks, each of which is granted in turn. A release then ends
     /// the hold that its own sleeper has waited for, and no other.
     pub is_many: u64,
-    /// For a runtime that parks its own tasks: the length of the latest holds, as far back as no timer
-    /// interrupt has found their holders running.
-    pub unticked_ns: u64,
     /// The longest that a thread had slept, with no release, when its process ended.
     pub abandoned_ns: u64,
     /// Who sleeps now. A shared lock has a second queue, for all processes, and its hold is there.
@@ -44,14 +39,6 @@ pub struct SleepCounts {
     pub shared: SharedLock,
     /// The name of its file, up to a zero byte.
     pub file_name: [u64; 8],
-}
-
-impl SleepCounts {
-    /// How many holds the current one stands for.
-    #[inline(always)]
-    pub const fn weight(&self) -> u64 {
-        self.skipped + 1
-    }
 }
 
 /// A lock that several processes can wait for.

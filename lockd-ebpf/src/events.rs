@@ -1,16 +1,15 @@
 //! The ring buffer, and the events that follow an image's life.
 
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::RingBuf;
-use lockd_common::events::{Arrival, Header};
+use lockd_common::events::{ARRIVED, Arrival, Header};
 use lockd_common::losses::Loss;
-use lockd_common::process::{Image, Process};
+use lockd_common::process::{ANNOUNCED, Image, Process};
 use lockd_common::source::SourceId;
 
 use crate::kernel::settings::setting;
-use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
 
 #[map]
@@ -55,29 +54,28 @@ pub fn send<T>(event: &T) {
     }
 }
 
-/// The current task runs the process's executable.
+/// Tells the daemon of an image, unless that has been done. `flags` are added to the process's.
 #[inline(never)]
-pub fn send_arrival(kind: u32, process: &Process, parent: &Image) {
-    let (name, file) = (
-        Task::current().executable_name(),
-        Task::current().executable_key(),
-    );
+pub fn announce(process: &mut Process, flags: u64) {
+    if process.flags & ANNOUNCED != 0 {
+        return;
+    }
+    bpf::set_bits(&mut process.flags, ANNOUNCED | flags);
     let Some(mut entry) = EVENTS.reserve::<Arrival>(0) else {
         maps::lose(Loss::RING_FULL);
         return;
     };
-    // SAFETY: it is made of integers. The helper checks the name's address and ends it with a zero.
+    // SAFETY: it is made of integers, and both names are of one length.
     unsafe {
         let arrival = entry.assume_init_mut();
-        arrival.header = header(kind, process.image);
-        arrival.parent = *parent;
-        arrival.flags = process.flags;
-        arrival.file = file;
-        let executable = &mut arrival.executable;
-        bpf_probe_read_kernel_str(
-            executable.as_mut_ptr().cast(),
-            executable.len() as u32,
-            name as _,
+        arrival.header = header(ARRIVED, process.image);
+        (arrival.parent, arrival.flags, arrival.file) =
+            (process.parent, process.flags, process.file);
+        let (into, from) = (&mut arrival.executable, &process.executable);
+        bpf_probe_read_kernel(
+            into.as_mut_ptr().cast(),
+            into.len() as u32,
+            from.as_ptr().cast(),
         );
     }
     entry.submit(BPF_RB_FORCE_WAKEUP.into());

@@ -1,14 +1,15 @@
 //! Sends a limited number of stacks, each with the weight that makes their sum unbiased.
 
 use aya_ebpf::bindings::BPF_RB_FORCE_WAKEUP;
-use aya_ebpf::helpers::bpf_get_prandom_u32;
+
 use aya_ebpf::helpers::generated::bpf_get_task_stack;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::maps::{Array, PerCpuArray};
 use lockd_common::losses::Loss;
-use lockd_common::process::{Process, Sampler};
+use lockd_common::process::Process;
 use lockd_common::runtime::FRAME_POINTERS;
-use lockd_common::samples::{Involved, STACK_BYTES, Sample};
+use lockd_common::sampler::{GROUPS, Sampler, group};
+use lockd_common::samples::{Involved, Moment, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
 use crate::kernel::global::global;
@@ -17,16 +18,13 @@ use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
 use crate::runtime;
 
-/// How many waiters' stacks are sure to be taken in a second.
-pub const WAITERS: u64 = 16;
 const PAGE: usize = 4096;
 const NAMED_WITHIN_NS: u64 = 50_000_000;
-/// A release is sure to be taken if it ends this much waiting. That doubles with every so many
-/// that are taken, and halves in each such stretch of time. So the rate settles at 256 a second,
-/// with even weights.
-const RELEASE_WORTH_NS: u64 = 100_000;
-const RELEASES: u64 = 32;
-const HALVES_IN_NS: u64 = 125_000_000;
+/// How many stacks one process may send in a second, at all its places.
+const MOST_A_SECOND: u64 = 512;
+
+#[map]
+static SAMPLERS: Array<Sampler> = Array::with_max_entries(GROUPS, 0);
 
 /// This CPU's, so only a program that runs with interrupts off may use it.
 #[map]
@@ -39,73 +37,26 @@ pub struct Buffer {
     pub stack: [u8; STACK_BYTES + PAGE],
 }
 
-/// Zero to skip this event, or else the inverse of the chance that it had. The first `all_taken` of
-/// each second are all taken. Of the next as many, half are; then a third. In a
-/// [crowd](Process::crowd), each event counts for more.
-#[inline(always)]
-pub fn pick(sampler: &mut Sampler, crowd: u64, all_taken: u64, now: u64) -> u64 {
-    start_second(sampler, now);
-    let weight =
-        bpf::opaque(((bpf::add(&mut sampler.events, 1 + crowd) + crowd) / all_taken) as usize + 1)
-            as u64;
-    one_in(weight)
-}
-
-/// `weight`, with a chance of one in that, and otherwise zero.
-#[inline(always)]
-pub fn one_in(weight: u64) -> u64 {
-    if weight <= 1 || random().is_multiple_of(weight) {
-        weight.max(1)
-    } else {
-        0
-    }
-}
-
 global! {
-    /// Zero to skip a release, or else the waiting that it stands for. Its chance follows the waiting
-    /// that it ends, so a rare slow holder is not lost among quick ones.
-    pick_release = pub fn pick_by_waiting(process: &mut Process; waiting_ns, now) {
-        let sampler = &mut process.release_sampler;
-        let halvings = now.saturating_sub(sampler.since) / HALVES_IN_NS;
-        if halvings != 0 {
-            sampler.since = now;
-            sampler.events = sampler.events.saturating_sub(halvings * RELEASES);
-        }
-        let worth = RELEASE_WORTH_NS << (sampler.events / RELEASES).min(15);
-        if (random() * worth) >> u32::BITS >= waiting_ns {
+    /// Zero to skip an event of this length at `place`, or else the time that it stands for. About `rate`
+    /// a second are taken there.
+    pick_sample = pub fn pick(process: &mut Process; place, length_ns, rate, now) {
+        /// Any length would do, as long as the sampler's first `T` is no greater.
+        const ONE: u64 = 4_000;
+        let Some(sampler) = maps::borrow(SAMPLERS.get_ptr_mut(group(place, length_ns))) else {
             return 0;
-        }
-        bpf::add(&mut sampler.events, 1 + process.crowd);
-        waiting_ns.max(worth)
-    }
-}
-
-#[inline(always)]
-fn start_second(sampler: &mut Sampler, now: u64) {
-    if now.saturating_sub(sampler.since) > 1_000_000_000 {
-        *sampler = Sampler {
-            since: now,
-            events: 0,
         };
+        match sampler.pick(length_ns, rate | 1, now, bpf::random()) {
+            0 => 0,
+            weight => weight * (process.sampler.pick(ONE, MOST_A_SECOND, now, bpf::random()) / ONE),
+        }
     }
 }
 
-/// 32 random bits.
-#[inline(always)]
-fn random() -> u64 {
-    // SAFETY: it has no preconditions.
-    unsafe { bpf_get_prandom_u32() }.into()
-}
-
-#[inline(always)]
-pub fn buffer<'a>() -> Option<&'a mut Buffer> {
-    maps::borrow(STACK.get_ptr_mut(0))
-}
-
-/// A sample of `task` that speaks of no lock yet.
+/// A sample of the current thread that speaks of no lock yet.
 #[inline(never)]
-pub fn begin<'a>(kind: u32, process: &Process, task: Task) -> Option<&'a mut Buffer> {
-    let buffer = buffer()?;
+pub fn begin<'a>(moment: Moment, process: &Process) -> Option<&'a mut Buffer> {
+    let buffer = maps::borrow(STACK.get_ptr_mut(0))?;
     let sample = &mut buffer.sample;
     (
         sample.kernel[0],
@@ -113,10 +64,10 @@ pub fn begin<'a>(kind: u32, process: &Process, task: Task) -> Option<&'a mut Buf
         sample.task,
         sample.thread_pointer,
     ) = (0, 0, 0, 0);
-    sample.header = events::header(kind, process.image);
+    sample.header = events::header(moment as u32, process.image);
     sample.count = 0;
     sample.locks.iter_mut().for_each(|lock| lock.waiting = 0);
-    task.describe(&mut sample.thread);
+    Task::current().describe(&mut sample.thread);
     Some(buffer)
 }
 
@@ -153,7 +104,7 @@ pub fn send_without_stack(sample: &Sample) -> Option<()> {
 /// Copies the stack page by page, since a read fails whole if any of it is not mapped. Returns how
 /// many bytes there were.
 #[inline(always)]
-pub fn copy_stack(process: &Process, buffer: &mut Buffer) -> Option<usize> {
+fn copy_stack(process: &Process, buffer: &mut Buffer) -> Option<usize> {
     let top = buffer.sample.registers[1];
     if setting!(user_copy_is_safe) == 0 {
         // SAFETY: it is made of bytes, and follows whole words.
@@ -180,18 +131,6 @@ pub fn copy_stack(process: &Process, buffer: &mut Buffer) -> Option<usize> {
     Some(*copied as usize)
 }
 
-/// Those of the current thread that unwinding starts from.
-#[inline(always)]
-pub fn registers() -> [u64; 4] {
-    let registers = Registers::current();
-    [
-        registers.unwinding::<0>(),
-        registers.unwinding::<1>(),
-        registers.unwinding::<2>(),
-        registers.unwinding::<3>(),
-    ]
-}
-
 #[inline(always)]
 pub fn send_with_stack(process: &mut Process, buffer: &mut Buffer) -> Option<()> {
     (send_current(process, buffer) != 0).then_some(())
@@ -202,7 +141,7 @@ global! {
         if !has_room() {
             return 0;
         }
-        buffer.sample.registers = registers();
+        buffer.sample.registers = Registers::current().for_unwinding();
         buffer.sample.thread_pointer = Task::current().thread_pointer();
         runtime::frames(process, &mut buffer.sample.frames);
         let copied = copy_stack(process, buffer);
@@ -211,7 +150,7 @@ global! {
 }
 
 #[inline(always)]
-pub fn send_copied(process: &mut Process, buffer: &mut Buffer, copied: usize) -> Option<()> {
+fn send_copied(process: &mut Process, buffer: &mut Buffer, copied: usize) -> Option<()> {
     let flags = wakeup(process, &mut buffer.sample);
     let length = Some(bpf::opaque(copied)).filter(|&length| length <= STACK_BYTES)?;
     // SAFETY: the buffer is at least this long, and is made of integers.

@@ -11,7 +11,8 @@ use crate::kernel::bpf::{self, field};
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::sleeps::polled;
-use crate::state::{processes, quiet, threads};
+use crate::sources::{Source, each_source};
+use crate::state::{processes, threads};
 
 const F_WRLCK: u8 = 1;
 const F_UNLCK: u8 = 2;
@@ -32,23 +33,23 @@ fn flock_lock_inode(context: BtfTracePointContext) {
 #[inline(always)]
 fn note(file: u64, request: u64, result: i32) -> Option<()> {
     let task = Task::current();
-    let process = processes::of_task(task).filter(|_| !task.is_exiting())?;
+    let process = processes::watched(task.pid()).filter(|_| !task.is_exiting())?;
     let thread = threads::current(process, task.tid())?;
     let (own, now) = (&mut thread.polled, bpf::now());
     if result == -EAGAIN {
-        (own.refused, own.refused_at) = (file, now);
-        // Its nap must not pass unrecorded.
-        quiet::end(task);
+        (own.refused, own.refused_at, own.slept_before) = (file, now, task.sleeps());
     }
     (result == 0).then_some(())?;
     let sort: u8 = field(request, setting!(offsets.file_lock_type));
     let start: u64 = field(request, setting!(offsets.file_lock_start));
     let covers = start <= own.start && own.start <= field(request, setting!(offsets.file_lock_end));
+    own.grants += u64::from(sort != F_UNLCK);
     if sort != F_UNLCK && own.refused == file {
         own.refused = 0;
     }
     if sort == F_WRLCK {
         polled::take(process, thread, file, start, now);
+        each_source!(process.sources, |S| S::locked_file(process, file));
     } else if own.held == file && covers {
         polled::let_go(process, own, now);
     }

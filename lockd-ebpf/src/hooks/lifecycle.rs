@@ -1,20 +1,22 @@
 //! Hook in: fork, exec, exit, fatal signals and cgroup moves. Data out: the map of watched
-//! processes, and an event for each change to it.
+//! processes, and an event for each change to one that the daemon has been told of.
 //!
 //! From Linux 7.0 these programs can be preempted, so they use no working space of a CPU's. The
 //! kernel then skips a second run on that CPU, and the daemon makes up for it.
 
 use aya_ebpf::macros::{btf_tracepoint, fentry};
 use aya_ebpf::programs::{BtfTracePointContext, FEntryContext};
-use lockd_common::events::{CGROUP_CHANGED, Departure, ENDED, FORKED, STARTED};
-use lockd_common::process::{BY_NAME, Image, LAUNCHER, Process, SELECTED, STICKY};
+use lockd_common::events::{CGROUP_CHANGED, Departure, ENDED};
+use lockd_common::process::{
+    ANNOUNCED, FORKED, Image, LAUNCHER, Process, SELECTED, SELECTION, STICKY,
+};
 
 use super::switch;
 use crate::events;
 use crate::kernel::bpf;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
-use crate::sleeps::stash;
+use crate::sleeps;
 use crate::sources::{Source, each_source};
 use crate::state::{processes, selectors, threads};
 
@@ -27,7 +29,9 @@ fn sched_process_fork(context: BtfTracePointContext) {
         return;
     }
     let parent = processes::entry(task.pid());
-    let mut flags = parent.as_ref().map_or(0, |parent| parent.flags & !LAUNCHER);
+    let mut flags = parent
+        .as_ref()
+        .map_or(0, |parent| parent.flags & SELECTION & !LAUNCHER);
     // `CLONE_INTO_CGROUP` puts the child in a cgroup with no move to report.
     if setting!(watch_all) == 0 && child.cgroup() != task.cgroup() {
         flags |= selectors::by_cgroup(child);
@@ -39,18 +43,13 @@ fn sched_process_fork(context: BtfTracePointContext) {
     if pid == 0 || (flags & SELECTED == 0 && !inherits) {
         return;
     }
-    let Some(process) = processes::start(&context, pid, flags) else {
+    let Some(process) = processes::start(&context, pid, flags | FORKED) else {
         return;
     };
-    let mut parent_image = Image::default();
-    if let Some(parent) = parent {
-        (parent_image, process.crowd) = (parent.image, parent.crowd);
-        process.skipped = parent.skipped;
-        if inherits {
-            each_source!(parent.sources, |S| S::fork(parent, process));
-        }
+    if let Some(parent) = parent.as_ref().filter(|_| inherits) {
+        each_source!(parent.sources, |S| S::fork(parent, process));
     }
-    events::send_arrival(FORKED, process, &parent_image);
+    processes::publish(process, parent.as_deref());
 }
 
 /// Linux 6.10 and later: the old program's memory is still there.
@@ -68,7 +67,7 @@ fn sched_process_exec(context: BtfTracePointContext) {
     let mut flags = 0;
     if let Some(process) = processes::watched(pid) {
         if process.flags & STICKY != 0 {
-            flags = process.flags & !BY_NAME;
+            flags = process.flags & (SELECTED | STICKY);
         }
         end(process);
     }
@@ -85,7 +84,7 @@ fn sched_process_exec(context: BtfTracePointContext) {
     if flags != 0
         && let Some(process) = processes::start(&context, pid, flags)
     {
-        events::send_arrival(STARTED, process, &Image::default());
+        processes::publish(process, None);
     }
 }
 
@@ -129,9 +128,7 @@ fn sched_process_exit(_: BtfTracePointContext) {
         if thread.off_since != 0 {
             switch::catch_up(process, thread, task, bpf::now());
         }
-        if thread.has_stashed != 0 {
-            stash::forget(process, tid);
-        }
+        sleeps::finish(process.image, &mut thread.wait);
     }
     bpf::add(&mut process.exited_cpu_ns, task.runtime_ns());
     threads::forget(process, tid);
@@ -158,7 +155,7 @@ fn before_unmap(process: &mut Process) {
 }
 
 #[inline(always)]
-fn last_look(process: &Process) {
+fn last_look(process: &mut Process) {
     if process.flags & SELECTED != 0 {
         each_source!(u32::MAX, |S| S::last_look(process));
     }
@@ -167,13 +164,15 @@ fn last_look(process: &Process) {
 #[inline(always)]
 fn end(process: &Process) {
     let (image, sources, cpu_ns) = (process.image, process.sources, process.exited_cpu_ns);
-    let sleep_entries = process.sleep_entries;
+    let (sleep_entries, flags) = (process.sleep_entries, process.flags);
     processes::remove(image.pid as u32);
     each_source!(sources, |S| S::end(&image));
     let header = events::header(ENDED, image);
-    events::send(&Departure {
-        header,
-        cpu_ns,
-        sleep_entries,
-    });
+    if flags & ANNOUNCED != 0 {
+        events::send(&Departure {
+            header,
+            cpu_ns,
+            sleep_entries,
+        });
+    }
 }

@@ -3,5 +3,8 @@
 mod control;
 mod file_locks;
 mod lifecycle;
+mod resumed;
+mod survey;
 mod switch;
+mod tick;
 mod waking;

@@ -5,8 +5,10 @@ use core::ffi::c_void;
 use core::ptr;
 
 use aya_ebpf::helpers::{
-    bpf_ktime_get_ns, bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user, generated,
+    bpf_get_prandom_u32, bpf_ktime_get_ns, bpf_loop, bpf_probe_read_kernel, bpf_probe_read_user,
+    generated,
 };
+use lockd_common::wait::Atomics;
 
 /// Nanoseconds of `CLOCK_MONOTONIC`.
 #[inline(always)]
@@ -171,9 +173,24 @@ pub fn repeat<F: FnMut(usize) -> Option<()>>(times: usize, mut body: F) {
     };
 }
 
-/// The count of the scheduler's ticks. It is far cheaper than [`now`].
+/// 32 random bits.
 #[inline(always)]
-pub fn ticks() -> u64 {
-    // SAFETY: it has no preconditions. The verifier turns it into a load.
-    unsafe { aya_ebpf::helpers::generated::bpf_jiffies64() }
+pub fn random() -> u32 {
+    // SAFETY: it has no preconditions.
+    unsafe { bpf_get_prandom_u32() }
+}
+
+/// Lends the instructions above to the logic in `lockd_common`.
+pub struct Instructions;
+
+impl Atomics for Instructions {
+    #[inline(always)]
+    fn add(word: &mut u64, amount: u64) -> u64 {
+        add(word, amount)
+    }
+
+    #[inline(always)]
+    fn exchange(word: &mut u64, expected: u64, new: u64) -> u64 {
+        exchange(word, expected, new)
+    }
 }

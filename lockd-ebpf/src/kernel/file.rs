@@ -23,10 +23,10 @@ pub struct Mapped {
 }
 
 impl File {
-    /// The current task's, by its descriptor.
+    /// A task's, by its descriptor.
     #[inline(always)]
-    pub fn open(descriptor: u32) -> Self {
-        let files = field(Task::current().0, setting!(offsets.task_files));
+    pub fn open(task: Task, descriptor: u32) -> Self {
+        let files = field(task.0, setting!(offsets.task_files));
         let table = field(files, setting!(offsets.files_fdt));
         let open: u64 = field(table, setting!(offsets.fdtable_fd));
         Self(field(open.wrapping_add(8 * u64::from(descriptor)), 0))

@@ -4,16 +4,20 @@ use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_task_pt_regs};
 use lockd_common::samples::Named;
 use lockd_common::selectors::ExeKey;
 use lockd_common::settings::ABSENT;
+use lockd_common::survey::Activity;
 
 use super::bpf::{self, field, typed_field};
 use super::settings::setting;
 
+pub const TASK_INTERRUPTIBLE: u32 = 1;
+pub const TASK_UNINTERRUPTIBLE: u32 = 2;
+const TASK_WAKING: u32 = 0x200;
 const PF_EXITING: u32 = 4;
 const SIGNAL_GROUP_EXIT: u32 = 4;
 /// The kernel's limit on the nesting of PID namespaces.
 const MAX_PID_NS_LEVEL: usize = 32;
 
-/// The current task or an argument of a tracepoint, so the verifier knows its type.
+/// The current task or an argument of a program, so the verifier knows its type.
 #[derive(Clone, Copy)]
 pub struct Task(pub u64);
 
@@ -30,14 +34,23 @@ impl Task {
         if setting!(pid_namespace) == 0 {
             typed_field(self.0, setting!(offsets.task_tgid))
         } else {
-            self.nested_pid()
+            Self::nested_id(field(self.0, setting!(offsets.task_group_leader)))
+        }
+    }
+
+    /// Its thread id there.
+    #[inline(always)]
+    pub fn outer_tid(self) -> u32 {
+        if setting!(pid_namespace) == 0 {
+            self.host_tid()
+        } else {
+            Self::nested_id(self.0)
         }
     }
 
     #[inline(never)]
-    fn nested_pid(self) -> u32 {
-        let leader = field(self.0, setting!(offsets.task_group_leader));
-        let ids = field(leader, setting!(offsets.task_thread_pid));
+    fn nested_id(task: u64) -> u32 {
+        let ids = field(task, setting!(offsets.task_thread_pid));
         let levels =
             (field::<u32>(ids, setting!(offsets.pid_level)) as usize).min(MAX_PID_NS_LEVEL);
         let mut found = 0u64;
@@ -127,6 +140,44 @@ impl Task {
     #[inline(always)]
     pub fn runtime_ns(self) -> u64 {
         typed_field(self.0, setting!(offsets.task_runtime))
+    }
+
+    /// How often it has left a CPU to sleep.
+    #[inline(always)]
+    pub fn sleeps(self) -> u64 {
+        typed_field(self.0, setting!(offsets.task_sleeps))
+    }
+
+    /// And for any reason.
+    #[inline(always)]
+    pub fn switches(self) -> u64 {
+        self.sleeps() + typed_field::<u64>(self.0, setting!(offsets.task_preemptions))
+    }
+
+    #[inline(always)]
+    pub fn activity(self) -> Activity {
+        const JOBCTL_TRAP_FREEZE: u64 = 1 << 23;
+        let on_cpu = setting!(offsets.task_on_cpu);
+        let state: u32 = typed_field(self.0, setting!(offsets.task_state));
+        let job_control: u64 = typed_field(self.0, setting!(offsets.task_job_control));
+        if on_cpu != ABSENT && typed_field::<u8>(self.0, on_cpu) != 0 {
+            Activity::Running
+        } else if job_control & JOBCTL_TRAP_FREEZE != 0 {
+            Activity::Suspended
+        } else if state & TASK_INTERRUPTIBLE != 0 {
+            Activity::Asleep
+        } else if state & TASK_UNINTERRUPTIBLE != 0 {
+            Activity::Blocked
+        } else if state & !TASK_WAKING != 0 {
+            Activity::Suspended
+        } else if self
+            .is_throttled()
+            .unwrap_or_else(|| self.throttled_run_queue().is_some())
+        {
+            Activity::Throttled
+        } else {
+            Activity::Runnable
+        }
     }
 
     #[inline(always)]
@@ -231,7 +282,7 @@ fn id_at(ids: u64, level: u32) -> u64 {
     ids + u64::from(setting!(offsets.pid_numbers)) + u64::from(within)
 }
 
-/// The registers with which the current task entered the kernel.
+/// The registers with which a task entered the kernel.
 #[derive(Clone, Copy)]
 pub struct Registers(u64);
 
@@ -242,9 +293,9 @@ impl Registers {
     }
 
     #[inline(always)]
-    pub fn of(current: Task) -> Self {
+    pub fn of(task: Task) -> Self {
         // SAFETY: the verifier knows its type.
-        Self(unsafe { bpf_task_pt_regs(current.0 as _) } as u64)
+        Self(unsafe { bpf_task_pt_regs(task.0 as _) } as u64)
     }
 
     #[inline(always)]
@@ -262,6 +313,53 @@ impl Registers {
     #[inline(always)]
     pub fn general(self, index: u32) -> u64 {
         typed_field(self.0, 8 * index)
+    }
+
+    #[inline(always)]
+    pub fn hash(self) -> u64 {
+        const GENERAL_REGISTERS: u32 = 15;
+        (0..GENERAL_REGISTERS).fold(0, |hash: u64, index| {
+            hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ self.general(index)
+        })
+    }
+
+    /// Where Go keeps its goroutine: x86-64's `r14`.
+    #[inline(always)]
+    pub fn task(self) -> u64 {
+        self.general(1)
+    }
+
+    #[inline(always)]
+    pub fn for_unwinding(self) -> [u64; 4] {
+        [
+            self.unwinding::<0>(),
+            self.unwinding::<1>(),
+            self.unwinding::<2>(),
+            self.unwinding::<3>(),
+        ]
+    }
+
+    #[inline(always)]
+    pub fn arguments(self) -> [u64; 5] {
+        [
+            self.argument::<0>(),
+            self.argument::<1>(),
+            self.argument::<2>(),
+            self.argument::<3>(),
+            self.argument::<4>(),
+        ]
+    }
+
+    /// Tells apart the places where threads leave their CPUs: a system call at one depth of the stack, or
+    /// any interrupt of one file's code. A process's threads and forks have the same places.
+    #[inline(always)]
+    pub fn place(self) -> u64 {
+        let instruction = self.instruction_pointer();
+        if self.call() < 0 {
+            instruction >> 30
+        } else {
+            instruction << 12 | self.stack_pointer() & 0xfff
+        }
     }
 
     #[inline(always)]

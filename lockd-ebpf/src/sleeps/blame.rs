@@ -1,154 +1,107 @@
-//! Shares the waiting in a hold out among the places where its holder was, and sends those.
+//! Shares the waiting in a hold out among the places where its holder was.
+//!
+//! Its absences and the timer interrupts that found it have been sampled already, as any thread's are.
+//! The daemon is told which stretch of time was the hold, and picks those samples out.
 
 use lockd_common::process::Process;
-use lockd_common::samples::{Involved, LEFT_HOLDING, RAN_HOLDING, RELEASED, Sample};
+use lockd_common::samples::{Involved, Moment, Sample};
 use lockd_common::shares::{WHOLE, part};
-use lockd_common::thread::{ABSENCES, Thread};
+use lockd_common::thread::Thread;
 
-use super::hold::{Ended, Release};
-use super::{following, stash};
-use crate::kernel::bpf;
-use crate::kernel::task::Task;
+use super::release::{Ended, Stacks};
+use crate::kernel::settings::setting;
+use crate::kernel::task::Registers;
 use crate::sample::{self, Buffer};
+use crate::state::incoming::incoming;
 
-/// Timer interrupts are a fair sample of the time on a CPU, so a hold that had none needs no stand-in.
-/// The unlock still gets one part in so many, for the lock whose holds all had none.
-pub const UNLOCK_PARTS: u64 = 256;
-/// A hold this long that had none was on a CPU without a tick.
+/// The samples are a fair one, so a hold that had none needs no stand-in. The unlock still gets one part
+/// in so many, for the lock whose holds all had none.
+const UNLOCK_PARTS: u64 = 256;
+/// A holder that ran for this long, and that no timer interrupt found, was on a CPU without a tick.
 const SURELY_TICKED_NS: u64 = 100_000_000;
+/// How many releases are taken in a second, at one place.
+pub const RATE: u64 = 32;
 
-/// The current thread, of `process`, has ended the hold.
+/// The current thread, of `process`, has ended the hold. Returns the share of it that its samples stand for.
+#[inline(never)]
+pub fn inside(process: &mut Process, thread: &Thread, hold: &Ended) -> u64 {
+    let running = WHOLE - hold.away;
+    let is_ticked =
+        thread.ticked_at >= hold.from || part(hold.until - hold.from, running) < SURELY_TICKED_NS;
+    let placed = sampled_share(process, hold, running * u64::from(is_ticked), hold.away);
+    process.contended.prolong(hold.until);
+    if placed != 0
+        && thread.sampled_at >= hold.from
+        && let Some(buffer) = sample::begin(Moment::Held, process)
+    {
+        describe_sampled(&mut buffer.sample, process, hold);
+        sample::send_without_stack(&buffer.sample);
+    }
+    placed
+}
+
+/// Of the shares of a hold that its holder was `running` and `away`, what has been sampled.
 #[inline(always)]
-pub fn holder(process: &mut Process, thread: &mut Thread, hold: &Ended) -> Option<()> {
-    let lacks_stack = core::mem::take(&mut thread.habit.was_wrong) != 0;
-    let mut at_unlock = hold.waiting_ns;
-    match hold.release.stacks {
-        Release::NO_STACK if !lacks_stack => return None,
-        Release::FOR_NAMING => {
-            let buffer = describe(RELEASED, process, hold, 0)?;
-            return sample::send_with_stack(process, buffer);
-        }
-        Release::INSIDE => {
-            if following::is_on(process, hold.until) {
-                let placed = absences(process, thread, hold) + running(process, thread, hold);
-                at_unlock = part(at_unlock, WHOLE.saturating_sub(placed));
-            }
-            follow(process, hold);
-        }
-        _ => {}
-    }
-    let buffer = pick(RELEASED, process, hold, at_unlock)?;
-    if hold.release.stacks == Release::IN_KERNEL {
-        sample::add_kernel_stack(&mut buffer.sample);
-    }
-    sample::send_with_stack(process, buffer)
+pub fn sampled_share(process: &Process, hold: &Ended, running: u64, away: u64) -> u64 {
+    let middle = hold.from / 2 + hold.until / 2;
+    let was_sampled = (sampled_since(process) <= middle) & (hold.until < process.contended.until);
+    let sees_absences = incoming().map_or(0, |incoming| incoming.has_run);
+    let share = running * u64::from(setting!(user_copy_is_safe)) + away * sees_absences;
+    (share - share / UNLOCK_PARTS) * u64::from(was_sampled)
+}
+
+#[inline(always)]
+fn sampled_since(process: &Process) -> u64 {
+    process.contended.since.max(process.traced_since)
+}
+
+/// The part of the hold that has been sampled stands for all of it.
+#[inline(always)]
+pub fn describe_sampled(sample: &mut Sample, process: &Process, hold: &Ended) {
+    describe_hold(sample, hold, hold.waiting_ns);
+    sample.at = hold.from.max(sampled_since(process));
+    sample.duration = hold.until - sample.at;
+}
+
+/// Where it lets go stands for all but the share that has been `placed`.
+#[inline(always)]
+pub fn at_unlock(process: &mut Process, hold: &Ended, placed: u64) -> Option<()> {
+    let buffer = match hold.release.stacks {
+        Stacks::ForNaming => describe(process, hold, 0),
+        _ => pick(process, hold, part(hold.waiting_ns, WHOLE - placed)),
+    };
+    sample::send_with_stack(process, buffer?)
 }
 
 /// The holder is not watched, or has lost its memory, so only its name can be had. `process` is the
 /// sleeper's.
 #[inline(never)]
-pub fn stranger(process: &mut Process, hold: &Ended) -> Option<()> {
-    if hold.release.stacks < Release::AT_UNLOCK {
-        return None;
-    }
-    let sample = &mut pick(RELEASED, process, hold, hold.waiting_ns)?.sample;
+pub fn unwatched_holder(process: &mut Process, hold: &Ended) -> Option<()> {
+    let sample = &mut pick(process, hold, hold.waiting_ns)?.sample;
     sample.registers = [0; 4];
-    if hold.release.stacks == Release::IN_KERNEL {
-        sample::add_kernel_stack(sample);
-    }
     sample::send_without_stack(sample)
 }
 
-#[inline(never)]
-fn follow(process: &mut Process, hold: &Ended) {
-    let is_another = hold.waiters.pid != process.image.pid;
-    if is_another && process.following.shares_locks == 0 {
-        (process.following.shares_locks, process.following.since) = (1, hold.until);
-        process.has_locks = 1;
-    }
-    following::prolong(process, hold.until);
-}
-
-/// Returns the share of the hold that the stacks of its absences stand for.
 #[inline(always)]
-fn absences(process: &mut Process, thread: &Thread, hold: &Ended) -> u64 {
-    let mut placed = 0;
-    if hold.away != 0 {
-        bpf::repeat(ABSENCES, |slot| {
-            placed += absence(process, thread, hold, slot).unwrap_or(0);
-            Some(())
-        });
-    }
-    bpf::opaque(placed as usize) as u64
-}
-
-#[inline(always)]
-fn absence(process: &mut Process, thread: &Thread, hold: &Ended, slot: usize) -> Option<u64> {
-    let absence = thread.absences.latest.get(slot)?;
-    let share = Some(hold.share_of(absence, hold.known_from(&thread.absences)))
-        .filter(|&share| share != 0)?;
-    if absence.weight == 0 {
-        return Some(share);
-    }
-    let stash = stash::find(
-        &stash::key(process, Task::current().tid(), slot),
-        absence.from,
-    )?;
-    if let Some(buffer) = pick(
-        LEFT_HOLDING,
+fn pick<'a>(process: &mut Process, hold: &Ended, waiting_ns: u64) -> Option<&'a mut Buffer> {
+    matches!(hold.release.stacks, Stacks::InKernel | Stacks::Inside).then_some(())?;
+    let weight = sample::pick(
         process,
-        hold,
-        u64::from(absence.weight) * part(hold.waiting_ns, share),
-    ) {
-        buffer.sample.at = absence.from;
-        buffer.sample.duration = absence.until.saturating_sub(absence.from);
-        buffer.sample.cause = absence.cause.into();
-        stash::send(process, buffer, stash);
-    }
-    Some(share)
-}
-
-/// Returns the share of the hold that timer interrupts stand for.
-#[inline(never)]
-fn running(process: &Process, thread: &Thread, hold: &Ended) -> u64 {
-    let share = WHOLE.saturating_sub(hold.away);
-    let running_ns = part(hold.until - hold.from, share);
-    if process.following.since > hold.from {
-        return 0;
-    }
-    if thread.ticked_at < hold.from {
-        if running_ns >= SURELY_TICKED_NS {
-            return 0;
-        }
-    } else if let Some(buffer) = describe(RAN_HOLDING, process, hold, part(hold.waiting_ns, share))
-    {
-        buffer.sample.running_ns = running_ns;
-        sample::send_without_stack(&buffer.sample);
-    }
-    share - share / UNLOCK_PARTS
-}
-
-#[inline(always)]
-fn pick<'a>(
-    kind: u32,
-    process: &mut Process,
-    hold: &Ended,
-    waiting: u64,
-) -> Option<&'a mut Buffer> {
-    let weight = sample::pick_by_waiting(process, waiting, hold.until);
-    (weight != 0).then_some(())?;
-    describe(kind, process, hold, weight)
+        Registers::current().place(),
+        waiting_ns,
+        RATE,
+        hold.until,
+    );
+    (weight != 0).then(|| describe(process, hold, weight))?
 }
 
 #[inline(never)]
-fn describe<'a>(
-    kind: u32,
-    process: &Process,
-    hold: &Ended,
-    waiting: u64,
-) -> Option<&'a mut Buffer> {
-    let buffer = sample::begin(kind, process, Task::current())?;
-    describe_hold(&mut buffer.sample, hold, waiting);
+fn describe<'a>(process: &Process, hold: &Ended, waiting_ns: u64) -> Option<&'a mut Buffer> {
+    let buffer = sample::begin(Moment::Released, process)?;
+    describe_hold(&mut buffer.sample, hold, waiting_ns);
+    if hold.release.stacks == Stacks::InKernel {
+        sample::add_kernel_stack(&mut buffer.sample);
+    }
     Some(buffer)
 }
 

@@ -3,32 +3,50 @@
 
 use lockd_common::polled::{FCNTL, Polled, shared};
 use lockd_common::process::Process;
-use lockd_common::samples::{Involved, RESUMED, Sample};
+use lockd_common::samples::{Involved, Moment, Sample};
 use lockd_common::shares::share;
 use lockd_common::sleeps::{SleepCounts, source_of};
 use lockd_common::source::SourceId;
-use lockd_common::thread::{NO_WAKE, Thread};
+use lockd_common::survey::Sighting;
+use lockd_common::thread::Thread;
+use lockd_common::wait::NO_WAKE;
 
-use super::hold::{Ended, Release};
-use super::{queue_of, release, retried, table};
+use super::release::{self, Ended, Release, Stacks};
+use super::{queue_of, table};
 use crate::kernel::global::global;
+use crate::kernel::settings::setting;
+use crate::kernel::task::Task;
 use crate::kernel::{bpf, file};
 use crate::sample;
-use crate::state::counts;
+use crate::state::{counts, threads};
+
+#[inline(always)]
+pub fn is_nap(call: i32) -> bool {
+    (call == setting!(calls.naps[0])) | (call == setting!(calls.naps[1]))
+}
+
+/// For a thread that has been sighted in a nap: the file that it was refused just before, or zero.
+#[inline(never)]
+pub fn refused_to(process: &Process, task: Task, sighting: &mut Sighting) -> u64 {
+    let own = threads::known(process, sighting.tid).map(|thread| &thread.polled);
+    own.filter(|own| own.slept_before + 1 == task.sleeps() && own.refused != 0)
+        .map_or(0, |own| {
+            sighting.grants = own.grants + 1;
+            own.refused
+        })
+}
 
 /// The current thread has got a write lock on `file`.
 #[inline(always)]
-pub fn take(process: &mut Process, thread: &mut Thread, file: u64, start: u64, now: u64) {
-    if file & FCNTL != 0 {
-        process.last_file = file;
-    }
-    if thread.retried.word == NO_WAKE {
-        retried::start(process, thread, 0);
+pub fn take(process: &Process, thread: &mut Thread, file: u64, start: u64, now: u64) {
+    if thread.wait.word == NO_WAKE {
+        super::finish(process.image, &mut thread.wait);
     }
     // One that others poll for goes on being followed.
     if thread.polled.held != file && thread.polled.lock == 0 {
         let queue = queue_of(&shared(file));
         thread.polled = Polled {
+            grants: thread.polled.grants,
             held: file,
             start,
             taken_at: now,
@@ -57,16 +75,16 @@ pub fn let_go(process: &Process, own: &mut Polled, now: u64) -> Option<()> {
     );
     let waited = queue.waiters.since(own.waited_before_ns, now, length);
     let hold = Ended {
-        release: &Release {
+        release: Release {
             source: source_of(lock),
-            stacks: Release::NO_STACK,
+            stacks: Stacks::None,
             lock,
             address: lock,
         },
         waiters: process.image,
         from: own.taken_at,
         until: now,
-        waiting_ns: waited * totals.weight(),
+        waiting_ns: waited,
         away: share(own.away_ns, length),
     };
     (waited != 0).then(|| release::count_hold(totals, &hold))
@@ -78,11 +96,11 @@ pub fn let_go(process: &Process, own: &mut Polled, now: u64) -> Option<()> {
 pub fn begin(process: &mut Process, thread: &mut Thread, lock: u64, file: u64) -> bool {
     thread.polled.refused = 0;
     make_entry(process, lock, file);
-    retried::begin(process, thread, source_of(lock), lock, NO_WAKE)
+    table::begin_retried(process, thread, source_of(lock), lock, NO_WAKE)
 }
 
 global! {
-    make_polled_entry = fn make_entry(process: &mut Process; lock, file) {
+    make_polled_entry = pub fn make_entry(process: &mut Process; lock, file) {
         let name = |totals: &mut SleepCounts| {
             totals.shared = shared(file);
             file::copy_name_of_inode(file & !FCNTL, &mut totals.file_name);
@@ -128,7 +146,7 @@ global! {
 
 #[inline(always)]
 fn count_absence(process: &Process, thread: &mut Thread, away: u64) -> Option<()> {
-    let (weight, own) = (thread.weight(), &mut thread.polled);
+    let own = &mut thread.polled;
     let before = core::mem::take(&mut own.waited_ns);
     own.away_ns += away;
     // A writer that waits for readers holds up no one by its own fault.
@@ -137,13 +155,8 @@ fn count_absence(process: &Process, thread: &mut Thread, away: u64) -> Option<()
     own.waited_ns = waiters.since(before, thread.on_since, away);
     if own.waited_ns != 0 {
         bpf::add(&mut totals.releasers_seen, 1);
-        counts::count_switch(&mut totals.releasers, thread.cause, weight);
-        counts::count_absence(
-            &mut totals.releasers,
-            thread.cause,
-            weight * away,
-            weight * own.waited_ns,
-        );
+        counts::count_switch(&mut totals.releasers, thread.cause);
+        counts::count_absence(&mut totals.releasers, thread.cause, away, own.waited_ns);
     }
     Some(())
 }
@@ -151,7 +164,7 @@ fn count_absence(process: &Process, thread: &mut Thread, away: u64) -> Option<()
 #[inline(never)]
 pub fn describe(thread: &Thread, sample: &mut Sample) {
     let own = &thread.polled;
-    let waiting = if sample.header.kind == RESUMED {
+    let waiting = if sample.header.kind == Moment::Resumed as u32 {
         own.waited_ns
     } else {
         own.waiters

@@ -6,14 +6,12 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use lockd_common::losses::Loss;
 use lockd_common::process::{Image, LockKey, Process};
-use lockd_common::sleeps::{NAMING_SAMPLES, SleepCounts, source_of};
+use lockd_common::sleeps::{SleepCounts, source_of};
+use lockd_common::source::SourceId;
 use lockd_common::thread::{Awaited, Thread};
 
-use super::Release;
 use crate::kernel::settings::setting;
-use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
-use crate::state::threads;
 
 /// The daemon sets its size, and has its entries removed.
 #[map]
@@ -68,41 +66,20 @@ fn create<'a>(process: &mut Process, lock: u64) -> Option<&'a mut SleepCounts> {
     counts(process, lock)
 }
 
-/// Returns whether the daemon needs the stack.
+/// The current thread falls asleep in a retried wait for `lock`, and a release will wake it on `word`. If
+/// `lock` is zero, the sleep is idle, and no later source is asked. Returns whether the daemon needs the stack.
 #[inline(always)]
-pub fn begin(totals: &mut SleepCounts, thread: &mut Thread) -> bool {
-    super::begin(totals, thread) < NAMING_SAMPLES
-}
-
-/// `stacks` is that of a [`Release`], if the current thread has let go.
-#[inline(always)]
-pub fn wake(process: &mut Process, sleeper: &mut Thread, stacks: Option<u32>) {
-    let Awaited { source, lock, .. } = sleeper.awaited;
-    if let Some(totals) = counts(process, lock) {
-        let mut release = stacks.map(|stacks| Release {
-            source,
-            stacks,
-            lock,
-            address: lock,
-        });
-        super::wake(process, totals, sleeper, release.as_mut());
-    }
-}
-
-#[inline(never)]
-pub fn end(process: &Process, thread: &mut Thread, task: Task, away: u64) {
-    match counts(process, thread.awaited.lock) {
-        Some(totals) => super::end(totals, thread, task, away),
-        None => _ = maps::lose(Loss::SLEEPS),
-    }
-}
-
-#[inline(never)]
-pub fn assume_asleep(process: &mut Process, tid: u32, lock: u64) -> Option<()> {
-    let thread = threads::unmet(process, tid)?;
-    let totals = await_lock(process, thread, lock)?;
-    super::assume_begun(process, totals, thread);
-    Some(())
+pub fn begin_retried(
+    process: &mut Process,
+    thread: &mut Thread,
+    source: SourceId,
+    lock: u64,
+    word: u64,
+) -> bool {
+    thread.awaited.source = source;
+    lock != 0
+        && await_lock(process, thread, lock)
+            .is_some_and(|counts| super::begin(process, thread, counts, word, true))
 }
 
 /// `process` is `None` once the image has ended.

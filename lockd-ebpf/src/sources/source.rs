@@ -2,11 +2,16 @@
 
 use lockd_common::process::{Image, Process};
 use lockd_common::samples::Sample;
+use lockd_common::sleeps::SleepCounts;
 use lockd_common::source::SourceId;
+use lockd_common::sources::futex::is_release;
+use lockd_common::survey::Sighting;
 use lockd_common::thread::Thread;
+use lockd_common::wait::ANY_WAKE;
 
-use crate::kernel::task::Task;
-use crate::sleeps::retried;
+use crate::kernel::settings::setting;
+use crate::kernel::task::{Registers, Task};
+use crate::sleeps::{Release, Stacks};
 
 /// Each step but [`Source::last_look`] is taken only for a process that has the source's bit in `Process::sources`.
 ///
@@ -15,15 +20,8 @@ use crate::sleeps::retried;
 /// tens of nanoseconds.
 pub trait Source {
     const ID: SourceId;
-    /// Its waits are [retried] ones, whose wake-ups and ends need no code of its own.
-    const IS_RETRIED: bool = false;
-
-    /// Whether a sleep in this system call may be one of its waits. Only a source that applies to
-    /// every selected process need say.
-    #[inline(always)]
-    fn is_lock_call(_call: i32) -> bool {
-        false
-    }
+    /// It explains the sleeps that no signal ends, and not the others.
+    const IS_UNINTERRUPTIBLE: bool = false;
 
     /// The thread is current: it is leaving its CPU, or a timer has interrupted it. Sets the
     /// source's bit in `thread.holding` if it holds a lock, and `thread.awaited` if it waits for one.
@@ -37,23 +35,18 @@ pub trait Source {
         false
     }
 
-    /// The same for a sleep that no signal ends.
-    #[inline(always)]
-    fn explain_block(_: &mut Process, _: &mut Thread) -> bool {
-        false
-    }
-
     /// The same for a thread that a timer has interrupted, `interval` nanoseconds after the last one.
     #[inline(always)]
     fn explain_running(_: &mut Process, _: &mut Thread, _interval: u64) -> bool {
         false
     }
 
-    /// The current task wakes a thread of the process, whose sleep this source has explained.
+    /// The current task wakes a thread of the process, whose sleep this source has explained. Sets the
+    /// release's `stacks` if the task has let go of the lock.
     #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        if Self::IS_RETRIED {
-            retried::wake(process, sleeper);
+    fn wake(_: &mut Process, sleeper: &Thread, _: &mut SleepCounts, release: &mut Release) {
+        if wakes_word(sleeper.wait.word) {
+            release.stacks = Stacks::Inside;
         }
     }
 
@@ -61,17 +54,24 @@ pub trait Source {
     #[inline(always)]
     fn describe_holds(_: &Process, _: &Thread, _: &mut Sample) {}
 
-    /// The thread has been inspected and perhaps sampled, and now leaves its CPU.
+    /// The thread has been inspected, and now leaves its CPU.
     #[inline(always)]
     fn switch_out(_: &mut Process, _: &mut Thread) {}
 
-    /// The thread is back after `away` nanoseconds. It is not current yet.
+    /// The thread is back after `away` nanoseconds. It may not be current yet.
     #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if Self::IS_RETRIED && thread.awaited.source == Self::ID {
-            retried::switch_in(process, thread, task, away);
-        }
+    fn switch_in(_: &mut Process, _: &mut Thread, _: Task, _away: u64) {}
+
+    /// The survey has found the task off its CPU. Returns the key of what it waits for, if that takes
+    /// the kernel's own memory to tell, and otherwise zero.
+    #[inline(always)]
+    fn sighted(_: &mut Process, _: Task, _: &mut Sighting) -> u64 {
+        0
     }
+
+    /// The current thread has taken a write lock on this [file](lockd_common::polled).
+    #[inline(always)]
+    fn locked_file(_: &Process, _file: u64) {}
 
     /// The child has a copy of its parent's memory.
     #[inline(always)]
@@ -84,9 +84,22 @@ pub trait Source {
     /// The same for every selected process, with the source's bit or without: one may end before the
     /// daemon has understood it. It can be called in more than one thread.
     #[inline(always)]
-    fn last_look(_: &Process) {}
+    fn last_look(_: &mut Process) {}
 
     /// The image has ended.
     #[inline(always)]
     fn end(_: &Image) {}
+}
+
+/// Whether the current task's system call is a release, to a sleeper with this `Wait::word`.
+#[inline(always)]
+fn wakes_word(word: u64) -> bool {
+    let registers = Registers::current();
+    let call = registers.call();
+    let wakes = (call == setting!(calls.futex)) & is_release(registers.argument::<1>() as u32);
+    if word == ANY_WAKE {
+        wakes | (call == setting!(calls.kill)) | (call == setting!(calls.write))
+    } else {
+        wakes & (registers.argument::<0>() == word)
+    }
 }

@@ -2,10 +2,8 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use lockd_common::cost::{Cost, TIMED_EVERY};
+use lockd_common::cost::{Cost, HOOK_CALL_NS, TIMED_EVERY};
 
-use super::processes;
-use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
 
 /// A run that takes longer has had its CPU stolen.
@@ -19,9 +17,9 @@ fn own<'a>() -> Option<&'a mut Cost> {
     maps::borrow(COST.get_ptr_mut(0))
 }
 
-/// Runs a hook, with interrupts off. Its cost is that of the first of `tasks` which is watched.
+/// Runs a hook. An interrupt that runs another may lose a measurement, and no more.
 #[inline(always)]
-pub fn of_hook(tasks: [Task; 2], hook: impl FnOnce()) {
+pub fn of_hook(hook: impl FnOnce()) {
     let Some(cost) = own() else {
         return;
     };
@@ -31,18 +29,9 @@ pub fn of_hook(tasks: [Task; 2], hook: impl FnOnce()) {
     }
     hook();
     if cost.started != 0 {
-        charge(cost, tasks[0], tasks[1]);
+        let length = bpf::now().wrapping_sub(core::mem::take(&mut cost.started));
+        cost.hooks_ns += TIMED_EVERY * (length.min(LONGEST_RUN_NS) + HOOK_CALL_NS);
     }
-}
-
-#[inline(never)]
-fn charge(cost: &mut Cost, first: Task, second: Task) -> Option<()> {
-    let length = bpf::now().wrapping_sub(core::mem::take(&mut cost.started));
-    let spent = TIMED_EVERY * length.min(LONGEST_RUN_NS);
-    cost.hooks_ns += spent;
-    let process = processes::of_task(first).or_else(|| processes::of_task(second))?;
-    bpf::add(&mut process.cost_ns, spent);
-    Some(())
 }
 
 #[inline(always)]

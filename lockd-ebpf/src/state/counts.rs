@@ -1,23 +1,19 @@
 //! Adds up what happens to the waiters and the holders of one lock.
 
 use lockd_common::scheduling::HolderCounts;
+use lockd_common::wait;
 use lockd_common::waiters::{Waiters, stamp};
 
-use crate::kernel::bpf;
+use crate::kernel::bpf::{self, Instructions};
 
 #[inline(always)]
 pub fn waiter_leaves(waiters: &mut Waiters, now: u64) {
-    bpf::add(&mut waiters.away, 1);
-    bpf::add(&mut waiters.offset_ns, stamp(now).wrapping_neg());
+    wait::join::<Instructions>(waiters, now);
 }
 
 #[inline(always)]
 pub fn waiter_returns(waiters: &mut Waiters, now: u64) {
-    // It is zero if the entry was evicted and made again.
-    if waiters.away != 0 {
-        bpf::add(&mut waiters.away, u64::MAX);
-        bpf::add(&mut waiters.offset_ns, stamp(now));
-    }
+    wait::leave::<Instructions>(waiters, now);
 }
 
 /// A waiter that is on its CPU has spun for this stretch of time.
@@ -27,11 +23,11 @@ pub fn waiter_spun(waiters: &mut Waiters, start: u64, end: u64) {
 }
 
 #[inline(always)]
-pub fn count_switch(counts: &mut HolderCounts, cause: u32, weight: u64) {
+pub fn count_switch(counts: &mut HolderCounts, cause: u32) {
     counts
         .switches
         .get_mut(bpf::opaque(cause as usize))
-        .map(|switches| bpf::add(switches, weight));
+        .map(|switches| bpf::add(switches, 1));
 }
 
 #[inline(always)]

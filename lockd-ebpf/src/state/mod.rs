@@ -2,12 +2,10 @@
 
 pub mod cost;
 pub mod counts;
-pub mod habits;
+pub mod incoming;
 mod pid_filter;
 pub mod processes;
-pub mod quiet;
 pub mod quota;
 pub mod requests;
 pub mod selectors;
-pub mod slices;
 pub mod threads;

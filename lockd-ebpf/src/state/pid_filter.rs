@@ -1,4 +1,4 @@
-//! Tells most bystanders from watched processes without a call. See `lockd_common::pid_filter`.
+//! Tells most bystanders from traced processes without a call. See `lockd_common::pid_filter`.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;
@@ -9,9 +9,8 @@ use crate::kernel::{bpf, maps};
 #[map]
 static PID_FILTER: Array<u64> = Array::with_max_entries(WORDS, 0);
 
-/// False only for a process that is not in the process map.
 #[inline(always)]
-pub fn may_be_watched(pid: u32) -> bool {
+pub fn has(pid: u32) -> bool {
     let (index, bit) = place_of(pid);
     PID_FILTER.get(index).is_some_and(|word| word & bit != 0)
 }

@@ -1,13 +1,14 @@
 //! The map of watched processes.
 
 use aya_ebpf::bindings::BPF_ANY;
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::HashMap;
+use aya_ebpf::maps::{Array, HashMap};
 use aya_ebpf::programs::BtfTracePointContext;
 use aya_log_ebpf::warn;
 use lockd_common::events::REMAPPED;
 use lockd_common::losses::Loss;
-use lockd_common::process::{Image, LAUNCHER, Process, SELECTED};
+use lockd_common::process::{ANNOUNCED, Image, LAUNCHER, Policy, Process, SELECTED};
 use lockd_common::source::SourceId;
 
 use super::pid_filter;
@@ -23,6 +24,9 @@ const REMAPPED_EVERY_NS: u64 = 1_000_000;
 #[map]
 static PROCESSES: HashMap<u32, Process> = HashMap::with_max_entries(1, 0);
 
+#[map]
+static POLICY: Array<Policy> = Array::with_max_entries(1, 0);
+
 /// Any entry, a launcher's too.
 #[inline(always)]
 pub fn entry<'a>(pid: u32) -> Option<&'a mut Process> {
@@ -37,12 +41,23 @@ pub fn watched<'a>(pid: u32) -> Option<&'a mut Process> {
     entry(pid).filter(|process| process.flags & LAUNCHER == 0)
 }
 
-/// The same, for a hook that every task on the host passes.
+/// The task's process if that is traced, for a hook that every task on the host passes.
 #[inline(always)]
-pub fn of_task<'a>(task: Task) -> Option<&'a mut Process> {
+pub fn traced<'a>(task: Task) -> Option<&'a mut Process> {
     Some(task.pid())
-        .filter(|&pid| pid_filter::may_be_watched(pid))
-        .and_then(watched)
+        .filter(|&pid| pid_filter::has(pid))
+        .and_then(entry)
+}
+
+/// From now on the scheduler's hooks follow the process, unless `since` is zero.
+#[inline(always)]
+pub fn trace(process: &mut Process, since: u64) {
+    process.traced_since = since;
+    if since == 0 {
+        pid_filter::remove(process.image.pid as u32);
+    } else {
+        pid_filter::add(process.image.pid as u32);
+    }
 }
 
 /// Makes an entry without flags. `mode` says whether it may replace one.
@@ -54,11 +69,11 @@ pub fn insert<'a>(image: Image, mode: u32) -> Option<&'a mut Process> {
         .ok()?;
     let process = entry(pid)?;
     process.image = image;
-    pid_filter::add(pid);
+    pid_filter::remove(pid);
     Some(process)
 }
 
-/// Makes the entry of an image that begins now.
+/// Makes the entry of an image that begins now, and that runs the current task's executable.
 #[inline(always)]
 pub fn start<'a>(context: &BtfTracePointContext, pid: u32, flags: u64) -> Option<&'a mut Process> {
     let image = Image {
@@ -72,7 +87,35 @@ pub fn start<'a>(context: &BtfTracePointContext, pid: u32, flags: u64) -> Option
         return None;
     };
     add_flags(process, flags);
+    let (task, name) = (Task::current(), &mut process.executable);
+    // SAFETY: the helper checks the name's address, and ends it with a zero.
+    unsafe {
+        bpf_probe_read_kernel_str(
+            name.as_mut_ptr().cast(),
+            name.len() as u32,
+            task.executable_name() as _,
+        )
+    };
+    process.file = task.executable_key();
     Some(process)
+}
+
+/// The entry of a new image is complete. `parent` is that of a fork, if it is watched.
+#[inline(always)]
+pub fn publish(process: &mut Process, parent: Option<&Process>) {
+    let mut is_traced = POLICY.get(0).is_none_or(|policy| policy.is_surveyed == 0);
+    if let Some(parent) = parent {
+        process.parent = if parent.flags & ANNOUNCED != 0 {
+            parent.image
+        } else {
+            parent.parent
+        };
+        is_traced |= parent.traced_since != 0;
+    }
+    if is_traced {
+        events::announce(process, 0);
+        trace(process, process.image.since);
+    }
 }
 
 #[inline(always)]

@@ -3,11 +3,11 @@
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
+use lockd_common::absences::Absence;
 use lockd_common::losses::Loss;
 use lockd_common::process::{Image, Process};
-use lockd_common::thread::{ABSENCES, Absence, Absences, Thread, ThreadKey};
+use lockd_common::thread::{Thread, ThreadKey};
 
-use super::habits;
 use crate::kernel::settings::setting;
 use crate::kernel::{bpf, maps};
 
@@ -74,7 +74,7 @@ fn claim<'a>(process: &mut Process, key: ThreadKey) -> Option<&'a mut Thread> {
     let thread = maps::borrow(THREADS.get_ptr_mut(key))?;
     bpf::add(&mut process.threads, 1);
     thread.image_since = process.image.since;
-    thread.on_since = process.image.since;
+
     Some(thread)
 }
 
@@ -94,32 +94,10 @@ pub fn remove(image: Image, tid: u32) -> Option<()> {
 /// The absence that the thread has just come back from.
 #[inline(always)]
 pub fn last_absence(thread: &Thread) -> Absence {
-    absence_until(thread, thread.on_since)
-}
-
-/// Its latest absence, if that ended then.
-#[inline(always)]
-pub fn absence_until(thread: &Thread, until: u64) -> Absence {
-    let away = until.saturating_sub(thread.off_since);
-    let is_lump = habits::is_lump(&thread.habit, away);
     Absence {
         from: thread.off_since,
-        until,
-        cause: thread.cause as u16,
-        habit: thread.habit.slot,
-        weight: bpf::opaque(if is_lump { 1 } else { thread.stash_weight } as usize) as u32,
+        until: thread.on_since,
+        cause: thread.cause.into(),
         awaited: thread.awaited.address,
     }
-}
-
-#[inline(always)]
-pub fn note_absence(absences: &mut Absences, absence: Absence) {
-    absences.latest[next_slot(absences)] = absence;
-    absences.count += 1;
-}
-
-/// That of the oldest absence, which the next replaces.
-#[inline(always)]
-pub fn next_slot(absences: &Absences) -> usize {
-    bpf::opaque(absences.count as usize) % ABSENCES
 }

@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use lockd_common::sources::instrumented::events::TICKS_FOR_NS;
+use lockd_common::process::Contended;
 use lockd_common::sources::instrumented::tasks::{Activity, FILE_BYTES, REPORT, Report};
 
 use super::Site;
@@ -59,7 +59,7 @@ impl Sampler {
     #[inline]
     pub fn announce(&self, mark: u64, site: Site, now: u64) {
         let paid_until = self.paid_until.load(Relaxed);
-        if paid_until == 0 || now.saturating_sub(paid_until) > TICKS_FOR_NS / 2 {
+        if paid_until == 0 || now.saturating_sub(paid_until) > Contended::LASTS_NS / 2 {
             self.paid_until.store(now, Relaxed);
             let nothing = Stretch {
                 mark,

@@ -53,6 +53,11 @@ impl Types {
             task_pid: needed("task_struct.pid")?,
             task_tgid: needed("task_struct.tgid")?,
             task_flags: needed("task_struct.flags")?,
+            task_state: needed("task_struct.__state")?,
+            task_on_cpu: optional("task_struct.on_cpu"),
+            task_job_control: needed("task_struct.jobctl")?,
+            task_sleeps: needed("task_struct.nvcsw")?,
+            task_preemptions: needed("task_struct.nivcsw")?,
             task_comm: needed("task_struct.comm")?,
             task_stack: needed("task_struct.stack")?,
             task_thread_pointer: needed(if cfg!(target_arch = "aarch64") {

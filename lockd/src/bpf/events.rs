@@ -5,10 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use aya::maps::{MapData, RingBuf};
 use bytemuck::try_pod_read_unaligned as read;
 use lockd_common::events::{self as wire, Departure, Header};
-use lockd_common::process::Image;
-use lockd_common::samples::{
-    LEAVING, LEFT_HOLDING, RAN_HOLDING, RELEASED, RESUMED, RUNNING, SPUN, Sample,
-};
+use lockd_common::process::{ANNOUNCED_LATE, FORKED, Image};
+use lockd_common::samples::{Moment, Sample};
 use lockd_common::selectors::ExeKey;
 use lockd_common::source::SourceId;
 
@@ -26,6 +24,13 @@ pub struct Arrival {
     pub flags: u64,
 }
 
+impl Arrival {
+    /// Whether the kernel programs have traced it from its start.
+    pub fn is_traced(&self) -> bool {
+        self.origin != Origin::Running && self.flags & ANNOUNCED_LATE == 0
+    }
+}
+
 /// How an image came to be watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -33,20 +38,10 @@ pub enum Origin {
     Started,
     /// The same, and it began as a copy of this image, or of one that is not watched.
     Forked(Option<Image>),
+    /// The survey has seen it from its start, and it has only now turned out to matter.
+    Noticed,
     /// It was running already.
     Running,
-}
-
-/// What a sampled thread was doing. See [`lockd_common::samples`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Moment {
-    Running,
-    Leaving,
-    Resumed,
-    Spun,
-    Released,
-    RanHolding,
-    LeftHolding,
 }
 
 #[derive(Debug)]
@@ -88,11 +83,16 @@ impl AsFd for Events {
 
 pub fn decode(bytes: &[u8]) -> Option<Event> {
     let header: Header = read(bytes.get(..size_of::<Header>())?).ok()?;
-    let arrival = |origin: fn(Image) -> Origin| {
+    let arrival = || {
         let arrival: wire::Arrival = read(bytes).ok()?;
+        let origin = match (arrival.flags & FORKED, arrival.flags & ANNOUNCED_LATE) {
+            (0, 0) => Origin::Started,
+            (0, _) => Origin::Noticed,
+            _ => Origin::Forked((arrival.parent.pid != 0).then_some(arrival.parent)),
+        };
         Some(Event::Arrived(Arrival {
             image: header.image,
-            origin: origin(arrival.parent),
+            origin,
             executable: mask::code(&text::clean(&arrival.executable)),
             file: Some(arrival.file),
             flags: arrival.flags,
@@ -108,18 +108,10 @@ pub fn decode(bytes: &[u8]) -> Option<Event> {
     };
     match header.kind {
         _ if header.source != SourceId::NONE => Some(Event::OfSource(header, bytes.to_vec())),
-        wire::STARTED => arrival(|_| Origin::Started),
-        wire::FORKED => arrival(|parent| Origin::Forked((parent.pid != 0).then_some(parent))),
+        wire::ARRIVED => arrival(),
         wire::REMAPPED => Some(Event::Remapped(header.image)),
         wire::ENDED => Some(Event::Ended(read(bytes).ok()?)),
         wire::CGROUP_CHANGED => Some(Event::CgroupChanged),
-        RUNNING => sampled(Moment::Running),
-        LEAVING => sampled(Moment::Leaving),
-        RESUMED => sampled(Moment::Resumed),
-        SPUN => sampled(Moment::Spun),
-        RELEASED => sampled(Moment::Released),
-        RAN_HOLDING => sampled(Moment::RanHolding),
-        LEFT_HOLDING => sampled(Moment::LeftHolding),
-        _ => None,
+        kind => sampled(Moment::of(kind)?),
     }
 }

@@ -1,12 +1,13 @@
 //! Loads the shared programs, with as many sources as the kernel takes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use aya_log::EbpfLogger;
 use lockd_common::control::{
-    ADD_SOURCE, ASSUME_ASLEEP, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, SET_CROWD, SET_SKIPPED,
-    START_RUNTIME, TAKE_OVER_SLEEP, UNWATCH, WATCH,
+    ADD_SOURCE, ANNOUNCE, FORGET_SLEEPS, FORGET_THREAD, KEEP_FLAGS, START_RUNTIME, TAKE_OVER,
+    TRACE, Takeover, UNWATCH, WATCH,
 };
 use lockd_common::process::Image;
 use lockd_common::runtime::Walk;
@@ -19,6 +20,7 @@ use super::features::Identity;
 use super::maps::Maps;
 use super::object::Object;
 use super::plan::{CONTROL, Mode, Plan, Programs, Reach};
+use super::tasks::Tasks;
 use crate::model::SourceState;
 use crate::model::limits::Limits;
 
@@ -29,6 +31,7 @@ pub struct Bpf {
     pub maps: Maps,
     pub events: Events,
     pub log: EbpfLogger<&'static dyn log::Log>,
+    pub tasks: Arc<Tasks>,
     control: Control,
     /// Of each source that was wanted, by its name.
     pub sources: BTreeMap<&'static str, SourceState>,
@@ -74,6 +77,7 @@ impl Bpf {
             maps: Maps::take(&mut object)?,
             events: Events::take(&mut object)?,
             log: object.logger()?,
+            tasks: object.tasks()?.into(),
             control: object.control(CONTROL)?,
             object,
             sources: states
@@ -98,13 +102,6 @@ impl Bpf {
         self.control.request(UNWATCH, image, &[]) != 0
     }
 
-    /// Returns false if the kernel knows the thread already.
-    pub fn assume_asleep(&self, image: Image, tid: u32, lock: u64) -> bool {
-        self.control
-            .request(ASSUME_ASLEEP, image, &[tid.into(), lock])
-            != 0
-    }
-
     /// From now on, `source` is asked about the image.
     pub fn add_source(&self, image: Image, source: SourceId) {
         self.control.request(ADD_SOURCE, image, &[source.0.into()]);
@@ -116,26 +113,25 @@ impl Bpf {
             .request(START_RUNTIME, image, &[0, first, second, third, fourth]);
     }
 
-    pub fn set_crowd(&self, image: Image, crowd: u64) {
-        self.control.request(SET_CROWD, image, &[crowd]);
+    /// From `since` on, the scheduler's hooks follow the image. Zero ends that.
+    pub fn trace(&self, image: Image, since: u64) {
+        self.control.request(TRACE, image, &[since]);
     }
 
-    /// From now on, the image is watched in one slice of time out of `one_in`, a power of two.
-    pub fn sample(&self, image: Image, one_in: u64) {
-        self.control.request(SET_SKIPPED, image, &[one_in - 1]);
+    pub fn announce(&self, image: Image) {
+        self.control.request(ANNOUNCE, image, &[]);
     }
 
-    /// Returns false if the thread has woken since `off_since`.
-    pub fn take_over_sleep(
-        &self,
-        image: Image,
-        tid: u32,
-        lock: u64,
-        word: u64,
-        off_since: u64,
-    ) -> bool {
+    /// The same, for any thread.
+    pub fn announcer(&mut self) -> Result<impl Fn(Image) + Send + Sync + use<>> {
+        let control = self.object.control(CONTROL)?;
+        Ok(move |image| _ = control.request(ANNOUNCE, image, &[]))
+    }
+
+    /// Returns false if the thread has woken since.
+    pub fn take_over(&self, image: Image, sleep: Takeover) -> bool {
         self.control
-            .request(TAKE_OVER_SLEEP, image, &[tid.into(), lock, word, off_since])
+            .request(TAKE_OVER, image, &bytemuck::cast::<_, [u64; 7]>(sleep))
             != 0
     }
 

@@ -4,13 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::os::fd::AsFd;
 
 use anyhow::Result;
-use aya::maps::{self, IterableMap, MapData, PerCpuArray};
+use aya::maps::{self, Array, IterableMap, MapData, PerCpuArray};
 use lockd_common::cost::{Cost, PROBE_HIT_NS};
 use lockd_common::losses::Loss;
-use lockd_common::process::{Image, LockKey, Process};
+use lockd_common::process::{Image, LockKey, Policy, Process};
 use lockd_common::selectors::{ExeKey, ShortName};
 use lockd_common::sleeps::{Queue, SharedLock, SleepCounts};
-use lockd_common::thread::{Stash, StashKey, Thread, ThreadKey};
+use lockd_common::thread::{Thread, ThreadKey};
 
 use super::batch;
 use super::object::Object;
@@ -113,7 +113,7 @@ pub struct Maps {
     pub threads: Table<ThreadKey, Thread>,
     pub sleeps: Table<LockKey, SleepCounts>,
     shared_queues: Table<SharedLock, Queue>,
-    stashes: Table<StashKey, Stash>,
+    policy: Array<MapData, Plain<Policy>>,
     pub exes: Table<ExeKey, u8>,
     pub exe_names: Table<ShortName, u8>,
     pub cgroups: Table<u64, u8>,
@@ -128,7 +128,7 @@ impl Maps {
             threads: Table::take(object, "THREADS")?,
             sleeps: Table::take(object, "SLEEPS")?,
             shared_queues: Table::take(object, "SHARED_QUEUES")?,
-            stashes: Table::take(object, "STASHES")?,
+            policy: object.map("POLICY")?,
             exes: Table::take(object, "EXES")?,
             exe_names: Table::take(object, "EXE_NAMES")?,
             cgroups: Table::take(object, "CGROUPS")?,
@@ -156,12 +156,15 @@ impl Maps {
         queue.unwrap_or(counts.queue)
     }
 
-    /// Threads that have gone idle must not keep the others from putting their stacks aside.
-    pub fn empty_stashes_if_crowded(&mut self) {
-        let Fill { entries, capacity } = self.stashes.fill();
-        if entries > capacity / 4 * 3 {
-            self.stashes.retain(|_| false);
-        }
+    /// See [`Policy::is_surveyed`].
+    pub fn set_surveyed(&mut self, is_surveyed: bool) {
+        let _ = self.policy.set(
+            0,
+            Plain(Policy {
+                is_surveyed: is_surveyed.into(),
+            }),
+            0,
+        );
     }
 
     /// The nanoseconds that the scheduler's hooks have taken, and those that the uprobes have.

@@ -13,11 +13,14 @@ mod load;
 mod maps;
 mod object;
 mod plan;
+mod tasks;
 pub mod uprobes;
 
 pub use btf::Types;
+pub use calls::calls;
 pub use control::Control;
 pub use load::Bpf;
 pub use maps::Table;
 pub use object::Object;
 pub use plan::{Mode, Programs, Reach, lru_entries};
+pub use tasks::Tasks;

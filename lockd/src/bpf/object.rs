@@ -6,23 +6,28 @@ use std::os::fd::{AsFd, AsRawFd};
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{Map, MapError};
 use aya::programs::{
-    BtfTracePoint, FEntry, ProbeKind, Program, ProgramError, RawTracePoint, UProbe,
+    BtfTracePoint, FEntry, Iter, KProbe, ProbeKind, Program, ProgramError, RawTracePoint, UProbe,
 };
 use aya::{Btf, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 
 use super::btf::Types;
 use super::control::Control;
-use super::plan::Plan;
+use super::plan::{FINISH_SWITCH, OF_SCHEDULER, Plan, SURVEY};
+use super::tasks::Tasks;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
 
 const EXIT_FUNCTION: &str = "do_group_exit";
 
-/// The programs stay attached for as long as this lives.
+/// All but the scheduler's hooks stay attached for as long as this lives.
 pub struct Object {
     ebpf: Ebpf,
     tracepoints: Vec<&'static str>,
+    /// The links of the scheduler's hooks, while those are attached.
+    of_scheduler: Vec<Box<dyn Send>>,
+    /// Whether it has a hook at the end of a switch, as far as is known.
+    sees_returns: bool,
 }
 
 impl Object {
@@ -39,9 +44,14 @@ impl Object {
                  check that no seccomp filter, security module or memory limit forbids it",
             )?,
             tracepoints: tracepoints.clone(),
+            of_scheduler: Vec::new(),
+            sees_returns: plan.others.contains(&FINISH_SWITCH)
+                || tracepoints.contains(&OF_SCHEDULER[1]),
         };
         let targets = tracepoints.iter().map(|name| format!("btf_trace_{name}"));
-        let btf = types.ids_for_aya(&Vec::from_iter(targets.chain([EXIT_FUNCTION.into()])))?;
+        let btf = types.ids_for_aya(&Vec::from_iter(
+            targets.chain([EXIT_FUNCTION, "bpf_iter_task"].map(String::from)),
+        ))?;
         object.verify(plan, &btf)?;
         if settings.exit_has_memory == 0
             && let Err(error) = object.hook_exits(&btf)
@@ -51,11 +61,72 @@ impl Object {
                  in its last 2 s: {error:#}"
             );
         }
-        for &name in tracepoints {
+        for &name in tracepoints
+            .iter()
+            .filter(|name| !OF_SCHEDULER.contains(name))
+        {
             (object.program::<BtfTracePoint>(name)?.attach())
                 .with_context(|| format!("cannot attach to the {name} tracepoint"))?;
         }
         Ok(object)
+    }
+
+    /// Attaches the scheduler's hooks, or takes them off.
+    pub fn hook_scheduler(&mut self, is_wanted: bool) -> Result<()> {
+        if !is_wanted {
+            self.of_scheduler.clear();
+        } else if self.of_scheduler.is_empty() {
+            let mut links: Vec<Box<dyn Send>> = Vec::new();
+            for name in OF_SCHEDULER {
+                if self.tracepoints.contains(&name) {
+                    let program = self.program::<BtfTracePoint>(name)?;
+                    let link = program
+                        .attach()
+                        .with_context(|| format!("cannot attach to the {name} tracepoint"))?;
+                    links.push(Box::new(program.take_link(link)?));
+                }
+            }
+            if self.sees_returns && !self.tracepoints.contains(&OF_SCHEDULER[1]) {
+                let program = self.program::<KProbe>(FINISH_SWITCH)?;
+                // GCC gives the function a suffix as it changes its arguments.
+                let mut names = [".isra.0", ""]
+                    .into_iter()
+                    .map(|suffix| format!("{FINISH_SWITCH}{suffix}"));
+                let link = names.find_map(|name| {
+                    program
+                        .attach(name, 0)
+                        .and_then(|link| program.take_link(link))
+                        .ok()
+                });
+                self.sees_returns = link.map(|link| links.push(Box::new(link))).is_some();
+            }
+            self.of_scheduler = links;
+        }
+        Ok(())
+    }
+
+    pub fn is_scheduler_hooked(&self) -> bool {
+        !self.of_scheduler.is_empty()
+    }
+
+    /// What is missing, if no stack can be taken as a thread comes back to a CPU.
+    pub fn no_returns(&self) -> Option<String> {
+        (!self.sees_returns).then(|| {
+            format!(
+                "This kernel has neither the {} tracepoint (Linux 6.16) nor a kprobe on {FINISH_SWITCH}. So most waiters have no \
+                 stack, and a holder's time off its CPU is blamed on the line that unlocks. Counts and times are whole.",
+                OF_SCHEDULER[1]
+            )
+        })
+    }
+
+    pub(super) fn tasks(&mut self) -> Result<Tasks> {
+        let program = self
+            .program::<Iter>(SURVEY)?
+            .fd()?
+            .as_fd()
+            .try_clone_to_owned()?;
+        Tasks::new(program).context("cannot make a task iterator")
     }
 
     /// Side by side, since the verifier takes most of lockd's start-up.
@@ -67,6 +138,8 @@ impl Object {
                 Program::BtfTracePoint(program) => program.load(name, btf),
                 Program::RawTracePoint(program) => program.load(),
                 Program::UProbe(program) => program.load(),
+                Program::KProbe(program) => program.load(),
+                Program::Iter(program) => program.load("task", btf),
                 _ => bail!("the {name} program is of a type that lockd does not load"),
             };
             loaded.map_err(|error| refused(name, error))

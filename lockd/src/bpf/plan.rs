@@ -16,8 +16,18 @@ use crate::model::limits::Limits;
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
 pub const CONTROL: &str = "control";
-/// Each takes a page, and a thread has up to four.
-const STASHES: u32 = 4096;
+pub const SURVEY: &str = "survey";
+/// The tracepoint at the end of a switch, from Linux 6.16.
+const RESUMED: &str = "sched_exit_tp";
+/// The function that older kernels have there.
+pub const FINISH_SWITCH: &str = "finish_task_switch";
+/// The tracepoints that are attached only while something is traced, in that order.
+pub const OF_SCHEDULER: [&str; 4] = [
+    "sched_switch",
+    RESUMED,
+    "sched_waking",
+    "hrtimer_expire_entry",
+];
 
 /// Before Linux 6.16, each CPU sets 128 entries of an LRU map aside, and evicts entries in use to
 /// do so. So there is room for that on top of those that are `wanted`.
@@ -105,6 +115,7 @@ impl Plan {
             offsets: types.offsets()?,
             calls: calls::calls(),
         };
+        let has_resumed = types.tracepoint_arguments(RESUMED).is_some();
         let tracepoints = [
             ("sched_process_exit", true),
             ("signal_deliver", !exit_has_memory),
@@ -114,6 +125,7 @@ impl Plan {
             ),
             ("sched_process_exec", true),
             ("sched_switch", true),
+            (RESUMED, has_resumed),
             ("hrtimer_expire_entry", user_copy_is_safe),
             ("sched_process_fork", true),
             (
@@ -127,14 +139,16 @@ impl Plan {
             tracepoints: (tracepoints.into_iter())
                 .filter_map(|(name, wanted)| wanted.then_some(name))
                 .collect(),
-            others: vec![CONTROL],
+            others: [CONTROL, SURVEY]
+                .into_iter()
+                .chain((!has_resumed && has_kprobes()).then_some(FINISH_SWITCH))
+                .collect(),
             maps: vec![
                 ("PROCESSES", limits.processes),
                 ("THREADS", limits.threads),
                 ("EVENTS", limits.ring_bytes),
                 ("SLEEPS", limits.futexes),
                 ("SHARED_QUEUES", lru_entries(2048)),
-                ("STASHES", STASHES),
             ],
             globals: Vec::new(),
         };
@@ -150,4 +164,8 @@ impl Plan {
         }
         Ok(plan)
     }
+}
+
+fn has_kprobes() -> bool {
+    fs::exists("/sys/bus/event_source/devices/kprobe/type").unwrap_or(false)
 }

@@ -83,6 +83,9 @@ pub struct Once {
     /// Take wait rules, and the functions that poll on purpose, from this configuration file
     #[arg(long, value_name = "FILE")]
     pub rules: Option<PathBuf>,
+    /// Take no more than this share of all CPUs, and estimate. For a server that is struggling already [default: exact]
+    #[arg(long, value_name = "PERCENT", value_parser = percentage)]
+    pub cpu_budget: Option<f64>,
     /// Exit with 3 if a lock is stuck, or keeps more than this many threads waiting on average
     #[arg(long, value_name = "THREADS", value_parser = threads)]
     pub max_waiting: Option<f64>,

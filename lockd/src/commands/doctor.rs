@@ -47,7 +47,16 @@ pub fn doctor() -> Result<ExitCode> {
 fn try_to_load(types: &Types) -> Vec<Check> {
     let all: Vec<_> = sources::ALL.iter().map(|source| &source.programs).collect();
     // With nothing selected, the programs watch no process.
-    let loaded = Bpf::load(Mode::Selected, &Limits::default(), types, &all);
+    let loaded = Bpf::load(Mode::Selected, &Limits::default(), types, &all)
+        .and_then(|mut bpf| bpf.object.hook_scheduler(true).map(|()| bpf));
+    let returns = loaded.as_ref().ok().map(|bpf| Check {
+        name: "stacks",
+        required: false,
+        outcome: bpf
+            .object
+            .no_returns()
+            .map_or(Ok("taken as threads get a CPU again".into()), Err),
+    });
     let whole = Check {
         name: "eBPF programs",
         required: true,
@@ -66,6 +75,7 @@ fn try_to_load(types: &Types) -> Vec<Check> {
     let states = loaded.map(|bpf| bpf.sources).unwrap_or_default();
     [whole]
         .into_iter()
+        .chain(returns)
         .chain(states.into_iter().map(of_source))
         .collect()
 }

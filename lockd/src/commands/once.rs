@@ -24,6 +24,7 @@ pub fn config(options: &cli::Once) -> Result<Config> {
         rules,
         polling,
         names,
+        cpu_budget: options.cpu_budget,
         ..Config::default()
     })
 }

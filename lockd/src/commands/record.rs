@@ -32,7 +32,7 @@ pub async fn record(options: cli::Record) -> Result<ExitCode> {
     let engine = Handle::start(
         Scope::Recording,
         Settings {
-            cpu_budget: None,
+            cpu_budget: options.once.cpu_budget,
             ..settings
         },
     )

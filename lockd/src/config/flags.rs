@@ -26,7 +26,7 @@ pub struct Flags {
     /// Serve data only to clients that send the bearer token in this file
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// Sample the costliest services once lockd takes this share of all CPUs [default with --all: 1%]
+    /// Take no more than this share of all CPUs, and estimate [default: 1% with --all, and otherwise exact]
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
     pub cpu_budget: Option<f64>,
     #[command(flatten)]

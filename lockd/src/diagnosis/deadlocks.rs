@@ -84,6 +84,7 @@ mod tests {
             still_ns: age_ns,
             counted_ns: 0,
             is_lower_bound: false,
+            behind: (0, 0),
         };
         let hold = |&(tid, address)| Hold {
             tid,

@@ -4,10 +4,10 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::deadlocks::Cycle;
-use super::{Thresholds, blind_spots, findings, hints, steal, stuck_waiter};
-use crate::model::clock;
-use crate::model::{Frame, Guards, Labels, Lock, Snapshot, Stack, Stall};
-use crate::totals::{Profile, Recent, SampledStall, Service, Stacks, Standstill};
+use super::{Thresholds, blind_spots, findings, hints, steal};
+use crate::model::clock::{self, seconds};
+use crate::model::{Frame, Guards, Holder, Labels, Lock, Snapshot, Stack, Stall, Trace};
+use crate::totals::{Profile, Recent, SampledStall, Service, Stacks};
 
 /// The worst locks show this many stacks a side, and the others a few.
 const DETAILED_LOCKS: usize = 25;
@@ -71,11 +71,9 @@ impl Evidence {
         } = self;
         let taken_at = clock::now();
         let blame = blame_by_side(&snapshot.locks, &profiles);
-        let stuck: HashMap<&Labels, &Standstill> = (recent.iter())
-            .map(|recent| (&recent.labels, &recent.standstill))
-            .filter(|(_, standstill)| {
-                u128::from(standstill.still_ns) >= thresholds.stuck_after.as_nanos()
-            })
+        let standing: HashMap<&Labels, &Recent> = recent
+            .iter()
+            .map(|recent| (&recent.labels, recent))
             .collect();
         for (rank, lock) in snapshot
             .locks
@@ -94,13 +92,26 @@ impl Evidence {
                 .get(&labels)
                 .copied()
                 .unwrap_or(lock.stats.seconds_lost());
+            // No sample has come of a hold that is under way, unless the holder is followed through it.
+            let standing = standing
+                .get(&labels)
+                .filter(|recent| recent.standing_ns != 0);
+            let standing_for = standing.map_or(0.0, |recent| seconds(recent.standing_ns));
+            let standstill = standing.map(|recent| &recent.standstill);
             if labels.kind.guards != Guards::Unknown {
-                lock.holder_stacks = scaled(profile.holders, blame, shown);
+                let holder =
+                    standstill.and_then(|standstill| standstill.holder.as_ref()?.trace.as_ref());
+                let is_sampled = holder.is_none() && labels.kind.shows.holder == Holder::Followed;
+                let apart = if is_sampled { 0.0 } else { standing_for };
+                lock.holder_stacks = with_standing(profile.holders, blame, shown, (holder, apart));
             }
-            lock.waiter_stacks = scaled(profile.waiters, lock.stats.seconds_lost(), shown);
-            if let Some(standstill) = stuck.get(&labels) {
-                stuck_waiter::add(lock, standstill);
-            }
+            let waiter = standstill.and_then(|standstill| standstill.trace.as_ref());
+            lock.waiter_stacks = with_standing(
+                profile.waiters,
+                lock.stats.seconds_lost(),
+                shown,
+                (waiter, standing_for),
+            );
         }
         let stall = |stall: SampledStall| Stall {
             labels: stall.labels,
@@ -156,6 +167,29 @@ fn blame_by_side(locks: &[Lock], profiles: &HashMap<Labels, Profile>) -> HashMap
     sides.iter().filter_map(share).collect()
 }
 
+/// `standing` is the part of the total that a hold under way has caused, and the stack that it belongs to.
+fn with_standing(
+    stacks: Stacks,
+    total_seconds: f64,
+    shown: usize,
+    standing: (Option<&Trace>, f64),
+) -> Vec<Stack> {
+    let seconds = standing.1.min(total_seconds);
+    let mut all = scaled(stacks, total_seconds - seconds, shown);
+    if seconds > 0.0 {
+        let frames = standing.0.map_or_else(
+            || vec![Frame::placeholder(Frame::NOT_SAMPLED)],
+            Frame::all_of,
+        );
+        match all.iter_mut().find(|stack| stack.frames == frames) {
+            Some(stack) => stack.seconds += seconds,
+            None => all.push(Stack { seconds, frames }),
+        }
+        all.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
+    }
+    all
+}
+
 /// The samples give the shares, and the exact counters the total.
 fn scaled(stacks: Stacks, total_seconds: f64, shown: usize) -> Vec<Stack> {
     let placeholder = |name: &str, seconds| Stack {
@@ -166,7 +200,7 @@ fn scaled(stacks: Stacks, total_seconds: f64, shown: usize) -> Vec<Stack> {
     if total_seconds == 0.0 {
         return Vec::new();
     } else if total_weight == 0.0 {
-        return vec![placeholder("[not sampled]", total_seconds)];
+        return vec![placeholder(Frame::NOT_SAMPLED, total_seconds)];
     }
     let seconds = |weight: u64| total_seconds * weight as f64 / total_weight;
     // Many addresses share a line.

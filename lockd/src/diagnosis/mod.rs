@@ -8,7 +8,6 @@ mod findings;
 mod hints;
 mod long_holds;
 mod steal;
-mod stuck_waiter;
 mod tasks;
 mod thresholds;
 mod wording;

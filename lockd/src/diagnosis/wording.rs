@@ -108,7 +108,14 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Look for a thread that takes it twice, for a path that returns without unlocking, and for a holder that waits for something else (`gdb -p`, then `thread apply all bt`).",
         ),
         Problem::LongHold => (
-            format!("The holder of {lock} keeps it for milliseconds at a time"),
+            format!(
+                "The holder of {lock} keeps it for {} at a time",
+                if holds_for_seconds(case) {
+                    "seconds"
+                } else {
+                    "milliseconds"
+                }
+            ),
             long_holds(case),
             "Shorten those holds: do the slow work before taking the lock, or on a copy, and only publish the result inside. Or do it in pieces, and unlock between them.",
         ),
@@ -132,7 +139,8 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
         ),
     };
     let stuck = (problem == Problem::StuckLock).then_some(&case.recent.standstill);
-    let rests_on_oldest_wait = total.longest_wait_seconds() >= all_lost;
+    let rests_on_oldest_wait =
+        total.longest_wait_seconds() * total.waiters.unwrap_or(1) as f64 >= all_lost / 2.0;
     let is_lower_bound = stuck.map_or(
         rests_on_oldest_wait && total.longest_wait_is_lower_bound,
         |stuck| stuck.is_lower_bound,
@@ -179,6 +187,8 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             .chain(wasted)
             .chain(blame.into_iter().flatten().flatten())
             .chain(in_kernel(&total.holder_stacks))
+            .chain(waiters(case))
+            .chain(estimate(case).filter(|_| stuck.is_none()))
             .collect(),
         cure: (resumption.or(cures::special(&total.labels.kind, problem)))
             .unwrap_or(cure)
@@ -246,14 +256,64 @@ fn mean_hold(case: &Case) -> Option<f64> {
     case.recent.stats.mean_hold_seconds().or(contended)
 }
 
-fn long_holds(case: &Case) -> Vec<String> {
+fn holds_for_seconds(case: &Case) -> bool {
     let long = LongHolds::of(case.recent);
-    vec![format!(
-        "{} holds took over {}, and {} on average.",
-        count(long.count),
-        duration(seconds(LONG_HOLD_NS)),
-        duration(long.seconds / long.count.max(1) as f64)
-    )]
+    let mean = long.seconds / long.count.max(1) as f64;
+    mean >= 1.0 || (long.count == 0 && seconds(case.recent.standstill.still_ns) >= 1.0)
+}
+
+fn long_holds(case: &Case) -> Vec<String> {
+    let (long, standstill) = (LongHolds::of(case.recent), &case.recent.standstill);
+    let ended = (long.count > 0 || case.recent.standing_ns == 0).then(|| {
+        format!(
+            "{} holds took over {}, and {} on average.",
+            count(long.count),
+            duration(seconds(LONG_HOLD_NS)),
+            duration(long.seconds / long.count.max(1) as f64)
+        )
+    });
+    let under_way = (case.recent.standing_ns != 0).then(|| {
+        let is_lower_bound = standstill.is_lower_bound || standstill.predates_watching;
+        format!(
+            "A hold that has not ended has lasted {}{}, so the lock may be stuck.",
+            at_least(is_lower_bound),
+            duration(seconds(standstill.still_ns))
+        )
+    });
+    let holder = under_way.as_ref().and_then(|_| stuck_holder(case));
+    [ended, under_way, holder].into_iter().flatten().collect()
+}
+
+fn stuck_holder(case: &Case) -> Option<String> {
+    let holder = case.recent.standstill.holder.as_ref()?;
+    let (tid, name) = (holder.thread.tid, &holder.thread.name);
+    let mut frames = holder.trace.iter().flat_map(Frame::all_of);
+    Some(match frames.find(|frame| frame.own) {
+        Some(frame) => format!(
+            "Thread {tid} ({name}) holds it, and is in {}.",
+            describe(&frame)
+        ),
+        None => format!("Thread {tid} ({name}) holds it."),
+    })
+}
+
+/// How many wait at present.
+fn waiters(case: &Case) -> Option<String> {
+    let waiters = case.total.waiters.filter(|&waiters| waiters > 1)?;
+    Some(format!("{} are waiting now.", count(waiters)))
+}
+
+/// Unless the lock's figures are exact.
+fn estimate(case: &Case) -> Option<String> {
+    case.total.error?;
+    let margin =
+        2.0 * case.recent.variance.sqrt() / case.recent.stats.seconds_lost().max(f64::MIN_POSITIVE);
+    let margin =
+        (margin >= 0.05).then(|| format!(", and the waiting may be off by {:.0}%", 100.0 * margin));
+    Some(format!(
+        "These are estimates, since lockd keeps to a CPU budget{}.",
+        margin.unwrap_or_default()
+    ))
 }
 
 fn standstill(case: &Case) -> Vec<String> {
@@ -285,10 +345,15 @@ fn standstill(case: &Case) -> Vec<String> {
     let holder = standstill.trace.as_ref().and_then(tasks::last_taken);
     let stopped = (standstill.suspended_holder)
         .map(|(tid, by)| format!("Its holder, thread {tid}, is {}.", suspended(by).0));
-    [Some(wait), place, holder, stopped]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        Some(wait),
+        place,
+        holder,
+        stopped.or_else(|| stuck_holder(case)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 /// What a suspended holder is, and the cure.
@@ -354,7 +419,9 @@ fn absences(case: &Case, cause: Cause) -> Vec<String> {
 
 fn contention(case: &Case) -> Vec<String> {
     let stats = &case.recent.stats;
-    if stats.waiting.contentions == 0 && case.total.longest_wait_ns > 0 {
+    if stats.waiting.contentions == 0 && case.total.error.is_some() {
+        return vec!["lockd has not traced this lock yet, so its waits' lengths and its holders are not known.".into()];
+    } else if stats.waiting.contentions == 0 && case.total.longest_wait_ns > 0 {
         return vec![format!(
             "No wait has ended yet. The oldest has lasted {}{}, so the lock may be stuck.",
             at_least(case.total.longest_wait_is_lower_bound),

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use lockd_common::process::{BY_NAME, LAUNCHER, Process, SELECTED, STICKY};
+use lockd_common::process::{Process, SELECTED, STICKY};
 
 use super::tracker::Tracker;
 use crate::bpf::Mode;
@@ -70,7 +70,7 @@ fn check(tracker: &mut Tracker, known: &Process, scan: &mut Scan) -> Option<u64>
         return None;
     }
     if executable.as_ref() == Some(&watched.target.executable)
-        && !tracker.driver.was_replaced(watched, scan)
+        && !tracker.driver.was_replaced(image, scan)
     {
         return Some(tracker.driver.attach(watched, Origin::Running, scan));
     }
@@ -94,7 +94,7 @@ fn adopt_missed_children(tracker: &mut Tracker, scan: &mut Scan) -> u64 {
             theirs.retain(|&child| procfs::executable_name(child) == executable);
         }
         parents.extend(&theirs);
-        found += tracker.adopt(theirs, parent.flags & !(LAUNCHER | BY_NAME), scan);
+        found += tracker.adopt(theirs, parent.flags & (SELECTED | STICKY), scan);
     }
     found
 }

@@ -1,151 +1,95 @@
-//! Holds lockd to a share of the host's CPU time, by sampling the services that cost most. See
-//! [`lockd_common::cost`].
+//! Holds lockd to a share of the host's CPU time. The survey may take half, and is slowed to fit. What is left
+//! is saved up for the trace's windows.
 
-use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use lockd_common::cost::SLICE_BITS;
-use lockd_common::process::Image;
+use super::surveyor::Terms;
+use crate::model::clock::SECOND;
 
-use super::tracker::Tracker;
-use crate::model::{Unseen, clock};
+const SURVEYS_PART: f64 = 0.5;
+/// The budget of so many seconds can be saved up, or owed.
+const SAVED_SECONDS: f64 = 20.0;
+/// The trace slows a service by more than its CPU time, so its hooks have a time of their own: so many times
+/// the budget's share of the clock's, and so many seconds saved up.
+const TRACED_TIMES: f64 = 3.0;
+const TRACED_SECONDS: f64 = 8.0;
+/// The age at which any process is looked into: as a rule, and while the budget is owed.
+const ANNOUNCED_AT_NS: [u64; 2] = [SECOND, 3 * SECOND];
 
-/// A service is watched for at least one part of the time in so many.
-const MOST_ONE_IN: u64 = 32;
-/// A service that takes less of the budget than this is not worth the loss of its exact counts.
-const LEAST_SHARE: f64 = 0.05;
-/// A service is watched more only if that leaves the cost below this share of the budget.
-const HEADROOM: f64 = 0.8;
+/// The CPU time of the reports that have been asked for. The budget does not bound that.
+pub static REPORTS_NS: AtomicU64 = AtomicU64::new(0);
 
-static SAMPLED: Unseen = Unseen {
-    locks: Cow::Borrowed(
-        "every wait, since it samples there to keep to its CPU budget. The figures are estimates, and may miss one long wait or a deadlock",
-    ),
-    advice: "Raise cpu_budget, or take an exact look with `lockd record`.",
-    is_runtime: false,
-};
-
-/// Costs are in CPUs: CPU time for each unit of time.
-#[derive(Default)]
 pub struct Budget {
-    /// The share of all CPUs, if there is a budget.
-    pub share: Option<f64>,
-    /// When the last round ended, and all that had been spent by then.
-    before: (u64, u64),
-    /// The cost in that round.
-    last_cost: f64,
-    services: BTreeMap<String, Service>,
+    /// Of all CPUs.
+    pub share: f64,
+    cpus: f64,
+    /// All that had been spent at the last look.
+    spent_ns: u64,
+    /// What is saved up, in seconds of a CPU and of the clock.
+    cpu_seconds: f64,
+    traced_seconds: f64,
+    /// It watches one command, whose processes are looked into at once.
+    is_single_run: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Service {
-    cost: f64,
-    /// In the round before. One timed run whose CPU was stolen must not cost a service its exact counts.
-    earlier_cost: f64,
-    one_in: u64,
+/// What is saved up, each as a share of the most that can be. The first is negative while it is owed.
+#[derive(Clone, Copy)]
+pub struct Savings {
+    pub cpu: f64,
+    pub time: f64,
 }
 
 impl Budget {
-    pub fn new(share: Option<f64>, tracker: &Tracker) -> Self {
+    pub fn new(share: f64, spent_ns: u64, is_single_run: bool) -> Self {
+        let cpus = cpus() as f64;
         Self {
             share,
-            before: (clock::now(), tracker.driver.cost().total_ns()),
-            ..Self::default()
+            cpus,
+            spent_ns: spent_ns.saturating_sub(REPORTS_NS.load(Relaxed)),
+            cpu_seconds: SAVED_SECONDS * share * cpus,
+            traced_seconds: TRACED_SECONDS,
+            is_single_run,
         }
     }
 
-    /// Those that are sampled, each with the share of the time that it is watched.
-    pub fn sampled(&self) -> BTreeMap<String, f64> {
-        let sampled = self
-            .services
-            .iter()
-            .filter(|(_, service)| service.one_in > 1);
-        sampled
-            .map(|(name, service)| (name.clone(), 1.0 / service.one_in as f64))
-            .collect()
+    /// `spent_ns` is all of lockd's cost so far. `surveyed_ns` have passed since the last call.
+    pub fn account(&mut self, spent_ns: u64, surveyed_ns: u64, has_window: bool) {
+        let spent_ns = spent_ns.saturating_sub(REPORTS_NS.load(Relaxed));
+        let cost = (spent_ns as f64 - std::mem::replace(&mut self.spent_ns, spent_ns) as f64)
+            / SECOND as f64;
+        let (passed, most) = (surveyed_ns as f64 / SECOND as f64, self.most());
+        self.cpu_seconds =
+            (self.cpu_seconds + passed * self.share * self.cpus - cost).clamp(-most, most);
+        let traced = passed * (TRACED_TIMES * self.share - f64::from(has_window));
+        self.traced_seconds = (self.traced_seconds + traced).min(TRACED_SECONDS);
     }
 
-    /// Call it right after a reading.
-    pub fn keep(&mut self, tracker: &mut Tracker) {
-        let (now, spent) = (clock::now(), tracker.driver.cost().total_ns());
-        let (then, spent_then) = std::mem::replace(&mut self.before, (now, spent));
-        let elapsed = (now - then).max(1) as f64;
-        let cost = spent.saturating_sub(spent_then) as f64 / elapsed;
-        // One costly round may be a report, or a new program's symbols.
-        let lasting = cost.min(std::mem::replace(&mut self.last_cost, cost));
-        if self.share.is_none() && self.services.is_empty() {
-            return;
-        }
-        self.measure(tracker, elapsed);
-        match self.share {
-            Some(share) => {
-                adjust(
-                    &mut Vec::from_iter(self.services.values_mut()),
-                    [lasting, cost],
-                    share * cpus() as f64,
-                );
-            }
-            None => self.services.clear(),
-        }
-        self.apply(tracker);
+    fn most(&self) -> f64 {
+        SAVED_SECONDS * self.share * self.cpus
     }
 
-    fn measure(&mut self, tracker: &mut Tracker, elapsed: f64) {
-        let before = std::mem::take(&mut self.services);
-        let processes = tracker.driver.bpf.maps.processes_by_image();
-        for (&image, watched) in &mut tracker.watchlist.images {
-            let process = processes.get(&image);
-            let Some(process) = process.filter(|_| tracker.driver.can_sample(image)) else {
-                continue;
-            };
-            let name = &watched.target.service;
-            let service = self.services.entry(name.clone()).or_insert_with(|| {
-                let (earlier_cost, one_in) = before
-                    .get(name)
-                    .map_or((0.0, 1), |service| (service.cost, service.one_in));
-                Service {
-                    cost: 0.0,
-                    earlier_cost,
-                    one_in,
-                }
-            });
-            service.cost += process
-                .cost_ns
-                .saturating_sub(std::mem::replace(&mut watched.cost_ns, process.cost_ns))
-                as f64
-                / elapsed;
+    pub fn savings(&self) -> Savings {
+        Savings {
+            cpu: self.cpu_seconds / self.most(),
+            time: self.traced_seconds / TRACED_SECONDS,
         }
     }
 
-    /// All the processes of a service are watched in the same slices, since they may share locks.
-    fn apply(&self, tracker: &mut Tracker) {
-        let mut exact_again: Vec<Image> = Vec::new();
-        for (&image, watched) in &mut tracker.watchlist.images {
-            let service = self
-                .services
-                .get(&watched.target.service)
-                .filter(|_| tracker.driver.can_sample(image));
-            let one_in = service.map_or(1, |service| service.one_in);
-            if one_in > 1 {
-                tracker.driver.bpf.sample(image, one_in);
-                watched.totals.is_sampled = true;
-                watched.target.unseen.insert(SAMPLED.clone());
-            } else if watched.totals.is_sampled {
-                exact_again.push(image);
-            }
+    /// Whether lockd has spent its savings, and much more.
+    pub fn is_exceeded(&self) -> bool {
+        self.savings().cpu < -0.5
+    }
+
+    pub fn terms(&self) -> Terms {
+        let is_owed = self.cpu_seconds < 0.0;
+        Terms {
+            cpus: SURVEYS_PART * self.share * self.cpus,
+            announced_at_ns: if self.is_single_run && !is_owed {
+                0
+            } else {
+                ANNOUNCED_AT_NS[usize::from(is_owed)]
+            },
         }
-        if !exact_again.is_empty() {
-            exact_again
-                .iter()
-                .for_each(|&image| tracker.driver.bpf.sample(image, 1));
-            // A thread that has been skipped stays so to the end of the slice.
-            std::thread::sleep(Duration::from_nanos(3 << (SLICE_BITS - 1)));
-        }
-        // That finds the threads which fell asleep unrecorded, and may be stuck.
-        exact_again
-            .into_iter()
-            .for_each(|image| tracker.adopt_again(image));
     }
 }
 
@@ -153,73 +97,33 @@ pub fn cpus() -> u64 {
     aya::util::online_cpus().map_or(1, |cpus| cpus.len() as u64)
 }
 
-/// `costs` are lockd's whole: what has lasted for two rounds, and what the last round took.
-fn adjust(services: &mut [&mut Service], [mut lasting, mut cost]: [f64; 2], budget: f64) {
-    let least = LEAST_SHARE * budget;
-    services.sort_by(|a, b| a.cost.total_cmp(&b.cost));
-    for service in services.iter_mut() {
-        while service.one_in > 1
-            && (2.0 * service.cost < least || cost + service.cost < HEADROOM * budget)
-        {
-            cost += service.cost;
-            (service.cost, service.one_in) = (2.0 * service.cost, service.one_in / 2);
-        }
-    }
-    while lasting > budget
-        && let Some(service) = (services.iter_mut())
-            .filter(|service| {
-                service.cost.min(service.earlier_cost) >= 2.0 * least
-                    && service.one_in < MOST_ONE_IN
-            })
-            .max_by(|a, b| a.cost.total_cmp(&b.cost))
-    {
-        (service.cost, service.one_in) = (service.cost / 2.0, 2 * service.one_in);
-        lasting -= service.cost;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Where services settle that cost so much unsampled, beside a `fixed` cost and a budget of 1.
-    fn settle<const N: usize>(services: &mut [Service; N], full: [f64; N], fixed: f64) -> [u64; N] {
-        let rounds = [(); 4].map(|()| {
-            services.iter_mut().zip(full).for_each(|(service, full)| {
-                service.cost = full / service.one_in as f64;
-                service.earlier_cost = service.cost;
-            });
-            let cost = fixed + services.iter().map(|service| service.cost).sum::<f64>();
-            adjust(&mut Vec::from_iter(services.iter_mut()), [cost; 2], 1.0);
-            services.map(|service| service.one_in)
-        });
-        assert!(rounds.iter().all(|round| *round == rounds[0]), "{rounds:?}");
-        rounds[0]
+    /// After so many seconds at this multiple of the budget.
+    fn spend(budget: &mut Budget, seconds: u64, times: f64, has_window: bool) {
+        let cost_ns = (times * budget.share * budget.cpus * SECOND as f64) as u64;
+        (0..seconds).for_each(|_| budget.account(budget.spent_ns + cost_ns, SECOND, has_window));
     }
 
     #[test]
-    fn one_costly_round_leaves_a_service_exact() {
-        let mut service = Service {
-            cost: 0.5,
-            earlier_cost: 0.01,
-            one_in: 1,
-        };
-        adjust(&mut [&mut service], [3.0; 2], 1.0);
-        assert_eq!(service.one_in, 1);
+    fn a_burst_is_paid_from_savings_and_a_lasting_excess_is_told() {
+        let mut budget = Budget::new(0.01, 0, false);
+        spend(&mut budget, 1, 15.0, true);
+        assert!(!budget.is_exceeded() && budget.savings().cpu < 0.5);
+        spend(&mut budget, 30, 0.5, false);
+        assert_eq!(budget.savings().cpu, 1.0);
+        spend(&mut budget, 40, 2.0, false);
+        assert!(budget.is_exceeded());
+        spend(&mut budget, 30, 0.5, false);
+        assert!(!budget.is_exceeded());
     }
 
     #[test]
-    fn only_the_costly_are_sampled_and_only_while_they_are() {
-        let mut services = [Service {
-            cost: 0.0,
-            earlier_cost: 0.0,
-            one_in: 1,
-        }; 3];
-        assert_eq!(settle(&mut services, [0.5, 0.2, 0.01], 0.2), [1, 1, 1]);
-        assert_eq!(settle(&mut services, [6.0, 0.2, 0.01], 0.2), [16, 1, 1]);
-        assert_eq!(settle(&mut services, [0.1, 0.2, 0.01], 0.2), [1, 1, 1]);
-        // No sampling can make up for a fixed cost.
-        assert_eq!(settle(&mut services, [6.0, 0.08, 0.01], 3.0), [32, 1, 1]);
-        assert_eq!(settle(&mut services, [0.0, 0.08, 0.01], 3.0), [1, 1, 1]);
+    fn a_trace_that_costs_no_cpu_time_still_runs_out_of_its_own() {
+        let mut budget = Budget::new(0.01, 0, false);
+        spend(&mut budget, 9, 0.0, true);
+        assert!(budget.savings().time < 0.0 && budget.savings().cpu == 1.0);
     }
 }

@@ -1,6 +1,7 @@
 //! The engine's thread, and the way to ask it for a snapshot.
 
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,14 +11,19 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::oneshot;
 
 use super::Engine;
+use super::budget::REPORTS_NS;
+use super::driver::Driver;
 use super::settings::{Scope, Settings};
-use crate::bpf::Bpf;
 use crate::diagnosis::Evidence;
 use crate::model::Snapshot;
+use crate::model::clock;
 
 /// How often all but large arenas are read with no one asking. It bounds what is lost when the last
 /// copy of one cannot be made.
 const ROUND: Duration = Duration::from_secs(2);
+
+/// How often the budget is seen to while a window is open.
+const IN_WINDOW: Duration = Duration::from_millis(100);
 
 enum Request<T> {
     Snapshot(oneshot::Sender<Arc<T>>),
@@ -88,7 +94,10 @@ impl<T: From<Snapshot> + Send + Sync + 'static> Handle<T> {
         let evidence = self.ask(Request::Evidence).await?;
         let diagnose = move || {
             let _turn = turn;
-            Arc::new(diagnose(evidence).into())
+            let before_ns = clock::thread_cpu_ns();
+            let diagnosis = Arc::new(diagnose(evidence).into());
+            REPORTS_NS.fetch_add(clock::thread_cpu_ns() - before_ns, Relaxed);
+            diagnosis
         };
         Ok(tokio::task::spawn_blocking(diagnose).await?)
     }
@@ -137,8 +146,9 @@ fn serve<T: From<Snapshot>>(
         ROUND
     };
     let mut next_round = Instant::now() + round;
+    let mut due = next_round;
     loop {
-        sleep(&engine.tracker.driver.bpf, wake, next_round);
+        sleep(&engine.tracker.driver, wake, due);
         engine.take_events();
         // Those who asked before it was made can share a snapshot.
         let mut shared = None;
@@ -166,17 +176,26 @@ fn serve<T: From<Snapshot>>(
             engine.do_round();
             next_round = Instant::now() + round;
         }
+        due = match engine.tracker.keep_budget() {
+            true => next_round.min(Instant::now() + IN_WINDOW),
+            false => next_round,
+        };
     }
 }
 
-fn sleep(bpf: &Bpf, wake: &OwnedFd, until: Instant) {
+fn sleep(Driver { bpf, surveyor, .. }: &Driver, wake: &OwnedFd, until: Instant) {
     // SAFETY: the logger keeps its descriptor open, and outlives this call.
     let log = unsafe { BorrowedFd::borrow_raw(bpf.log.as_raw_fd()) };
-    let mut sources = [
+    let mut sources = vec![
         PollFd::new(&bpf.events, PollFlags::IN),
         PollFd::new(&log, PollFlags::IN),
         PollFd::new(wake, PollFlags::IN),
     ];
+    sources.extend(
+        surveyor
+            .iter()
+            .map(|surveyor| PollFd::new(surveyor, PollFlags::IN)),
+    );
     let timeout =
         Timespec::try_from(until.saturating_duration_since(Instant::now())).unwrap_or_default();
     // An interruption only makes the loop go round early.

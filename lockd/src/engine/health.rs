@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use lockd_common::process::LAUNCHER;
 
 use super::problems::Problems;
+use super::surveyor::SHORTEST_PERIOD_NS;
+use super::tracker::Surveying;
 use crate::bpf::Bpf;
 use crate::model::losses::{self, HOOK_SKIPPED, Reason};
+use crate::model::units::duration;
 use crate::model::{Fill, Health, clock};
 use crate::process::pods::Pods;
 use crate::sources;
@@ -35,6 +38,7 @@ pub fn of(
     let counts = dropped.iter().map(|(&label, &count)| (label, count));
     let mut gaps = losses::in_words(&sources::reasons(), counts, problems.count());
     gaps.extend(bpf.no_sampling.clone());
+    gaps.extend(bpf.object.no_returns());
     let maps = &bpf.maps;
     let shared = [
         ("processes", maps.processes.fill()),
@@ -53,6 +57,24 @@ pub fn of(
         maps: shared.into_iter().chain(own).collect(),
         sources: bpf.sources.clone(),
         ..Health::default()
+    }
+}
+
+pub fn add_survey(health: &mut Health, surveying: &Surveying, period_ns: u64) {
+    health.sampled = surveying.windows.traced_shares();
+    health.survey_period_ns = Some(period_ns);
+    health.is_over_budget = surveying.budget.is_exceeded();
+    if health.is_over_budget {
+        health.gaps.push(
+            "lockd cannot keep to its CPU budget, so it seldom traces. Holders and causes may be missing; raise cpu_budget, \
+             or exclude services with many threads or instrumented ones.".into(),
+        );
+    }
+    if period_ns > 2 * SHORTEST_PERIOD_NS {
+        let period = duration(clock::seconds(period_ns));
+        health.gaps.push(format!(
+            "There are so many threads that lockd looks at them only every {period}, to keep to its CPU budget. Estimates are rougher; raise cpu_budget."
+        ));
     }
 }
 

@@ -4,13 +4,14 @@
 use std::collections::{HashMap, HashSet};
 
 use lockd_common::process::Image;
+use lockd_common::survey::Sighting;
 use lockd_common::thread::ThreadKey;
 
 use super::driver::Driver;
 use super::watched::Watched;
 use crate::model::clock::{self, SECOND};
 use crate::model::{Labels, LockId, Trace, leader};
-use crate::process::{procfs, threads};
+use crate::process::procfs;
 
 /// A lock that has changed hands within this time has shown its holders.
 const STILL_NS: u64 = SECOND / 2;
@@ -55,9 +56,14 @@ fn has_leader(
     // Of each thread that is on the waiters' path: how far out it has left that, and whether it leads.
     let mut forks = Vec::new();
     for watched in images.values_mut().filter(may_hold) {
-        for (outer, tid) in candidates(watched, queue) {
-            *allowance = allowance.checked_sub(1)?;
-            let trace = driver.stack_of_sleeper(watched, outer, tid)?;
+        let candidates = candidates(driver, watched, queue);
+        *allowance = allowance.checked_sub(candidates.len())?;
+        for (Sighting { tid, .. }, trace) in candidates
+            .clone()
+            .into_iter()
+            .zip(driver.stacks_of(watched, candidates))
+        {
+            let trace = trace?;
             let pid = watched.pid();
             let known = || driver.bpf.maps.threads.get(ThreadKey { pid, tid });
             let has_signalled = || known().is_some_and(|known| known.has_signalled != 0);
@@ -111,8 +117,8 @@ fn queues(driver: &mut Driver, images: &HashMap<Image, Watched>) -> Vec<Queue> {
     queues.into_values().collect()
 }
 
-/// The ids, in lockd's namespace and in their own, of the image's threads that may hold the lock.
-fn candidates(watched: &Watched, queue: &Queue) -> Vec<(u32, u32)> {
+/// The image's threads that may hold the lock.
+fn candidates(driver: &Driver, watched: &Watched, queue: &Queue) -> Vec<Sighting> {
     let totals = &watched.totals;
     let is_its = |class| totals.series(class) == Some(&queue.labels);
     let waiters = totals.waits.iter().filter(|wait| is_its(wait.class));
@@ -120,8 +126,9 @@ fn candidates(watched: &Watched, queue: &Queue) -> Vec<(u32, u32)> {
     let holders = totals.holds.iter().filter(|hold| is_its(hold.class));
     let holders: HashSet<u32> = holders.map(|hold| hold.tid).collect();
     let is_known = queue.is_private && !holders.is_empty();
-    let all = threads::all(watched.pid()).into_iter();
-    all.map(|(outer, task)| (outer, task.tid))
-        .filter(|(_, tid)| !waiters.contains(tid) && (!is_known || holders.contains(tid)))
-        .collect()
+    let all = driver.bpf.tasks.of_process(watched.pid()).into_iter();
+    all.filter(|Sighting { tid, .. }| {
+        !waiters.contains(tid) && (!is_known || holders.contains(tid))
+    })
+    .collect()
 }

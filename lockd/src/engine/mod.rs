@@ -13,9 +13,11 @@ mod problems;
 mod selection;
 mod settings;
 mod steal;
+mod surveyor;
 mod tracker;
 mod watched;
 mod watchlist;
+mod windows;
 
 use anyhow::{Context, Result};
 pub use handle::Handle;
@@ -23,7 +25,6 @@ use lockd_common::process::{LAUNCHER, SELECTED, STICKY};
 pub use settings::{Scope, Settings};
 
 use self::audit::Audit;
-use self::budget::Budget;
 use self::driver::Driver;
 use self::selection::Selection;
 use self::steal::Steal;
@@ -33,14 +34,15 @@ use crate::diagnosis::{Evidence, Thresholds, blind_spots};
 use crate::model::rules::{self, Rules};
 use crate::model::{Guards, Health, Labels, Lock, Snapshot, clock};
 use crate::process::service::Namer;
-use crate::sources::Reading;
+use crate::sources::{Notice, Reading};
 use crate::totals::{Exported, PERIOD_NS, Recent, Totals};
 
 struct Engine {
     tracker: Tracker,
     selection: Selection,
     audit: Audit,
-    budget: Budget,
+    /// With no selector, all that is watched is instrumented, and it bounds nothing.
+    cpu_budget: Option<f64>,
     exported: Exported,
     steal: Steal,
     thresholds: Thresholds,
@@ -68,17 +70,21 @@ impl Engine {
         )?;
         let namer = Namer::new(settings.service_from, &settings.kubernetes)?;
         let mut tracker = Tracker::new(driver, namer, scope != Scope::Host);
+        tracker.set_budget(settings.cpu_budget.filter(|_| mode == Mode::Selected))?;
         let mut selection = Selection::default();
         match scope {
             Scope::Host | Scope::Recording => selection.select(&mut tracker, settings.selectors),
             Scope::Children(program) => {
                 (tracker.enter(std::process::id(), SELECTED | STICKY | LAUNCHER))
                     .context("the map of processes has no room")?;
-                program.inspect(|program| tracker.driver.prepare_for(program));
+                if let Some(program) = program.filter(|_| settings.cpu_budget.is_none()) {
+                    tracker.driver.notice(Notice::Program(&program));
+                }
             }
         }
+        tracker.restart_budget();
         Ok(Self {
-            budget: Budget::new(settings.cpu_budget, &tracker),
+            cpu_budget: settings.cpu_budget,
             exported: Exported::default(),
             steal: Steal::new(period_since.map(|_| 3 * PERIOD_NS / 2)),
             tracker,
@@ -104,7 +110,7 @@ impl Engine {
     fn do_round(&mut self) {
         self.tracker.read_all(Reading::Routine);
         self.tracker.rename();
-        self.budget.keep(&mut self.tracker);
+
         self.selection.follow(&mut self.tracker);
         self.audit.run_if_needed(&mut self.tracker);
         self.tracker.sweep();
@@ -114,13 +120,18 @@ impl Engine {
     /// If it fails, nothing has changed. The sources, and the sizes of the maps, must be those that
     /// it started with. The totals stay, so no counter falls.
     fn reconfigure(&mut self, settings: Settings) -> Result<()> {
+        let budget = settings
+            .cpu_budget
+            .filter(|_| settings.mode() == Mode::Selected);
         if settings.mode() != self.tracker.driver.mode {
             // Whether the programs watch every process is fixed when they are loaded.
             let driver = Driver::start(settings.mode(), &settings, Totals::default())?;
             self.tracker.replace_driver(driver);
+            self.tracker.set_budget(budget)?;
             self.audit = Audit::default();
             self.selection.select(&mut self.tracker, settings.selectors);
         } else {
+            self.tracker.set_budget(budget)?;
             self.selection
                 .change_to(&mut self.tracker, settings.selectors);
         }
@@ -128,32 +139,39 @@ impl Engine {
         self.tracker.driver.totals.limits = settings.limits;
         self.thresholds = settings.thresholds;
         self.polling = settings.polling;
-        self.budget.share = settings.cpu_budget;
-        self.tracker.driver.set_rules(&settings.rules);
+        self.cpu_budget = settings.cpu_budget;
+        self.tracker.driver.notice(Notice::Rules(&settings.rules));
         self.tracker.read_all(Reading::Routine);
         self.rules = settings.rules;
         self.reload_failed = false;
         Ok(())
     }
 
-    fn snapshot(&mut self) -> Snapshot {
+    /// With `is_whole`, no estimate is held back for a window.
+    fn snapshot(&mut self, is_whole: bool) -> Snapshot {
         self.tracker.read_all(Reading::Asked);
+        if is_whole {
+            self.tracker.driver.totals.settle(true, clock::now());
+        }
         let driver = &self.tracker.driver;
+        let (notes, fills) = driver.status();
         let mut health = Health {
             deadlocks: self.tracker.deadlocks().len() as u64,
             reload_failed: self.reload_failed,
             cost: driver.cost(),
-            cpu_budget: self.budget.share,
-            sampled: self.budget.sampled(),
+            cpu_budget: self.cpu_budget,
             host_cpus: budget::cpus(),
-            ..health::of(
-                &driver.bpf,
-                &driver.totals,
-                &driver.problems,
-                driver.fills(),
-            )
+            ..health::of(&driver.bpf, &driver.totals, &driver.problems, fills)
         };
-        health.gaps.extend(driver.notes());
+        health.gaps.extend(notes);
+        if let Some((surveying, surveyor)) = self
+            .tracker
+            .surveying
+            .as_ref()
+            .zip(driver.surveyor.as_ref())
+        {
+            health::add_survey(&mut health, surveying, surveyor.period_ns());
+        }
         (health.gaps).extend(self.tracker.watchlist.exclusions.unmatched());
         if let Some(pods) = &self.tracker.watchlist.namer.pods {
             health::add_kubernetes(&mut health, pods);
@@ -179,7 +197,7 @@ impl Engine {
 
     /// The same, with only as many series as a scrape may have.
     fn scrape(&mut self) -> Snapshot {
-        let mut snapshot = self.snapshot();
+        let mut snapshot = self.snapshot(false);
         if let Some(samples) = self.tracker.driver.totals.limits.samples {
             snapshot.locks = self.exported.choose(snapshot.locks, samples, clock::now());
         }
@@ -205,7 +223,10 @@ impl Engine {
     }
 
     fn evidence(&mut self) -> Evidence {
-        let (snapshot, recent) = (self.snapshot(), self.recent(|_| true));
+        let (snapshot, recent) = (
+            self.snapshot(self.tracker.single_run),
+            self.recent(|_| true),
+        );
         let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);
         Evidence {
             lost_waits: self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS),

@@ -1,10 +1,12 @@
 //! Follows each image from its arrival to its end.
 
 use lockd_common::events::Departure;
-use lockd_common::process::{BY_NAME, Image, LAUNCHER};
+use lockd_common::process::{ANNOUNCED, Image, LAUNCHER, SELECTED, STICKY};
 
 mod pauses;
+mod surveys;
 
+pub use self::surveys::Surveying;
 use super::driver::Driver;
 use super::watchlist::Watchlist;
 use super::{deadlocks, leaders};
@@ -25,6 +27,8 @@ const ORPHANS_WAIT_NS: u64 = 30 * clock::SECOND;
 pub struct Tracker {
     pub driver: Driver,
     pub watchlist: Watchlist,
+    /// Under a budget.
+    pub surveying: Option<Surveying>,
     /// A process has moved to another cgroup since this was last cleared.
     pub cgroup_changed: bool,
     /// Of a single run: those that lasted until their process ended.
@@ -43,6 +47,7 @@ impl Tracker {
                 namer,
                 ..Watchlist::default()
             },
+            surveying: None,
             cgroup_changed: false,
             past_deadlocks: Vec::new(),
             single_run,
@@ -51,12 +56,27 @@ impl Tracker {
     }
 
     pub fn take_events(&mut self) {
+        // First, since a process is announced before its look is handed in.
+        let mut surveys = self.take_surveys();
         for _ in 0..EVENTS_PER_TURN {
             let Some(event) = self.driver.bpf.events.next() else {
                 break;
             };
+            if let Event::Ended(Departure { header, .. }) = &event {
+                surveys.extend(self.take_surveys());
+                let last = surveys
+                    .iter()
+                    .rposition(|survey| survey.looks.iter().any(|look| look.image == header.image));
+                let earlier = Vec::from_iter(surveys.drain(..last.map_or(0, |last| last + 1)));
+                earlier
+                    .into_iter()
+                    .for_each(|survey| self.add_survey(survey));
+            }
             self.handle(event);
         }
+        surveys
+            .into_iter()
+            .for_each(|survey| self.add_survey(survey));
         self.driver.collect_problems();
     }
 
@@ -71,12 +91,17 @@ impl Tracker {
                 stack,
             } => {
                 let (image, waiters) = (sample.header.image, sample.waiters);
-                for charge in driver.sampled(images.get_mut(&image)?, moment, sample, &stack) {
+                for charge in driver.sampled(images.get_mut(&image)?, moment, &sample, &stack) {
                     driver.charge(images.get_mut(&waiters)?, charge);
                 }
             }
             Event::OfSource(header, bytes) => {
-                driver.event(images.get_mut(&header.image)?, header, &bytes)
+                let watched = images.get_mut(&header.image)?;
+                driver.event(watched, header, &bytes);
+                driver.retrace(
+                    watched,
+                    self.surveying.as_ref().map(|surveying| &surveying.windows),
+                );
             }
             Event::Ended(Departure {
                 header,
@@ -102,6 +127,10 @@ impl Tracker {
             return None;
         };
         self.driver.attach(watched, origin, scan);
+        self.driver.retrace(
+            watched,
+            self.surveying.as_ref().map(|surveying| &surveying.windows),
+        );
         Some(())
     }
 
@@ -163,6 +192,7 @@ impl Tracker {
         leaders::find(&mut self.driver, &mut self.watchlist.images);
         // The last counts of those that ended meanwhile.
         self.take_events();
+        self.driver.totals.settle(false, clock::now());
     }
 
     /// Returns whether a process has turned out to be suspended, so that its waits were too old.
@@ -216,7 +246,7 @@ impl Tracker {
         self.release(image);
         self.adopt(
             vec![image.pid as u32],
-            process.flags & !BY_NAME,
+            process.flags & (SELECTED | STICKY),
             &mut Scan::default(),
         );
     }
@@ -242,6 +272,7 @@ impl Tracker {
         for image in self.watchlist.images.keys().copied().collect::<Vec<_>>() {
             self.release(image);
         }
+        self.surveying = None;
         let old = std::mem::replace(&mut self.driver, driver);
         self.driver.succeed(old);
     }
@@ -274,7 +305,7 @@ impl Tracker {
 
         for process in in_map
             .into_values()
-            .filter(|process| process.flags & LAUNCHER == 0)
+            .filter(|process| process.flags & (LAUNCHER | ANNOUNCED) == ANNOUNCED)
         {
             if !self.watchlist.images.contains_key(&process.image)
                 && let Some(arrival) = found(process.image, Origin::Started, process.flags)
@@ -287,8 +318,7 @@ impl Tracker {
             self.orphans_due = listed_at + ORPHANS_WAIT_NS;
             self.remove_orphans(listed_at);
         }
-        self.watchlist.note_crowds(&self.driver.bpf);
-        self.driver.bpf.maps.empty_stashes_if_crowded();
+        self.unhook_if_unused();
         self.driver.totals.age(clock::now());
         let modules =
             (self.watchlist.images.values()).flat_map(|image| image.target.space.modules());

@@ -16,10 +16,8 @@ pub struct Watched {
     pub name: Location,
     /// As of the last reading.
     pub deadlocks: Vec<Cycle>,
-    /// What the kernel programs were last told of [it](lockd_common::process::Process::crowd).
-    pub crowd: u64,
-    /// What the kernel programs had spent on it at the last look.
-    pub cost_ns: u64,
+    /// When its trace last began.
+    pub traced_since: u64,
     /// How much of its process's CPU time has been counted, or came before lockd.
     cpu_ns: u64,
     /// When to look at its libraries and threads again.
@@ -30,15 +28,15 @@ impl Watched {
     pub fn new(target: Target, was_running: bool) -> Self {
         let cpu_ns = was_running.then(|| procfs::cpu_ns(target.image.pid as u32));
         let mut totals = ImageTotals::new(target.service.clone(), target.image.since);
-        totals.was_running = was_running;
+        (totals.was_running, totals.is_surveyed) = (was_running, target.is_surveyed);
         Self {
             totals,
             name: Location::process(&target.executable),
+            traced_since: target.image.since,
             target,
             deadlocks: Vec::new(),
             cpu_ns: cpu_ns.flatten().unwrap_or(0),
-            crowd: u64::MAX,
-            cost_ns: 0,
+
             look_at: 0,
         }
     }

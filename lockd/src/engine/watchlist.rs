@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use lockd_common::process::{BY_NAME, Image, STICKY};
+use lockd_common::process::{BY_NAME, Image, SELECTED, STICKY};
 
 use super::driver::Driver;
 use super::executables::Executables;
 use super::watched::Watched;
-use crate::bpf::Bpf;
 use crate::bpf::events::{Arrival, Origin};
 use crate::model::Unseen;
 use crate::model::losses::TOO_MANY_PROCESSES;
@@ -18,9 +17,7 @@ use crate::process::service::Namer;
 use crate::process::symbols::AddressSpace;
 use crate::process::{elf, procfs, unseen};
 use crate::sources::Target;
-
-const UNCROWDED: u64 = 3;
-const MOST_CROWDED: u64 = 32;
+use crate::sources::survey::{Explainers, Ledger};
 
 #[derive(Default)]
 pub struct Watchlist {
@@ -39,19 +36,10 @@ impl Watchlist {
     pub fn admit(&mut self, driver: &mut Driver, arrival: Arrival) -> Option<&mut Watched> {
         let (image, was_running) = (arrival.image, arrival.origin == Origin::Running);
         if !self.images.contains_key(&image) && !self.turned_away.contains(&image) {
-            let is_sampled = match arrival.origin {
-                Origin::Forked(Some(parent)) => self
-                    .images
-                    .get(&parent)
-                    .is_some_and(|parent| parent.totals.is_sampled),
-                _ => false,
-            };
             match self.judge(driver, arrival) {
                 Some(target) => {
                     tracing::debug!(pid = image.pid, "watching {}", target.service);
-                    let mut watched = Watched::new(target, was_running);
-                    watched.totals.is_sampled = is_sampled;
-                    self.images.insert(image, watched);
+                    self.images.insert(image, Watched::new(target, was_running));
                 }
                 None => {
                     driver.turn_away(image);
@@ -100,7 +88,23 @@ impl Watchlist {
             return None;
         }
         space.expire();
+        let is_surveyed = driver.surveyor.is_some();
+        // One that the daemon has found by itself is traced as of when it was.
+        let is_found = arrival.origin == Origin::Running && !is_surveyed;
+        if is_found {
+            driver.bpf.trace(image, image.since);
+        }
         Some(Target {
+            is_surveyed,
+            is_traced: is_found || arrival.is_traced(),
+            needs_every_switch: false,
+            explainers: if arrival.flags & SELECTED == 0 {
+                Explainers::default()
+            } else {
+                driver.explainers.clone()
+            },
+            has_new_explainers: is_found,
+            ledger: Ledger::default(),
             image,
             executable: arrival.executable,
             service,
@@ -126,20 +130,6 @@ impl Watchlist {
             (driver.problems).report(format!("cannot profile {executable}: {error}"));
         }
         (self.namer.name(pid, executable)).unwrap_or_else(|| mask::label(executable))
-    }
-
-    /// A service of many processes sends about as many stacks as a few would.
-    pub fn note_crowds(&mut self, bpf: &Bpf) {
-        let mut counts: HashMap<String, u64> = HashMap::new();
-        for watched in self.images.values() {
-            *counts.entry(watched.target.service.clone()).or_default() += 1;
-        }
-        for (&image, watched) in &mut self.images {
-            let crowd = (counts[&watched.target.service] / UNCROWDED).clamp(1, MOST_CROWDED) - 1;
-            if std::mem::replace(&mut watched.crowd, crowd) != crowd {
-                bpf.set_crowd(image, crowd);
-            }
-        }
     }
 
     fn has_used_its_share(&self, driver: &Driver, service: &str) -> bool {

@@ -4,7 +4,7 @@ use super::identity::{LockClass, LockId};
 use super::kind::Kind;
 use super::losses::Reason;
 use super::stack::{Location, Trace};
-use super::stats::Stats;
+use super::stats::{Stats, Surveyed};
 
 /// Sums of ended waits and holds are kept where they arise, in the kernel or in the process, so that
 /// no event is sent for each. A source reads them out, and adds what has not ended.
@@ -19,6 +19,8 @@ pub enum Fact<'a> {
     },
     /// The class's totals so far, not their increase.
     Counted(LockClass, &'a Stats),
+    /// What the survey has found of the class since it was last said.
+    Surveyed(LockClass, Box<Surveyed>),
     /// Its stalls are not being counted at present.
     Unprobed(LockClass),
     /// The source has dropped its totals, and may use its key for another.
@@ -29,15 +31,12 @@ pub enum Fact<'a> {
     Holding(Hold),
     /// A thread was still waiting when its process ended.
     Abandoned(Wait),
-    /// A thread has slept at this stack since a time before any sample of it.
-    FoundAsleep {
+    /// A waiter is here now. The id is zero for a task, which is no thread.
+    WaitsAt {
         tid: u32,
         class: LockClass,
-        since: u64,
         trace: Trace,
     },
-    /// A task, which is no thread, waits here now.
-    TaskWaitsAt { class: LockClass, trace: Trace },
     /// A stack that the source has taken by itself, and the waiting that it stands for.
     Sampled {
         class: LockClass,
@@ -45,7 +44,7 @@ pub enum Fact<'a> {
         trace: Trace,
         waiting_ns: u64,
     },
-    /// The samples of that time are a holder's. The location goes outermost in their stacks.
+    /// The timer's samples of that time are a holder's. The location goes outermost in their stacks.
     RanHolding(Ran, Location),
     /// What else is known of a class that may be no lock.
     Unexplained(LockClass, Clues),
@@ -63,8 +62,7 @@ pub struct Ran {
     pub runner: u64,
     pub from: u64,
     pub length_ns: u64,
-    pub running_ns: u64,
-    /// While it ran, summed over the waiters.
+    /// Summed over the waiters.
     pub waiting_ns: u64,
 }
 
@@ -92,6 +90,33 @@ pub struct Wait {
     pub counted_ns: u64,
     /// It may have lasted longer than `age_ns`.
     pub is_lower_bound: bool,
+    /// For a queue whose waiters are not told apart: how many wait behind this one, and for how long in all.
+    pub behind: (u64, u64),
+}
+
+impl Wait {
+    /// No thread has an id this great, so it stands for a runtime's task.
+    pub const TASKS: u32 = 1 << 31;
+
+    pub fn waiters(&self) -> u64 {
+        1 + self.behind.0
+    }
+
+    /// The waiting that the class's totals do not have yet.
+    pub fn uncounted_ns(&self) -> u64 {
+        self.age_ns
+            .saturating_sub(self.counted_ns)
+            .saturating_add(self.behind.1)
+    }
+
+    /// The waiting since the lock last changed hands.
+    pub fn standing_ns(&self) -> u64 {
+        let behind_ns = self
+            .behind
+            .1
+            .min(self.behind.0.saturating_mul(self.still_ns));
+        self.still_ns.saturating_add(behind_ns)
+    }
 }
 
 /// A hold that has not ended.

@@ -44,7 +44,7 @@ impl Reason {
 pub type Counted = (&'static Reason, Option<Loss>);
 
 /// The reasons that belong to no one source.
-pub static SHARED: [Counted; 12] = [
+pub static SHARED: [Counted; 15] = [
     (&RING_FULL, Some(Loss::RING_FULL)),
     (&TOO_MANY_PROCESSES, Some(Loss::PROCESSES)),
     (&TOO_MANY_THREADS, Some(Loss::THREADS)),
@@ -57,6 +57,9 @@ pub static SHARED: [Counted; 12] = [
     (&NOTICED_LATE, None),
     (&PROBES_SUSPENDED, None),
     (&HOOK_SKIPPED, None),
+    (&NOT_SURVEYED, None),
+    (&RETIRED[0], None),
+    (&RETIRED[1], None),
 ];
 
 static RING_FULL: Reason = Reason::harmful(
@@ -115,6 +118,17 @@ pub static PROBES_SUSPENDED: Reason = Reason::harmful(
     "Go's waiting and wasted spin are missing for as long as that lasted.",
 )
 .hiding_waits();
+pub static NOT_SURVEYED: Reason = Reason::harmful(
+    "not_surveyed",
+    "Times that a busy process could not be looked at for a second or more",
+    "Its waiting in that time is missing: lockd was stopped or starved, or the process's memory did not answer.",
+)
+.hiding_waits();
+/// Earlier releases counted these, so queries may name them.
+static RETIRED: [Reason; 2] = [
+    Reason::harmless("go_probes_rested"),
+    Reason::harmless("holder_not_followed"),
+];
 /// The time of an unseen switch comes from the thread's CPU clock.
 static SWITCH_NOT_SEEN: Reason = Reason::harmless("switch_not_seen");
 /// The kernel skipped a program that follows processes. What that has cost is [`NOTICED_LATE`].

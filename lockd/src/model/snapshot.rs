@@ -34,7 +34,7 @@ impl Snapshot {
     /// Ranks `locks`, with the waits that may be idle last. Ties keep their order.
     pub fn new(mut locks: Vec<Lock>, health: Health) -> Self {
         locks.sort_by_cached_key(|lock| {
-            let lost = lock.stats.lost_ns().max(lock.longest_wait_ns);
+            let lost = lock.stats.lost_ns();
             let acquisitions = lock.stats.usage.map(|usage| usage.acquisitions);
             std::cmp::Reverse((lock.labels.kind.is_lock(), lost, acquisitions))
         });
@@ -52,8 +52,10 @@ pub struct Lock {
     pub labels: Labels,
     /// Since lockd started.
     pub stats: Stats,
-    /// Some of that was counted by sample.
-    pub is_estimated: bool,
+    /// If some of that is the survey's estimate: the standard error of its waiting, in seconds.
+    pub error: Option<f64>,
+    /// How many wait now, if that can be seen.
+    pub waiters: Option<u64>,
     /// The age of the oldest wait that has not ended, or zero.
     pub longest_wait_ns: u64,
     /// That wait may be older.
@@ -126,8 +128,12 @@ pub struct Health {
     pub cost: Cost,
     /// The share of the host's CPU time that lockd may take, if that is bounded.
     pub cpu_budget: Option<f64>,
-    /// The services that are sampled to keep to that, each with the share of the time that it is watched.
+    /// lockd has lately taken more than that.
+    pub is_over_budget: bool,
+    /// The services whose waiting is surveyed, each with the share of the time that it has lately been traced.
     pub sampled: BTreeMap<String, f64>,
+    /// The mean time between two surveys, if there are any.
+    pub survey_period_ns: Option<u64>,
     /// What the budget is a share of.
     pub host_cpus: u64,
     /// How many blind spots each service has. Those that concern all are under the empty name.

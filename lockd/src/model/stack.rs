@@ -184,6 +184,7 @@ impl Frame {
         }
     }
 
+    pub const NOT_SAMPLED: &str = "[not sampled]";
     const TAKEN: &str = "[lock taken]";
 
     /// It stands outermost in a task's stack, for the line that asked for the lock.

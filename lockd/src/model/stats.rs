@@ -6,6 +6,7 @@ use lockd_common::scheduling::{HoldCounts, HolderCounts};
 use lockd_common::sleeps::SleepCounts;
 
 use super::clock::seconds;
+use super::stack::Trace;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -59,10 +60,38 @@ pub struct Awaits {
     pub waiting_in_any_hold_ns: u64,
 }
 
+/// The survey measures a wait of this length by itself. It is the bound of a histogram bucket.
+pub const LONG_WAIT_NS: u64 = 300_000_000;
+
+/// What the survey has found of the waits that the trace has not counted.
+#[derive(Clone, Default)]
+pub struct Surveyed {
+    /// Those that have ended, and were long enough to be measured one by one.
+    pub long: Waiting,
+    /// The time in the others, and a guess at their number.
+    pub brief_ns: u64,
+    pub brief_count: f64,
+    /// The standstills that have ended. Their waiting is part of the above, or will be.
+    pub standstills: HoldCounts,
+    /// What the holders were doing in those where the lock named them, and where.
+    pub holders: HolderCounts,
+    pub holder_stacks: Vec<(Trace, u64)>,
+    /// Of the estimate of all the waiting, in square seconds.
+    pub variance: f64,
+}
+
+impl Surveyed {
+    pub fn ended_ns(&self) -> u64 {
+        self.long.waits.sum_ns.saturating_add(self.brief_ns)
+    }
+}
+
 /// `None` is unknown, which is not zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
     pub waiting: Waiting,
+    /// Of a series: all its waiting, with that of the waits under way.
+    pub waiting_ns: u64,
     pub usage: Option<Usage>,
     pub holders: Option<HolderCounts>,
     pub stalls: Option<Stalls>,
@@ -100,11 +129,10 @@ impl Stats {
         }
     }
 
-    /// The time that threads lost. Spin can be the greater, since it includes waits that have not
-    /// ended.
+    /// The time that threads have lost, as far as it is known.
     pub fn lost_ns(&self) -> u64 {
         let spin_ns = self.usage.map_or(0, |usage| usage.spin_ns);
-        self.waiting.waits.sum_ns.max(spin_ns)
+        self.waiting.waits.sum_ns.max(spin_ns).max(self.waiting_ns)
     }
 
     pub fn seconds_lost(&self) -> f64 {
@@ -127,6 +155,7 @@ impl Stats {
             }
         }
         add(&mut self.waiting, &more.waiting);
+        add(&mut self.waiting_ns, &more.waiting_ns);
         optional(&mut self.usage, &more.usage);
         optional(&mut self.holders, &more.holders);
         optional(&mut self.stalls, &more.stalls);
@@ -139,21 +168,6 @@ impl Stats {
         let mut growth = Self::default();
         growth.advance(&mut earlier, self);
         growth
-    }
-
-    /// Every counter times `factor`.
-    pub fn scaled(mut self, factor: f64) -> Self {
-        fn scale<T: Pod>(group: Option<&mut T>, factor: f64) {
-            let counters = group.into_iter().flat_map(words);
-            counters.for_each(|counter| *counter = (*counter as f64 * factor).round() as u64);
-        }
-        scale(Some(&mut self.waiting), factor);
-        scale(self.usage.as_mut(), factor);
-        scale(self.holders.as_mut(), factor);
-        scale(self.stalls.as_mut(), factor);
-        scale(self.contended_holds.as_mut(), factor);
-        scale(self.awaits.as_mut(), factor);
-        self
     }
 
     /// Adds to `self` how far each counter in `now` has passed `seen`, and raises `seen` to match.
@@ -169,6 +183,7 @@ impl Stats {
             }
         }
         advance(&mut self.waiting, &mut seen.waiting, &now.waiting);
+        advance(&mut self.waiting_ns, &mut seen.waiting_ns, &now.waiting_ns);
         optional(&mut self.usage, &mut seen.usage, &now.usage);
         optional(&mut self.holders, &mut seen.holders, &now.holders);
         optional(&mut self.stalls, &mut seen.stalls, &now.stalls);
@@ -196,6 +211,15 @@ pub fn add<T: Pod>(total: &mut T, more: &T) {
     for (total, &more) in words(total).iter_mut().zip(more) {
         *total = total.saturating_add(more);
     }
+}
+
+/// A group of `u64` counters, each times `factor`. Fractions are rounded up by their chance, so that many
+/// small parts add up.
+pub fn scaled<T: Pod>(mut group: T, factor: f64) -> T {
+    for counter in words(&mut group) {
+        *counter = (*counter as f64 * factor + fastrand::f64()) as u64;
+    }
+    group
 }
 
 fn words<T: Pod>(group: &mut T) -> &mut [u64] {

@@ -6,6 +6,8 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use lockd_common::sleeps::SharedLock;
+
 use super::file::{File, FileId};
 use super::watchdog::{self, Subject};
 use crate::model::text::{self, mask};
@@ -55,6 +57,42 @@ pub fn code(pid: u32) -> Vec<Mapping> {
     watchdog::run(Subject::Process(pid), move || list_code(pid)).unwrap_or_default()
 }
 
+/// If processes share the memory at `address`: which lock a futex there is to all, and the name of its file
+/// as the kernel has it.
+pub fn shared_at(pid: u32, address: u64) -> Option<(SharedLock, Vec<u8>)> {
+    let text = watchdog::run(Subject::Process(pid), move || {
+        read_maps(super::procfs::live_thread(pid))
+    });
+    let is_shared = |line: &&[u8]| {
+        line.split(|&byte| byte == b' ')
+            .nth(1)
+            .is_some_and(|rights| rights.ends_with(b"s"))
+    };
+    let text = text.ok()??;
+    let mut shared = (text.split(|&byte| byte == b'\n').filter(is_shared))
+        .filter_map(|line| parse_any(pid, pid, line));
+    let mapping = shared.find(|mapping| (mapping.start..mapping.end).contains(&address))?;
+    let ((major, minor), inode) = mapping.file_id;
+    let (device, offset) = (
+        (major as u64) << 20 | minor as u64,
+        mapping.offset.wrapping_add(address - mapping.start),
+    );
+    let path = mapping.path.as_os_str().as_bytes();
+    let path = path.strip_suffix(b" (deleted)").unwrap_or(path);
+    let name = match path {
+        b"/dev/zero" => &path[1..],
+        _ => path.rsplit(|&byte| byte == b'/').next()?,
+    };
+    Some((
+        SharedLock {
+            device,
+            inode,
+            offset,
+        },
+        name.into(),
+    ))
+}
+
 /// Which files these mappings of one process have. That is far cheaper than opening them.
 pub fn identify(mappings: &[&Mapping]) -> Vec<Option<FileId>> {
     let links = Vec::from_iter(mappings.iter().map(|mapping| mapping.link()));
@@ -81,14 +119,19 @@ fn list_code(pid: u32) -> Vec<Mapping> {
     lines.filter_map(|line| parse(pid, tid, line)).collect()
 }
 
-/// `None` if no file is mapped. The `procfs` crate refuses a path that is not UTF-8.
+/// `None` if no file is mapped. System V shared memory has a path, and is none.
 fn parse(pid: u32, tid: u32, line: &[u8]) -> Option<Mapping> {
+    parse_any(pid, tid, line)
+        .filter(|mapping| !mapping.path.as_os_str().as_bytes().starts_with(b"/SYSV"))
+}
+
+/// The `procfs` crate refuses a path that is not UTF-8.
+fn parse_any(pid: u32, tid: u32, line: &[u8]) -> Option<Mapping> {
     let mut fields = line.splitn(6, |&byte| byte == b' ');
     let mut field = || str::from_utf8(fields.next()?).ok();
     let (range, _, offset, device, inode) = (field()?, field()?, field()?, field()?, field()?);
     let path = fields.next()?.trim_ascii_start();
-    // System V shared memory has a path, and is no file.
-    if !path.starts_with(b"/") || path.starts_with(b"/SYSV") {
+    if !path.starts_with(b"/") {
         return None;
     }
     let path = Path::new(OsStr::from_bytes(path));

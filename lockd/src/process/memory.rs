@@ -25,6 +25,11 @@ pub fn with<T: Send + 'static>(
 pub struct Memory(u32);
 
 impl Memory {
+    /// `tid` is in lockd's namespace. Only a thread that can be left behind may read it.
+    pub fn of_thread(tid: u32) -> Self {
+        Self(tid)
+    }
+
     /// Returns how much of it was mapped.
     fn read_some(&self, buffer: &mut [u8], address: u64) -> io::Result<usize> {
         let remote = libc::iovec {

@@ -103,7 +103,7 @@ proptest! {
             let mut contents = Contents::default();
             contents.add(0, &with_header(&cells)).unwrap();
             if let Some(stats) = stats(&contents, 1) {
-                totals.record(&mut feed, &stats, 1);
+                totals.record(&mut feed, &stats, false, 1);
             }
             let now = counters(&totals);
             prop_assert!(before.is_empty() || now.len() == before.len());

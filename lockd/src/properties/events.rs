@@ -3,7 +3,7 @@
 use bytemuck::bytes_of;
 use lockd_common::arena::CELL_BYTES;
 use lockd_common::events::{Arrival, Header};
-use lockd_common::samples::{RELEASED, RUNNING, Sample};
+use lockd_common::samples::{Moment, Sample};
 use lockd_common::sources::instrumented::ARENAS;
 use lockd_common::sources::instrumented::events::{
     CHUNK, CHUNK_CELLS, COPIED, Chunk, OPENED, Opened,
@@ -72,7 +72,7 @@ proptest! {
 
     #[test]
     fn what_follows_a_whole_sample_is_its_stack(
-        kind in RUNNING..=RELEASED,
+        kind in Moment::Running as u32..=Moment::Held as u32,
         rest in prop::collection::vec(any::<u8>(), 0..2 * size_of::<Sample>()),
     ) {
         let bytes = event(kind, &rest);

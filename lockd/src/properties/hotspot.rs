@@ -6,12 +6,12 @@ use proptest::prelude::*;
 use super::heap::{Heap, writes};
 use super::{has_safe_names, is_safe, seeded, words};
 use crate::model::{Frame, Location};
+use crate::sources::RawStack;
 use crate::sources::hotspot::frames::Walker;
 use crate::sources::hotspot::jvm::{self, Jvm};
 use crate::sources::hotspot::streams::Stream;
 use crate::sources::hotspot::structs::Structs;
 use crate::sources::runtime::Threads;
-use crate::sources::{RawStack, RuntimeFrames};
 
 /// Each field takes a word. A dash stands for one that is another type's.
 const TYPES: [(&str, &str); 19] = [
@@ -166,7 +166,7 @@ fn places(heap: &Heap, jvm: Jvm, java: Java, bytes: &[u8]) -> Vec<Location> {
         registers: [java.instruction, STACK, STACK + 64, 0],
         bytes,
         kernel: &[],
-        runtime: RuntimeFrames::OfSleeper(0),
+        frames: &[],
         asleep: None,
     };
     let walker = heap.read(move |memory| Walker::new(&jvm, memory));

@@ -2,12 +2,10 @@
 
 use proptest::prelude::*;
 
-use super::{is_safe, seeded, word};
+use super::{is_safe, seeded};
 use crate::model::text::clean;
 use crate::process::service::ServiceFrom;
 use crate::process::symbols::demangle;
-use crate::process::threads::SystemCall;
-use crate::sources::futex::futex_call;
 
 /// Any string of these pieces.
 fn made_of(pieces: &'static [&str], most: usize) -> impl Strategy<Value = String> {
@@ -53,26 +51,5 @@ proptest! {
         }
         let found = ServiceFrom::Unit.in_cgroups(&format!("{noise}\n0::/a.service/b.scope/c\n"));
         prop_assert_eq!(found.as_deref(), Some("b.scope"));
-    }
-
-    #[test]
-    fn a_system_call_line_is_read_whole_or_not_at_all(
-        number in prop_oneof![3 => Just(libc::SYS_futex), 1 => -1..450i64],
-        mut words in prop::collection::vec(word(), 7..10),
-        operation in prop::sample::select(&[0, 1, 6, 9, 128, 137][..]),
-        junk in prop_oneof![4 => Just(String::new()), 1 => made_of(AWKWARD, 3).prop_map(|junk| format!(" ?{junk}"))],
-    ) {
-        words[1] = operation;
-        let arguments: String = words.iter().map(|word| format!(" {word:#x}")).collect();
-        let truth = match words[..] {
-            [address, _, value, timeout, _, _, sp, ip] if number == libc::SYS_futex && junk.is_empty() => {
-                Some((address, operation as u32, value as u32, timeout != 0, sp, ip))
-            }
-            _ => None,
-        };
-        let found = SystemCall::parse(&format!("{number}{arguments}{junk}\n"))
-            .and_then(|call| Some((futex_call(&call)?, call.return_address)))
-            .map(|(call, ip)| (call.address, call.operation, call.value, call.timed, call.stack, ip));
-        prop_assert_eq!(found, truth);
     }
 }

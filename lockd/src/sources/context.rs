@@ -7,6 +7,7 @@ use lockd_common::process::{Image, SELECTED};
 use lockd_common::source::SourceId;
 
 use super::source::RawStack;
+use super::survey::{Explain, Explainers, Ledger};
 use crate::bpf::Bpf;
 use crate::model::{Api, Fact, Trace, Unseen};
 use crate::process::mappings::{self, Mapping};
@@ -26,6 +27,16 @@ pub struct Target {
     pub runtime: Option<SourceId>,
     /// False once it has ended with no entry in the shared map of sleeps.
     pub may_have_sleeps: bool,
+    /// The survey counts its waiting, and it is traced only in windows.
+    pub is_surveyed: bool,
+    /// The scheduler's hooks follow it now.
+    pub is_traced: bool,
+    /// A source's figures of it would be wrong, and not just estimates, if any switch went unseen.
+    pub needs_every_switch: bool,
+    pub explainers: Explainers,
+    /// Those have changed, so that a sleep under way may be another wait than it was taken for.
+    pub has_new_explainers: bool,
+    pub ledger: Ledger,
 }
 
 /// What naming shares between processes.
@@ -63,6 +74,12 @@ impl Context<'_> {
 
     pub fn say(&mut self, fact: Fact) {
         (self.facts)(fact);
+    }
+
+    /// From now on, the survey and a takeover ask `explainer` for the source.
+    pub fn explain_by(&mut self, source: SourceId, explainer: impl Explain + 'static) {
+        self.target.explainers.set(source, Box::new(explainer));
+        self.target.has_new_explainers = true;
     }
 
     pub fn cannot_profile(&mut self, cause: impl Display) {

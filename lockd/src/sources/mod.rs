@@ -8,6 +8,7 @@ pub mod go;
 pub mod hotspot;
 pub mod instrumented;
 mod kernel_lock;
+mod polled;
 pub mod postgres;
 pub mod python;
 mod rules;
@@ -15,14 +16,14 @@ pub mod runtime;
 mod sleeps;
 mod source;
 mod spin_loop;
+pub mod survey;
 mod sysv_semaphore;
-mod takeover;
 
 use std::collections::BTreeSet;
 
 pub use context::{Context, Scan, Symbols, Target};
 pub use sleeps::Round;
-pub use source::{Asleep, Definition, End, RawStack, Reading, RuntimeFrames, Source, up_to_zero};
+pub use source::{Definition, End, News, Notice, RawStack, Reading, Source, up_to_zero};
 
 use crate::model::losses::{self, Counted};
 
@@ -78,7 +79,13 @@ mod tests {
     fn every_reason_has_its_words_or_is_harmless() {
         for (reason, _) in reasons() {
             let said = losses::in_words(&reasons(), [(reason.label, 13)], 0);
-            let is_harmless = ["switch_not_seen", "hook_skipped"].contains(&reason.label);
+            let is_harmless = [
+                "switch_not_seen",
+                "hook_skipped",
+                "go_probes_rested",
+                "holder_not_followed",
+            ]
+            .contains(&reason.label);
             assert_eq!(said.is_empty(), is_harmless, "{reason:?}");
             assert!(!said.concat().contains(reason.label), "{said:?}");
         }

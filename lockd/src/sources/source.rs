@@ -4,17 +4,17 @@ use std::path::Path;
 
 use anyhow::Result;
 use lockd_common::process::Image;
-use lockd_common::runtime::Frames;
+use lockd_common::survey::Activity;
 
 use super::context::{Context, Scan};
 use super::sleeps::Round;
+use super::survey::{Explain, Taken};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs};
 use crate::model::Trace;
 use crate::model::limits::Limits;
 use crate::model::losses::Counted;
 use crate::model::rules::Rules;
-use crate::process::threads::Sleeper;
 
 /// All that is known of a source before it is loaded.
 pub struct Definition {
@@ -23,6 +23,8 @@ pub struct Definition {
     pub losses: &'static [Counted],
     /// The sizes of the maps that the metrics show, by their names there.
     pub capacities: fn(&Limits) -> Vec<(&'static str, u32)>,
+    /// What explains its waits in any selected process.
+    pub explainer: Option<fn() -> Box<dyn Explain>>,
     /// Takes its maps and programs from an object that has them loaded.
     pub start: fn(&mut Object) -> Result<Box<dyn Source>>,
 }
@@ -35,34 +37,21 @@ pub struct RawStack<'a> {
     pub bytes: &'a [u8],
     /// Return addresses in the kernel, innermost first, if a source asked for them.
     pub kernel: &'a [u64],
-    pub runtime: RuntimeFrames<'a>,
-    /// If it was taken as its thread fell asleep.
-    pub asleep: Option<Asleep>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Asleep {
-    pub tid: u32,
-    pub since: u64,
-    pub thread_pointer: u64,
-}
-
-/// Those of a process's language runtime.
-#[derive(Clone, Copy)]
-pub enum RuntimeFrames<'a> {
-    Taken(&'a Frames),
-    /// The thread with this id is asleep, so they can still be read.
-    OfSleeper(u32),
+    /// Those of the process's language runtime, up to a zero.
+    pub frames: &'a [u64],
+    /// If its thread is asleep there, that one's thread pointer.
+    pub asleep: Option<u64>,
 }
 
 impl<'a> RawStack<'a> {
-    pub fn of_sleeper<T>(tid: u32, sleeper: &'a Sleeper<T>) -> Self {
+    pub fn of(taken: &'a Taken) -> Self {
+        let thread = &taken.thread;
         Self {
-            registers: sleeper.registers,
-            bytes: &sleeper.stack,
+            registers: thread.registers,
+            bytes: &taken.bytes,
             kernel: &[],
-            runtime: RuntimeFrames::OfSleeper(tid),
-            asleep: None,
+            frames: &taken.frames,
+            asleep: (thread.activity() == Activity::Asleep).then_some(thread.thread_pointer),
         }
     }
 
@@ -95,64 +84,62 @@ pub enum End {
     Released,
 }
 
-/// The life of an image is [`attach`](Self::attach), any number of events and readings, and
+/// What has happened to an image between two readings.
+#[derive(Clone, Copy)]
+pub enum News<'a> {
+    /// One of the source's own events, of this kind. The bytes include its header.
+    Event(u32, &'a [u8]),
+    /// It has mapped or unmapped code.
+    Remapped,
+    /// It is traced now, or no longer. See [`Target::is_traced`](super::Target::is_traced).
+    Traced,
+    /// A thread was sampled here while it waited for the source's class with this key.
+    Waiter(u64, &'a Trace),
+    /// One was sampled while it held that.
+    Holder(u64),
+    /// One was sampled here as it woke a waiter of this image.
+    Waker(u64, &'a Trace),
+}
+
+/// What concerns no image that is attached.
+#[derive(Clone, Copy)]
+pub enum Notice<'a> {
+    /// It comes before any image, and at each reload.
+    Rules(&'a Rules),
+    /// `lockd run` is about to start this program, and trace it.
+    Program(&'a Path),
+    /// Every image is about to be read. A map is cheaper to list once than for each.
+    Round(&'a Round<'a>),
+    /// The image will never be attached. Its entry in a map with one for each process is to be freed at once.
+    TurnedAway(Image),
+    /// The map entries of the images that began and ended unheard are to be removed.
+    Orphans(&'a dyn Fn(Image) -> bool),
+}
+
+/// How a source is doing.
+#[derive(Default)]
+pub struct Status {
+    /// What a reader of its figures should know, a sentence or two each.
+    pub notes: Vec<String>,
+    /// How many entries each map in [`Definition::capacities`] has.
+    pub entries: Vec<(&'static str, u64)>,
+}
+
+/// The life of an image is [`attach`](Self::attach), any number of news and readings, and
 /// [`detach`](Self::detach). A source keeps what it needs of each image itself, and says what it
 /// learns as [facts](crate::model::Fact), through the context.
 pub trait Source {
-    /// Whether a process is worth watching though no selector has chosen it.
-    fn recognises(&mut self, _pid: u32, _: &mut Scan) -> bool {
-        false
-    }
-
-    /// Comes before any image, and at each reload.
-    fn set_rules(&mut self, _: &Rules) {}
-
-    /// What a reader of its figures should know, a sentence or two each.
-    fn notes(&self) -> Vec<String> {
-        Vec::new()
-    }
-
-    /// `lockd run` is about to start this program.
-    fn prepare_for(&mut self, _program: &Path) {}
-
     /// For an image that was running already, this may be called again. Returns how many things the
     /// source has found in it that the kernel programs did not know of.
     fn attach(&mut self, cx: &mut Context, origin: Origin, scan: &mut Scan) -> u64;
 
-    /// Whether the process must have executed its own file again, unseen.
-    fn was_replaced(&mut self, _: &mut Context, _: &mut Scan) -> bool {
-        false
-    }
-
-    /// Whether its figures of the image would be wrong, and not just estimates, if that were
-    /// [sampled](lockd_common::cost).
-    fn needs_every_switch(&self, _: Image) -> bool {
-        false
-    }
-
-    /// One of the source's own events, with its header.
-    fn event(&mut self, _: &mut Context, _kind: u32, _bytes: &[u8]) {}
-
-    /// The image has mapped or unmapped code.
-    fn remapped(&mut self, _: &mut Context) {}
+    fn hear(&mut self, cx: &mut Context, news: News);
 
     /// A source that knows the process's runtime puts its frames in place of native ones here, and
     /// one that knows the kernel adds those.
     fn name_frames(&mut self, _: &mut Context, _: RawStack, native: Trace) -> Trace {
         native
     }
-
-    /// A thread was sampled at `trace` while it waited for the class with this key.
-    fn waiter_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
-
-    /// A thread was sampled while it held the class with this key.
-    fn holder_seen(&mut self, _: &mut Context, _key: u64) {}
-
-    /// A thread was sampled at `trace` as it woke a waiter of this image.
-    fn waker_seen(&mut self, _: &mut Context, _key: u64, _trace: &Trace) {}
-
-    /// Every image is about to be read. A map is cheaper to list once than for each.
-    fn begin_round(&mut self, _: &Round) {}
 
     /// Says what each class has counted, and who waits and holds now. Returns false if it has
     /// skipped a routine reading.
@@ -161,20 +148,25 @@ pub trait Source {
     /// Says the last counts, and lets go of all that it has of the image.
     fn detach(&mut self, cx: &mut Context, end: End);
 
-    /// The image will never be attached. Frees what the kernel programs have made for it in a map
-    /// with one entry for each process. The rest can wait for [`Self::remove_orphans`].
-    fn turned_away(&mut self, _: Image) {}
+    fn notice(&mut self, notice: Notice);
 
-    /// Removes the map entries of images that began and ended unheard.
-    fn remove_orphans(&mut self, _is_orphan: &dyn Fn(Image) -> bool) {}
-
-    /// How many entries each map in [`Definition::capacities`] has.
-    fn entries(&self) -> Vec<(&'static str, u64)> {
-        Vec::new()
-    }
+    fn status(&self) -> Status;
 
     /// What has gone wrong on a thread of its own since the last call, a sentence each.
     fn problems(&mut self) -> Vec<String> {
         Vec::new()
     }
+
+    /// For a source that finds its processes with no selector.
+    fn finder(&self) -> Option<&dyn Finder> {
+        None
+    }
+}
+
+pub trait Finder {
+    /// Whether a process is worth watching though no selector has chosen it.
+    fn recognises(&self, pid: u32, scan: &mut Scan) -> bool;
+
+    /// Whether the process must have executed its own file again, unseen.
+    fn was_replaced(&self, image: Image, scan: &mut Scan) -> bool;
 }

@@ -1,12 +1,11 @@
-//! Pairs up one image's samples, and holds the weighted stacks until their locks have names.
+//! Holds one image's weighted stacks until their locks have names.
 
 use std::collections::{HashMap, VecDeque};
 
-use lockd_common::samples::{INVOLVED, Involved, LEAVING, Named, RUNNING, Sample};
-use lockd_common::scheduling::Cause;
+use lockd_common::samples::{INVOLVED, Involved, Moment, Named, Sample};
 
-use super::holds::{Charge, Ticks};
-use super::leading::{Sleep, Sleeps};
+use super::holds::{Away, Charge, Whereabouts};
+use super::leading::Sleeps;
 use super::profile::{Profile, Stacks};
 use crate::model::text::mask;
 use crate::model::{Absence, LockClass, Spin, Task, Trace, Wait};
@@ -18,12 +17,10 @@ const SPINS_PER_STALL: usize = 64;
 
 #[derive(Default)]
 pub struct Blame {
-    /// The threads that sent a stack as they left their CPU, and are not back yet.
-    away: HashMap<u32, (Box<Sample>, Trace)>,
     /// Where each thread was last seen to wait for each class. Tasks count as the thread zero.
     waits: HashMap<(u32, LockClass), SeenWait>,
     pub(super) profiles: HashMap<LockClass, Profile>,
-    pub ticks: Ticks,
+    pub whereabouts: Whereabouts,
     /// Where the threads that woke sleepers had been, by the waiting that they ended.
     pub(super) releasers: HashMap<LockClass, Stacks>,
     pub(super) sleeps: Sleeps,
@@ -49,10 +46,9 @@ struct SeenSpin {
 
 pub(super) struct PendingStall {
     pub class: LockClass,
+    /// The lock's, if its waiters may have spun.
     address: u64,
     pub at: u64,
-    /// The thread has let go since, so it is certain to have been the holder.
-    pub has_released: bool,
     pub absence: Absence,
     pub trace: Trace,
 }
@@ -68,7 +64,7 @@ pub(super) fn class_of(lock: &Involved) -> LockClass {
     }
 }
 
-fn task(named: &Named) -> Task {
+pub(super) fn task(named: &Named) -> Task {
     Task {
         name: mask::thread(bytemuck::bytes_of(&named.name)),
         tid: named.tid as u32,
@@ -86,43 +82,35 @@ impl Blame {
 
     /// What it holds, if it is followed through its holds.
     pub fn held(sample: &Sample) -> impl Iterator<Item = LockClass> {
-        let is_followed = [RUNNING, LEAVING].contains(&sample.header.kind);
+        let is_followed = sample.header.kind != Moment::Released as u32;
         let held = (involved(sample).iter()).filter(move |lock| is_followed && lock.held != 0);
         held.map(class_of)
     }
 
-    pub fn running(&mut self, sample: &Sample, trace: &Trace) {
-        self.note_wait(sample, trace);
-        self.ticks.add(sample, trace);
-        let time = sample.duration.saturating_mul(sample.weight);
+    /// Takes in a sample of a thread that runs, falls asleep or is back.
+    pub fn sampled(&mut self, moment: Moment, sample: &Sample, trace: &Trace) {
+        if let Some(class) = Self::awaited(sample) {
+            self.waits_at(sample.thread.tid as u32, class, sample.at, trace);
+        }
+        if sample.weight == 0 {
+            return;
+        }
+        self.whereabouts.add(sample, trace);
         for lock in involved(sample) {
-            let threads = if lock.held == 0 { 1 } else { lock.waiting };
-            self.charge(lock, trace, time.saturating_mul(threads));
-        }
-    }
-
-    pub fn leaving(&mut self, sample: Box<Sample>, trace: Trace) {
-        self.note_wait(&sample, &trace);
-        if sample.weight != 0 {
-            if self.away.len() >= ROOM {
-                self.away.clear();
+            let waiters = match moment {
+                _ if lock.held == 0 => 1.0,
+                Moment::Running => lock.waiting as f64,
+                _ => lock.waiting as f64 / sample.duration.max(1) as f64,
+            };
+            let weight = (sample.weight as f64 * waiters) as u64;
+            self.charge(lock, trace, weight);
+            if moment == Moment::Resumed && lock.held != 0 && weight != 0 {
+                let mut away = Away::of(sample);
+                away.absence.waiting_caused_ns = lock.waiting;
+                self.sleeps.add(class_of(lock), away.sleep, trace, weight);
+                self.add_stall(class_of(lock), lock.address, away, trace);
             }
-            self.away.insert(sample.thread.tid as u32, (sample, trace));
         }
-    }
-
-    /// For a thread that was asleep already when lockd came, at `at`.
-    pub(super) fn asleep_since(&mut self, at: u64, tid: u32, class: LockClass, trace: Trace) {
-        let mut sample = Box::new(Sample {
-            at,
-            weight: 1,
-            count: 1,
-            ..bytemuck::Zeroable::zeroed()
-        });
-        sample.thread.tid = tid.into();
-        sample.locks[0].source = class.source;
-        sample.locks[0].lock = class.key;
-        self.leaving(sample, trace);
     }
 
     pub fn released(
@@ -131,71 +119,40 @@ impl Blame {
             class,
             trace,
             waiting_ns,
-            sleep,
+            away,
         }: Charge,
     ) {
         if waiting_ns != 0 {
-            self.sleeps.add(class, sleep, &trace, waiting_ns);
-            (self.releasers.entry(class).or_default()).add(trace, waiting_ns, true);
-        }
-    }
-
-    /// A thread that has since let go was off its CPU at `trace`.
-    pub fn left_holding(&mut self, sample: &Sample, trace: &Trace) {
-        self.add_stall(&sample.locks[0], sample, sample.duration, trace, true);
-    }
-
-    pub fn resumed(&mut self, back: &Sample) {
-        let left = self.away.remove(&(back.thread.tid as u32));
-        let Some((left, trace)) = left.filter(|(left, _)| left.at == back.at) else {
-            return;
-        };
-        for lock in involved(back) {
-            let waited = if lock.held == 0 {
-                back.duration
-            } else {
-                lock.waiting
-            };
-            let weight = waited.saturating_mul(left.weight);
-            self.charge(lock, &trace, weight);
-            if lock.held != 0 && waited != 0 {
-                (self.sleeps).add(class_of(lock), Sleep::of(&left), &trace, weight);
-                self.add_stall(lock, &left, back.duration, &trace, false);
+            if let Some(away) = away {
+                self.sleeps.add(class, away.sleep, &trace, waiting_ns);
+                self.add_stall(class, 0, *away, &trace);
             }
+            (self.releasers.entry(class).or_default()).add(trace, waiting_ns, true);
         }
     }
 
     fn add_stall(
         &mut self,
-        lock: &Involved,
-        left: &Sample,
-        length_ns: u64,
+        class: LockClass,
+        address: u64,
+        Away { at, absence, .. }: Away,
         trace: &Trace,
-        has_released: bool,
     ) {
-        let mut runnable = [Cause::Preempted, Cause::Throttled].into_iter();
-        let absence = Absence {
-            length_ns,
-            cause: runnable
-                .find(|&cause| cause as u64 == left.cause)
-                .unwrap_or(Cause::Blocked),
-            waiting_caused_ns: lock.waiting,
-            holder: task(&left.thread),
-            replaced_by: (left.next.tid != 0).then(|| task(&left.next)),
-            spins: Vec::new(),
-        };
-        let stall = PendingStall {
-            class: class_of(lock),
-            address: lock.address,
-            at: left.at,
-            has_released,
-            absence,
-            trace: trace.clone(),
-        };
-        let place =
-            (self.stalls).partition_point(|kept| kept.absence.waiting_caused_ns >= lock.waiting);
-        self.stalls.insert(place, stall);
-        self.stalls.truncate(STALLS);
+        let caused = absence.waiting_caused_ns;
+        let place = (self.stalls).partition_point(|kept| kept.absence.waiting_caused_ns >= caused);
+        if place < STALLS {
+            self.stalls.insert(
+                place,
+                PendingStall {
+                    class,
+                    address,
+                    at,
+                    absence,
+                    trace: trace.clone(),
+                },
+            );
+            self.stalls.truncate(STALLS);
+        }
     }
 
     pub fn spun(&mut self, sample: &Sample) {
@@ -253,12 +210,6 @@ impl Blame {
         let trace = trace.clone();
         self.waits
             .insert((tid, class), SeenWait { class, at, trace });
-    }
-
-    fn note_wait(&mut self, sample: &Sample, trace: &Trace) {
-        if let Some(class) = Self::awaited(sample) {
-            self.waits_at(sample.thread.tid as u32, class, sample.at, trace);
-        }
     }
 
     fn charge(&mut self, lock: &Involved, trace: &Trace, weight: u64) {

@@ -19,7 +19,7 @@ const HALF_LIFE_NS: u64 = 300 * SECOND;
 /// has had it for the half-life.
 const MARGINS: (u64, u64) = (16, 2);
 /// The most samples that a lock has: an instrumented one, and any other.
-const SAMPLES: (usize, usize) = (54, 27);
+const SAMPLES: (usize, usize) = (56, 29);
 /// For lockd's own metrics, and the two `other` series.
 const RESERVED: usize = 200;
 
@@ -89,8 +89,10 @@ impl Exported {
         }));
         candidates.sort_by_cached_key(|candidate| Reverse(candidate.claim(now)));
 
-        let (mut room, mut shown, mut longest_wait_ns) =
-            (samples.saturating_sub(RESERVED), Vec::new(), 0);
+        let mut room = samples.saturating_sub(RESERVED);
+        let mut shown = Vec::new();
+        // Of those that get no series.
+        let (mut longest_wait_ns, mut waiters) = (0, 0u64);
         for candidate in candidates {
             let size = if candidate.lock.stats.usage.is_some() {
                 SAMPLES.0
@@ -122,12 +124,14 @@ impl Exported {
                 self.others[usize::from(!is_lock)]
                     .get_or_insert_default()
                     .add(&growth);
+                waiters = waiters.saturating_add(lock.waiters.unwrap_or(0));
                 longest_wait_ns = longest_wait_ns.max(lock.longest_wait_ns * u64::from(is_lock));
             }
             self.locks.insert(labels, entry);
         }
         let others = self.others.iter().zip([Kind::OTHER, Kind::UNCLASSIFIED]);
         shown.extend(others.filter_map(|(stats, kind)| {
+            let kind_is_lock = kind.is_lock();
             Some(Lock {
                 labels: Labels {
                     service: OTHER.into(),
@@ -135,7 +139,8 @@ impl Exported {
                     kind,
                 },
                 stats: (*stats)?,
-                is_estimated: false,
+                error: None,
+                waiters: kind_is_lock.then_some(waiters),
                 longest_wait_ns,
                 // A scrape does not show it.
                 longest_wait_is_lower_bound: false,
@@ -163,7 +168,8 @@ mod tests {
                 kind: Kind::slept_on("flock", Guards::File),
             },
             stats,
-            is_estimated: false,
+            error: None,
+            waiters: None,
             longest_wait_ns: 0,
             longest_wait_is_lower_bound: false,
             longest_hold_ns: None,

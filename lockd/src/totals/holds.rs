@@ -2,23 +2,53 @@
 
 use std::collections::VecDeque;
 
-use lockd_common::samples::{LEFT_HOLDING, Sample};
+use lockd_common::samples::{Moment, Sample};
+use lockd_common::scheduling::Cause;
 
-use crate::model::{LockClass, Ran, Trace};
-
-use super::blame::class_of;
+use super::blame::{class_of, task};
 use super::leading::Sleep;
+use crate::model::{Absence, LockClass, Ran, Trace};
 
-/// A second or more of one process's samples.
-const TICKS: usize = 1024;
+/// Two seconds or more of one process's samples.
+const KEPT: usize = 1024;
 
 /// Waiting that is put down to a holder's stack.
 pub struct Charge {
     pub class: LockClass,
     pub trace: Trace,
     pub waiting_ns: u64,
-    /// If the holder slept there.
-    pub sleep: Option<Sleep>,
+    /// If the holder was off its CPU there.
+    pub away: Option<Box<Away>>,
+}
+
+/// One absence of a holder's.
+#[derive(Clone)]
+pub struct Away {
+    pub at: u64,
+    pub absence: Absence,
+    pub(super) sleep: Option<Sleep>,
+}
+
+impl Away {
+    /// For a sample of a thread that is back.
+    pub(super) fn of(sample: &Sample) -> Self {
+        let mut runnable = [Cause::Preempted, Cause::Throttled].into_iter();
+        let absence = Absence {
+            length_ns: sample.duration,
+            cause: runnable
+                .find(|&cause| cause as u64 == sample.cause)
+                .unwrap_or(Cause::Blocked),
+            waiting_caused_ns: 0,
+            holder: task(&sample.thread),
+            replaced_by: (sample.next.tid != 0).then(|| task(&sample.next)),
+            spins: Vec::new(),
+        };
+        Self {
+            at: sample.at,
+            absence,
+            sleep: Sleep::of(sample),
+        }
+    }
 }
 
 impl Charge {
@@ -29,7 +59,7 @@ impl Charge {
             class: class_of(lock),
             trace,
             waiting_ns: lock.waiting,
-            sleep: Sleep::of(sample).filter(|_| sample.header.kind == LEFT_HOLDING),
+            away: None,
         }
     }
 }
@@ -42,28 +72,33 @@ fn runner(sample: &Sample) -> u64 {
     }
 }
 
-struct Tick {
+struct Place {
     runner: u64,
-    at: u64,
-    /// The time on a CPU that it stands for.
-    time_ns: u64,
+    /// It was there from the first time to the second. They are equal for a timer interrupt.
+    time: (u64, u64),
+    /// The time that it stands for.
+    weight_ns: u64,
     trace: Trace,
+    away: Option<Box<Away>>,
 }
 
-/// The latest samples of running threads.
+/// Where a process's threads have lately been found, on a CPU or off.
 #[derive(Default)]
-pub struct Ticks(VecDeque<Tick>);
+pub struct Whereabouts(VecDeque<Place>);
 
-impl Ticks {
+impl Whereabouts {
     pub fn add(&mut self, sample: &Sample, trace: &Trace) {
-        if self.0.len() >= TICKS {
+        if self.0.len() >= KEPT {
             self.0.pop_front();
         }
-        self.0.push_back(Tick {
+        let away = (sample.header.kind == Moment::Resumed as u32).then(|| Away::of(sample).into());
+        let length = if away.is_some() { sample.duration } else { 0 };
+        self.0.push_back(Place {
             runner: runner(sample),
-            at: sample.at,
-            time_ns: sample.duration.saturating_mul(sample.weight),
+            time: (sample.at, sample.at.saturating_add(length)),
+            weight_ns: sample.weight,
             trace: trace.clone(),
+            away,
         });
     }
 
@@ -74,23 +109,38 @@ impl Ticks {
             runner: runner(hold),
             from: hold.at,
             length_ns: hold.duration,
-            running_ns: hold.running_ns,
             waiting_ns: hold.locks[0].waiting,
         })
     }
 
     /// Each of the holder's samples in the hold stands for its time, for every thread that waited.
     pub fn inside(&self, hold: &Ran) -> Vec<Charge> {
-        let waiters = hold.waiting_ns as f64 / hold.running_ns.max(1) as f64;
-        let is_inside = |tick: &&Tick| {
-            tick.runner == hold.runner && tick.at.wrapping_sub(hold.from) <= hold.length_ns
+        let waiters = hold.waiting_ns as f64 / hold.length_ns.max(1) as f64;
+        let until = hold.from.saturating_add(hold.length_ns);
+        let charge = |place: &Place| {
+            let (from, end) = place.time;
+            let overlap = end.min(until).checked_sub(from.max(hold.from))?;
+            let (mut away, mut share) = (place.away.clone(), 1.0);
+            if let Some(away) = &mut away {
+                share = Some(overlap).filter(|&ns| ns != 0)? as f64 / (end - from) as f64;
+                away.absence.waiting_caused_ns = (overlap as f64 * waiters) as u64;
+            }
+            let waiting_ns = (place.weight_ns as f64 * share * waiters) as u64;
+            Some(Charge {
+                class: hold.class,
+                trace: place.trace.clone(),
+                waiting_ns,
+                away,
+            })
         };
-        let charge = |tick: &Tick| Charge {
-            class: hold.class,
-            trace: tick.trace.clone(),
-            waiting_ns: (tick.time_ns as f64 * waiters) as u64,
-            sleep: None,
-        };
-        self.0.iter().filter(is_inside).map(charge).collect()
+        // A runner's samples come in order.
+        let own = self
+            .0
+            .iter()
+            .rev()
+            .filter(|place| place.runner == hold.runner);
+        own.take_while(|place| place.time.1 >= hold.from)
+            .filter_map(charge)
+            .collect()
     }
 }

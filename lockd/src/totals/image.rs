@@ -7,26 +7,19 @@ use super::Totals;
 use super::blame::Blame;
 use super::holds::Charge;
 use super::pause::Pause;
-use super::profile::Stacks;
-use super::series::{Contribution, Standstill};
+use super::series::{Contribution, Standstill, StuckHolder};
 use super::timeline::SampledStall;
-use crate::model::{Fact, Hold, Holder, Labels, LockClass, LockId, Suspension, Wait, clock};
+use crate::model::{Fact, Hold, Labels, LockClass, LockId, Suspension, Wait, clock};
 
 /// A wait that is made of many sleeps is first seen at one of them. That takes up to this long, after
 /// its process is first watched.
 const FOUND_WITHIN_NS: u64 = 3 * clock::SECOND;
 
-struct Class {
-    contribution: Contribution,
-    /// As its source sees it. The series that it is summed into may have another kind.
-    holder: Holder,
-}
-
 pub struct ImageTotals {
     service: String,
     /// When the image was first watched.
     since: u64,
-    classes: BTreeMap<LockClass, Box<Class>>,
+    classes: BTreeMap<LockClass, Box<Contribution>>,
     /// The series of classes that have been forgotten, which last as long as the process does.
     dormant: HashSet<Labels>,
     pub blame: Blame,
@@ -35,11 +28,15 @@ pub struct ImageTotals {
     pub holds: Vec<Hold>,
     /// The longest that a thread had waited when the process ended.
     pub abandoned_ns: u64,
-    /// It is watched only some of the time.
-    pub is_sampled: bool,
+    /// It is traced only in windows.
+    pub is_surveyed: bool,
+    /// The waiting for locks that the trace has counted since this was last cleared.
+    pub traced_ns: u64,
     /// It ran before it was watched.
     pub was_running: bool,
     pub pause: Pause,
+    /// The holders of the locks that stand still, where those name them.
+    pub stuck_holders: HashMap<LockId, StuckHolder>,
     /// The threads of other processes that hold locks which it waits for, and cannot run.
     pub suspended_holders: HashMap<LockId, (u32, Suspension)>,
 }
@@ -55,9 +52,11 @@ impl ImageTotals {
             waits: Vec::new(),
             holds: Vec::new(),
             abandoned_ns: 0,
-            is_sampled: false,
+            is_surveyed: false,
+            traced_ns: 0,
             was_running: false,
             pause: Pause::default(),
+            stuck_holders: HashMap::new(),
             suspended_holders: HashMap::new(),
         }
     }
@@ -71,31 +70,34 @@ impl ImageTotals {
                 kind,
                 baseline,
             } => {
-                let holder = kind.shows.holder;
                 let labels = Labels {
                     service: self.service.clone(),
                     lock: name,
                     kind,
                 };
-                let known = self.classes.entry(class).or_insert_with(|| {
-                    let contribution = Contribution::new(labels.clone(), *baseline, self.since);
-                    Box::new(Class {
-                        contribution,
-                        holder,
-                    })
-                });
-                known.contribution.labels = labels;
-                known.holder = holder;
+                let new = || Contribution::new(labels.clone(), *baseline, self.since).into();
+                let known = self.classes.entry(class).or_insert_with(new);
+                known.labels = labels;
             }
             Fact::Counted(class, stats) => {
-                let class = self.classes.get_mut(&class)?;
-                class.contribution.is_sampled = self.is_sampled;
-                totals.record(&mut class.contribution, stats, clock::now());
+                let contribution = self.classes.get_mut(&class)?;
+                let growth_ns = stats
+                    .waiting
+                    .waits
+                    .sum_ns
+                    .saturating_sub(contribution.seen.waiting.waits.sum_ns);
+                let is_lock = contribution.labels.kind.is_lock();
+                self.traced_ns = self
+                    .traced_ns
+                    .saturating_add(growth_ns * u64::from(is_lock));
+                totals.record(contribution, stats, self.is_surveyed, clock::now());
+            }
+            Fact::Surveyed(class, found) => {
+                totals.record_survey(self.classes.get_mut(&class)?, *found, clock::now())
             }
             Fact::Unprobed(class) => totals.note_unprobed(self.series(class)?),
             Fact::Forgotten(class) => {
-                self.dormant
-                    .insert(self.classes.remove(&class)?.contribution.labels);
+                self.dormant.insert(self.classes.remove(&class)?.labels);
             }
             Fact::Waiting(wait) => self.waits.push(self.as_known(wait)),
             Fact::Holding(hold) => self.holds.push(Hold {
@@ -107,14 +109,8 @@ impl ImageTotals {
                 totals.note_standstill(self.series(wait.class)?, &self.standstill(&wait, true));
                 self.abandoned_ns = wait.age_ns.max(self.abandoned_ns);
             }
-            Fact::FoundAsleep {
-                tid,
-                class,
-                since,
-                trace,
-            } => self.blame.asleep_since(since, tid, class, trace),
-            Fact::TaskWaitsAt { class, trace } => {
-                self.blame.waits_at(0, class, clock::now(), &trace)
+            Fact::WaitsAt { tid, class, trace } => {
+                self.blame.waits_at(tid, class, clock::now(), &trace)
             }
             Fact::Sampled {
                 class,
@@ -126,7 +122,7 @@ impl ImageTotals {
                     class,
                     trace,
                     waiting_ns,
-                    sleep: None,
+                    away: None,
                 });
             }
             Fact::Sampled {
@@ -139,13 +135,14 @@ impl ImageTotals {
                 profile.waiters.add(trace, waiting_ns, true);
             }
             Fact::RanHolding(ran, outermost) => {
-                for mut charge in self.blame.ticks.inside(&ran) {
+                let charges = self.blame.whereabouts.inside(&ran).into_iter();
+                for mut charge in charges.filter(|charge| charge.away.is_none()) {
                     charge.trace = charge.trace.iter().chain([&outermost]).cloned().collect();
                     self.blame.released(charge);
                 }
             }
             Fact::Unexplained(class, clues) => {
-                totals.note_clues(&self.classes.get(&class)?.contribution.labels, clues)
+                totals.note_clues(&self.classes.get(&class)?.labels, clues)
             }
             Fact::Dropped(reason, count) => totals.count_dropped(reason, count),
             Fact::Problem(problem) => return Some(problem),
@@ -171,9 +168,13 @@ impl ImageTotals {
         }
     }
 
+    pub fn is_named(&self, class: LockClass) -> bool {
+        self.classes.contains_key(&class)
+    }
+
     /// The series of a class, if it has one and is a lock.
     pub fn series(&self, class: LockClass) -> Option<&Labels> {
-        Some(&self.classes.get(&class)?.contribution.labels).filter(|labels| labels.kind.is_lock())
+        Some(&self.classes.get(&class)?.labels).filter(|labels| labels.kind.is_lock())
     }
 
     pub fn keep_dormant_series(&self, totals: &mut Totals) {
@@ -202,18 +203,18 @@ impl ImageTotals {
         Standstill {
             still_ns: wait.still_ns,
             waited_ns: wait.age_ns,
-            counted_ns: wait.counted_ns,
+
             is_lower_bound: wait.is_lower_bound,
             predates_watching: self.was_running && wait.since < self.since,
             suspended_holder: self.suspended_holders.get(&wait.lock).copied(),
             trace: self.blame.stack_of(wait),
+            holder: self.stuck_holders.get(&wait.lock).cloned(),
             abandoned,
         }
     }
 
-    /// Moves the stacks and stalls to their series. Those of idle waits end here. Without
-    /// `samples_running`, a holder that stays on its CPU is never sampled inside its hold.
-    pub fn file_samples(&mut self, totals: &mut Totals, samples_running: bool) {
+    /// Moves the stacks and stalls to their series. Those of idle waits end here.
+    pub fn file_samples(&mut self, totals: &mut Totals) {
         let mut releasers = std::mem::take(&mut self.blame.releasers);
         let mut profiles = std::mem::take(&mut self.blame.profiles);
         let sleeps = std::mem::take(&mut self.blame.sleeps);
@@ -222,28 +223,19 @@ impl ImageTotals {
         }
         let waiters = LazyCell::new(|| self.blame.waiters());
         for (class, mut profile) in profiles {
-            // Without an owner word, or without timer samples, the releases tell more. So they do if
-            // the holder had left its CPU before any thread wanted the lock.
-            let releasers = releasers.remove(&class);
-            let tell_more = |releasers: &Stacks| {
-                !samples_running || releasers.total() > 4.0 * profile.holders.total()
-            };
-            if !self.follows_holder(class) || releasers.as_ref().is_some_and(tell_more) {
-                profile.holders = releasers.unwrap_or_default();
+            if let Some(releasers) = releasers.remove(&class) {
+                profile.holders.absorb(releasers, true);
             }
             if let Some(labels) = self.series(class) {
                 if let Some(waiter) = waiters.get(&class) {
                     let blamed_ns = profile.holders.total() as u64;
                     totals.add_leading(labels, &sleeps.weigh(class, waiter, blamed_ns));
                 }
-                totals.add_stacks(labels, profile);
+                totals.add_stacks(labels, profile, self.is_surveyed);
             }
         }
         for stall in self.blame.take_stalls() {
-            if let Some(labels) = self
-                .series(stall.class)
-                .filter(|_| self.follows_holder(stall.class) != stall.has_released)
-            {
+            if let Some(labels) = self.series(stall.class) {
                 totals.timeline.add(SampledStall {
                     labels: labels.clone(),
                     at: stall.at,
@@ -252,10 +244,5 @@ impl ImageTotals {
                 });
             }
         }
-    }
-
-    /// Whether a thread that the kernel programs took for its holder really was.
-    fn follows_holder(&self, class: LockClass) -> bool {
-        (self.classes.get(&class)).is_some_and(|class| class.holder == Holder::Followed)
     }
 }

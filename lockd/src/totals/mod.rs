@@ -1,6 +1,7 @@
 //! The totals by series. They outlive the processes that fed them, and never fall.
 
 mod blame;
+mod estimate;
 mod exported;
 mod holds;
 mod image;
@@ -18,8 +19,9 @@ pub use exported::Exported;
 pub use holds::Charge;
 pub use image::ImageTotals;
 use leading::Leading;
+use lockd_common::scheduling::STANDSTILL_NS;
 pub use profile::{Profile, Stacks};
-pub use series::{Contribution, Recent, Standstill};
+pub use series::{Contribution, Recent, Standstill, StuckHolder};
 use series::{Present, Series};
 pub use services::Service;
 use services::Services;
@@ -29,8 +31,8 @@ use timeline::Timeline;
 use crate::model::clock::SECOND;
 use crate::model::limits::Limits;
 use crate::model::losses::{Reason, TOO_MANY_SERIES};
-use crate::model::stats::{self, Stats};
-use crate::model::{Api, Clues, Hold, Kind, Labels, Lock, Wait};
+use crate::model::stats::{self, Stats, Surveyed};
+use crate::model::{Api, Clues, Guards, Hold, Kind, Labels, Lock, Wait};
 
 /// The label value for what did not fit.
 const OTHER: &str = "other";
@@ -67,22 +69,80 @@ impl Totals {
     }
 
     /// Takes in a contribution's latest reading, which is a total and not an increase.
-    pub fn record(&mut self, contribution: &mut Contribution, reading: &Stats, now: u64) {
-        let since = contribution.since.max(self.period_since.unwrap_or(0));
-        let series = match self.series.get_mut(&contribution.labels) {
-            Some(series) => series,
-            None => self.admit(&mut contribution.labels),
-        };
+    pub fn record(
+        &mut self,
+        contribution: &mut Contribution,
+        reading: &Stats,
+        is_surveyed: bool,
+        now: u64,
+    ) {
         let mut growth = Stats::default();
         growth.advance(&mut contribution.seen, reading);
-        if !series.is_idle() {
-            series.stats.add(&growth);
-            series.periods[0].stats.add(&growth);
-        }
-        series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
+        let series = self.fed_by(contribution, now);
+        series.add(&growth);
         series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
-        series.is_estimated |= contribution.is_sampled && growth.waiting.waits.sum_ns != 0;
+        if is_surveyed {
+            series.estimator.get_or_insert_default().add_counts(&growth);
+        }
+    }
+
+    pub fn record_survey(&mut self, contribution: &mut Contribution, found: Surveyed, now: u64) {
+        let series = self.fed_by(contribution, now);
+        *series.variance.get_or_insert_default() += found.variance;
+        series.periods[0].variance += found.variance;
+        series
+            .estimator
+            .get_or_insert_default()
+            .add_survey(found, now);
+    }
+
+    fn fed_by(&mut self, contribution: &mut Contribution, now: u64) -> &mut Series {
+        let since = contribution.since.max(self.period_since.unwrap_or(0));
+        if !self.series.contains_key(&contribution.labels) {
+            self.admit(&mut contribution.labels);
+        }
+        let series = self
+            .series
+            .get_mut(&contribution.labels)
+            .expect("it has been admitted");
+        series.periods[0].active_ns += now.saturating_sub(series.fed_at.max(since));
         (series.fed_at, series.alive_at) = (now, now);
+        series
+    }
+
+    /// Whether a window has lately shown what the series' waits and holders are like.
+    pub fn has_pattern(&self, labels: &Labels, now: u64) -> bool {
+        let estimator = self
+            .series
+            .get(labels)
+            .and_then(|series| series.estimator.as_ref());
+        estimator.is_some_and(|estimator| estimator.has_pattern(now))
+    }
+
+    /// Call it after a round of the `note_` methods. With `is_last`, no estimate is held back for a window.
+    pub fn settle(&mut self, is_last: bool, now: u64) {
+        let mut blamed = Vec::new();
+        for (labels, series) in &mut self.series {
+            if let Some(estimator) = &mut series.estimator {
+                let settled = estimator.settle(is_last, now);
+                series.add(&settled.stats);
+                series.periods[0].unexplained_ns += settled.unexplained_ns;
+                blamed.extend(
+                    (settled.holders.total() > 0.0).then(|| (labels.clone(), settled.holders)),
+                );
+            }
+            series.count_waits_under_way();
+        }
+        for (labels, holders) in blamed {
+            self.add_stacks(
+                &labels,
+                Profile {
+                    holders,
+                    ..Profile::default()
+                },
+                false,
+            );
+        }
     }
 
     /// Keeps a series from expiring, for a process that has nothing to add to it.
@@ -93,7 +153,7 @@ impl Totals {
     }
 
     /// Makes the series, or changes `labels` to those of one that there is room for.
-    fn admit(&mut self, labels: &mut Labels) -> &mut Series {
+    fn admit(&mut self, labels: &mut Labels) {
         let of_service = self
             .by_service
             .get(&labels.service)
@@ -116,14 +176,21 @@ impl Totals {
                 .or_default()
                 .series += 1;
             Box::default()
-        })
+        });
     }
 
-    pub fn add_stacks(&mut self, labels: &Labels, profile: Profile) {
+    /// `is_of_window` if they show what the holders are like in the survey's time too.
+    pub fn add_stacks(&mut self, labels: &Labels, profile: Profile, is_of_window: bool) {
         let used = self.by_service.get_mut(&labels.service);
         let Some((series, used)) = self.series.get_mut(labels).zip(used) else {
             return;
         };
+        if is_of_window {
+            series
+                .estimator
+                .get_or_insert_default()
+                .add_holders(&profile.holders);
+        }
         let room =
             self.stacks < self.limits.stacks && used.stacks < self.limits.stacks_per_service();
         // Past the limits, each lock still gets a few.
@@ -142,6 +209,11 @@ impl Totals {
     pub fn note_wait(&mut self, labels: &Labels, wait: &Wait) {
         if let Some(Series { present, .. }) = self.series.get_mut(labels).map(Box::as_mut) {
             present.longest_wait = (wait.age_ns, wait.is_lower_bound).max(present.longest_wait);
+            stats::add(&mut present.waiters, &wait.waiters());
+            stats::add(&mut present.uncounted_ns, &wait.uncounted_ns());
+            if wait.still_ns >= STANDSTILL_NS {
+                stats::add(&mut present.standing_ns, &wait.standing_ns());
+            }
         }
     }
 
@@ -253,7 +325,9 @@ impl Totals {
         let lock = |(labels, series): (&Labels, &Series)| Lock {
             labels: labels.clone(),
             stats: series.as_known(series.stats),
-            is_estimated: series.is_estimated,
+            error: series.variance.map(f64::sqrt),
+            waiters: (labels.kind.is_lock() && labels.kind.guards != Guards::Unknown)
+                .then_some(series.present.waiters),
             longest_wait_ns: series.present.longest_wait.0,
             longest_wait_is_lower_bound: series.present.longest_wait.1,
             longest_hold_ns: (series.stats.usage.is_some() && labels.kind.api != Api::Tasks)
@@ -278,6 +352,15 @@ impl Totals {
                 stats: series.as_known(stats),
                 active_ns: current.active_ns + before.active_ns,
                 standstill,
+                standing_ns: series.present.standing_ns,
+                unexplained_ns: (current.unexplained_ns + before.unexplained_ns + series.held_ns())
+                    .saturating_add(
+                        series
+                            .present
+                            .uncounted_ns
+                            .saturating_sub(series.present.standing_ns),
+                    ),
+                variance: current.variance + before.variance,
                 clues: series.clues.clone(),
             }
         });

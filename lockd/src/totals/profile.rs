@@ -41,6 +41,18 @@ impl Stacks {
             + self.others as f64
     }
 
+    pub(super) fn scaled(&self, factor: f64) -> Self {
+        let scale = |weight: u64| (weight as f64 * factor) as u64;
+        let weights = self
+            .weights
+            .iter()
+            .map(|(trace, &weight)| (trace.clone(), scale(weight)));
+        Self {
+            weights: weights.filter(|(_, weight)| *weight != 0).collect(),
+            others: scale(self.others),
+        }
+    }
+
     fn subtract(&mut self, earlier: &Self) {
         // The weight of a stack that has made way since is among the others now.
         let mut others = earlier.others;
@@ -54,7 +66,7 @@ impl Stacks {
         self.weights.retain(|_, weight| *weight != 0);
     }
 
-    fn absorb(&mut self, other: Self, grow: bool) {
+    pub(super) fn absorb(&mut self, other: Self, grow: bool) {
         self.others = self.others.saturating_add(other.others);
         other
             .weights

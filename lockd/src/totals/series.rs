@@ -1,9 +1,10 @@
 //! What is kept of one series.
 
+use super::estimate::Estimator;
 use super::leading::Leading;
 use super::profile::Profile;
 use crate::model::stats::{self, Stalls, Stats};
-use crate::model::{Clues, Labels, Suspension, Trace};
+use crate::model::{Clues, Labels, Suspension, Task, Trace};
 
 /// One process's contribution to one series.
 #[derive(Debug)]
@@ -12,8 +13,6 @@ pub struct Contribution {
     /// The highest readings so far. What they hold at the start is not counted.
     pub(super) seen: Stats,
     pub(super) since: u64,
-    /// Its process is watched only some of the time.
-    pub(super) is_sampled: bool,
 }
 
 impl Contribution {
@@ -22,9 +21,15 @@ impl Contribution {
             labels,
             seen: baseline,
             since,
-            is_sampled: false,
         }
     }
+}
+
+#[derive(Clone)]
+pub struct StuckHolder {
+    pub thread: Task,
+    /// Where it is, unless it runs.
+    pub trace: Option<Trace>,
 }
 
 /// A wait for a lock that does not change hands.
@@ -34,8 +39,6 @@ pub struct Standstill {
     pub still_ns: u64,
     /// For how long the thread has waited.
     pub waited_ns: u64,
-    /// How much of that the series' figures have already.
-    pub counted_ns: u64,
     /// It may have waited longer.
     pub is_lower_bound: bool,
     /// The lock may have stood still for longer, unwatched.
@@ -44,6 +47,7 @@ pub struct Standstill {
     pub suspended_holder: Option<(u32, Suspension)>,
     /// Where it waits.
     pub trace: Option<Trace>,
+    pub holder: Option<StuckHolder>,
     /// Its process has ended since, with the thread still waiting.
     pub abandoned: bool,
 }
@@ -64,6 +68,12 @@ pub struct Recent {
     pub active_ns: u64,
     /// The longest.
     pub standstill: Standstill,
+    /// The waiting in the holds under way that are standstills.
+    pub standing_ns: u64,
+    /// The other waiting of whose holders nothing is known, or not yet.
+    pub unexplained_ns: u64,
+    /// Of the survey's estimate, in square seconds.
+    pub variance: f64,
     /// If it may be no lock.
     pub clues: Clues,
 }
@@ -75,6 +85,8 @@ pub(super) struct Period {
     /// The longest of those that ended with their process.
     pub(super) abandoned: Standstill,
     pub(super) leading: Leading,
+    pub(super) unexplained_ns: u64,
+    pub(super) variance: f64,
 }
 
 /// What the latest round of readings saw of a series.
@@ -83,6 +95,11 @@ pub(super) struct Present {
     /// Its age, and whether that is a lower bound.
     pub(super) longest_wait: (u64, bool),
     pub(super) longest_hold_ns: u64,
+    pub(super) waiters: u64,
+    /// Their waiting that its figures do not have yet.
+    pub(super) uncounted_ns: u64,
+    /// See [`Recent::standing_ns`].
+    pub(super) standing_ns: u64,
     pub(super) standstill: Standstill,
     /// A process that feeds it has lost its uprobes.
     pub(super) unprobed: bool,
@@ -99,8 +116,13 @@ pub(super) struct Series {
     pub(super) fed_at: u64,
     /// When a process that has fed it was last known to live.
     pub(super) alive_at: u64,
-    /// It has had waits that were counted by sample.
-    pub(super) is_estimated: bool,
+    /// It has been fed by a process that is surveyed.
+    pub(super) estimator: Option<Box<Estimator>>,
+    /// Of the survey's part of its waiting, if it has one.
+    pub(super) variance: Option<f64>,
+    /// The waiting of waits that went uncounted, as their process was let go, and whether the last round found
+    /// more of that.
+    pub(super) vanished: (u64, bool),
     /// It has had waits that no uprobe saw.
     pub(super) missed_stalls: bool,
     /// When its leader may next be looked for.
@@ -112,6 +134,39 @@ impl Series {
         let mut leading = self.periods[0].leading;
         stats::add(&mut leading, &self.periods[1].leading);
         leading.is_idle()
+    }
+
+    pub(super) fn add(&mut self, growth: &Stats) {
+        if !self.is_idle() {
+            self.stats.add(growth);
+            self.periods[0].stats.add(growth);
+        }
+    }
+
+    pub(super) fn held_ns(&self) -> u64 {
+        self.estimator
+            .as_ref()
+            .map_or(0, |estimator| estimator.held_ns())
+    }
+
+    /// Brings [`Stats::waiting_ns`] up to date, after a round of readings. It never falls.
+    pub(super) fn count_waits_under_way(&mut self) {
+        let parts = [self.held_ns(), self.present.uncounted_ns, self.vanished.0];
+        let all_ns = parts
+            .into_iter()
+            .fold(self.stats.waiting.waits.sum_ns, u64::saturating_add);
+        let shown_ns = self.stats.waiting_ns;
+        // A wait that ends between two reads is missing from one round alone.
+        let missing_ns =
+            shown_ns.saturating_sub(all_ns.max(self.stats.usage.map_or(0, |usage| usage.spin_ns)));
+        if std::mem::replace(&mut self.vanished.1, missing_ns != 0) {
+            self.vanished.0 += missing_ns;
+        }
+        let waiting_ns = all_ns.max(self.stats.lost_ns()) - shown_ns;
+        self.add(&Stats {
+            waiting_ns,
+            ..Stats::default()
+        });
     }
 
     /// Hides stalls that have stopped being counted, or that are zero for want of counting.

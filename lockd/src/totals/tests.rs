@@ -41,9 +41,9 @@ fn rows(totals: &Totals) -> Vec<String> {
 fn processes_are_summed_from_their_baselines() {
     let mut totals = Totals::default();
     let (mut old, mut new) = (feed("web", "queue", 100), feed("web", "queue", 0));
-    totals.record(&mut old, &contended(103), 1);
-    totals.record(&mut new, &contended(10), 1);
-    totals.record(&mut old, &contended(104), 1);
+    totals.record(&mut old, &contended(103), false, 1);
+    totals.record(&mut new, &contended(10), false, 1);
+    totals.record(&mut old, &contended(104), false, 1);
     assert_eq!(rows(&totals), ["web/queue=14"]);
 }
 
@@ -58,7 +58,7 @@ fn what_passes_a_limit_goes_to_other_and_is_counted() {
         None,
     );
     for (service, lock) in [("a", "1"), ("a", "2"), ("a", "3"), ("b", "1"), ("c", "1")] {
-        totals.record(&mut feed(service, lock, 0), &contended(1), 1);
+        totals.record(&mut feed(service, lock, 0), &contended(1), false, 1);
     }
     assert_eq!(
         rows(&totals),
@@ -79,7 +79,7 @@ fn a_service_takes_at_most_half_of_the_stacks() {
     let mut totals = Totals::new(limits, None);
     let kept = ["greedy", "later"].map(|service| {
         let mut feed = feed(service, "queue", 0);
-        totals.record(&mut feed, &contended(1), 1);
+        totals.record(&mut feed, &contended(1), false, 1);
         for address in 0..100 {
             let mut profile = Profile::default();
             profile.waiters.add(
@@ -91,7 +91,7 @@ fn a_service_takes_at_most_half_of_the_stacks() {
                 1,
                 true,
             );
-            totals.add_stacks(&feed.labels, profile);
+            totals.add_stacks(&feed.labels, profile, false);
         }
         let waiters = &totals.profiles()[&feed.labels].waiters;
         (waiters.weights.len(), waiters.others)
@@ -103,8 +103,8 @@ fn a_service_takes_at_most_half_of_the_stacks() {
 fn only_series_that_nothing_feeds_expire() {
     let mut totals = Totals::new(Limits::default(), Some(0));
     let later = 1 + totals.limits.series_expiry.as_nanos() as u64;
-    totals.record(&mut feed("gone", "x", 0), &contended(1), 1);
-    totals.record(&mut feed("idle", "x", 0), &contended(0), later);
+    totals.record(&mut feed("gone", "x", 0), &contended(1), false, 1);
+    totals.record(&mut feed("idle", "x", 0), &contended(0), false, later);
     totals.age(later);
     assert_eq!(rows(&totals), ["idle/x=0"]);
 }
@@ -116,7 +116,7 @@ fn old_waiting_leaves_the_recent_figures_and_stays_in_the_totals() {
         feed("web", "queue", 0),
     );
     let recent = [1, 2].map(|period| {
-        totals.record(&mut feed, &contended(7), period * PERIOD_NS);
+        totals.record(&mut feed, &contended(7), false, period * PERIOD_NS);
         totals.age(period * PERIOD_NS);
         totals.recent(|_| true)[0].stats.waiting.contentions
     });

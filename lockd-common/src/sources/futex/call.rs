@@ -56,6 +56,31 @@ pub struct Call {
 }
 
 impl Call {
+    /// `None` unless the system call `number` is `futex`, whose number that is, or one of the newer
+    /// calls. Of the futexes of a `futex_waitv`, the first stands for all.
+    #[inline(always)]
+    pub fn of(
+        number: i32,
+        futex: i32,
+        [first, second, third, fourth, fifth]: [u64; 5],
+        stack: u64,
+        read: impl Fn(u64) -> Option<u64>,
+    ) -> Option<Self> {
+        let field = |index: u64| read(first.wrapping_add(8 * index));
+        Some(match number {
+            _ if number == futex => Self {
+                address: first,
+                operation: second as u32,
+                value: third as u32,
+                timed: fourth != 0,
+                stack,
+            },
+            WAIT_CALL => Self::of_newer(first, second, fourth, fifth != 0, stack),
+            WAITV_CALL => Self::of_newer(field(1)?, field(0)?, field(2)?, fourth != 0, stack),
+            _ => return None,
+        })
+    }
+
     /// One of the newer calls, as the `futex` call that does the same. They have no other flag.
     #[inline(always)]
     pub const fn of_newer(address: u64, value: u64, flags: u64, timed: bool, stack: u64) -> Self {

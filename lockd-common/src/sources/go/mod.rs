@@ -1,10 +1,11 @@
 //! Goroutines that wait for a `sync.Mutex` or a `sync.RWMutex`. Each such lock has semaphores, on
 //! which Go's runtime parks its waiters.
 
+use crate::absences::Absences;
 use crate::losses::Loss;
 use crate::selectors::ExeKey;
 use crate::source::SourceId;
-use crate::thread::{ABSENCES, Absences, StashKey};
+use crate::wait::Wait;
 
 /// This source's number.
 pub const ID: SourceId = SourceId(6);
@@ -12,17 +13,20 @@ pub const ID: SourceId = SourceId(6);
 /// A wait found the map of waiters full.
 pub const TOO_MANY_WAITERS: Loss = Loss::of(ID, 0);
 
-/// A [request](crate::control). Given a goroutine, a key and a time: it has waited since then.
-/// Returns zero if the kernel knows of its wait.
+/// A Go process began and ended with the daemon never told of it.
+pub const NEVER_ANNOUNCED: Loss = Loss::of(ID, 1);
+
+/// A [request](crate::control). Given a goroutine, a key, and the `since` and `from` of a
+/// [`Takeover`](crate::control::Takeover). Returns zero if the kernel knows of its wait.
 pub const ASSUME_WAITING: u64 = 1;
-/// Given a goroutine and its [`Waiter::since`]: the end of that wait has gone unseen.
+/// Given a goroutine and its [`Wait::since`]: the end of that wait will go unseen.
 pub const FORGET_WAITER: u64 = 2;
 /// The same, but the image has ended while it waited.
 pub const ABANDON_WAITER: u64 = 3;
 /// Given the inode and the size of a file that is probed for all its processes, and what to add to
 /// its offsets: makes the image's state, unless a probe has.
 pub const ENROL: u64 = 4;
-/// From now on, the image has [probes of its own](ProcessState::has_own_probes).
+/// Given the image's [`ProcessState::has_own_probes`].
 pub const USE_OWN_PROBES: u64 = 5;
 
 /// How many of a goroutine's timer interrupts are remembered.
@@ -44,8 +48,6 @@ pub struct ProcessState {
     pub g_below: u64,
     /// The offset of `curg` in an `m`, likewise.
     pub current_at: u64,
-    /// How often a probe has fired.
-    pub hits: u64,
     /// How many entries it has in the map of waiters.
     pub waiters: u64,
     /// Nonzero if the probes that are scoped to it count, and zero if those on its whole file do.
@@ -60,6 +62,8 @@ pub struct ProcessState {
 pub struct End {
     /// When it came.
     pub at: u64,
+    /// For how many like processes it stands.
+    pub weight: u64,
     /// The executable.
     pub file: ExeKey,
 }
@@ -68,18 +72,10 @@ pub struct End {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Waiter {
-    /// The [key](crate::sleeps::key) of the semaphore.
-    pub lock: u64,
-    /// When it parked.
-    pub since: u64,
-    /// When it was woken, or zero.
-    pub woken_at: u64,
-    /// The weight of the stack that it sent, or zero.
-    pub sampled: u64,
+    /// Its lock is the [key](crate::sleeps::key) of the semaphore.
+    pub wait: Wait,
     /// Its process's [`Quota::stopped_ns`](crate::process::Quota::stopped_ns) as it parked.
     pub stopped_ns: u64,
-    /// Its process's [`skipped`](crate::process::Process::skipped) then.
-    pub skipped: u64,
 }
 
 /// What has lately happened to a goroutine while others waited, on whichever threads it ran.
@@ -88,8 +84,8 @@ pub struct Waiter {
 pub struct History {
     /// The times that its thread left a CPU.
     pub absences: Absences,
-    /// Where the stack of each was put aside.
-    pub stashes: [StashKey; ABSENCES],
+    /// When the stack of one was last picked.
+    pub sampled_at: u64,
     /// How many timer interrupts have found it running.
     pub tick_count: u64,
     /// When the latest did.
@@ -100,6 +96,23 @@ pub struct History {
 #[inline(always)]
 pub const fn id_of(goroutine: u64) -> u32 {
     (goroutine >> 5) as u32 | 1 << 31
+}
+
+/// The offset of the thread's record, `m`, in a `g`.
+pub const M: u64 = 48;
+
+/// Whether a thread with this `r14` and this stack pointer is Go's. That register has its `g`, which starts
+/// with the bounds of the stack, and leads to the `m`. That starts with another `g`, which leads back.
+#[inline(always)]
+pub fn is_go_thread(g: u64, stack: u64, read: impl Fn(u64) -> Option<u64>) -> bool {
+    let leads_back = || {
+        (read(g)?..read(g.wrapping_add(8))?)
+            .contains(&stack)
+            .then_some(())?;
+        let m = read(g.wrapping_add(M))?;
+        Some(read(read(m)?.wrapping_add(M))? == m)
+    };
+    leads_back() == Some(true)
 }
 
 crate::plain_data!(ProcessState, End, Waiter);

@@ -2,8 +2,8 @@
 
 use super::arena::CELL_BYTES;
 use super::tasks::Report;
+use crate::absences::Absences;
 use crate::events::Header;
-use crate::thread::Absences;
 
 /// An [`Opened`].
 pub const OPENED: u32 = 1;
@@ -59,9 +59,6 @@ pub struct Copied {
 
 /// How many pages of a task's stack are copied. The first is only the part above the stack pointer.
 pub const TASK_STACK_PAGES: usize = 3;
-
-/// For how long after a report the running threads of its process are sampled.
-pub const TICKS_FOR_NS: u64 = 60_000_000_000;
 
 /// A task's [`Report`], with what the kernel knows of its thread.
 #[derive(Clone, Copy, Debug)]

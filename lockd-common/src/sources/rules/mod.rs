@@ -38,6 +38,8 @@ pub struct ProcessState {
     pub file_verdict: u64,
     /// When it last began to count the stacks that it sends for verdicts, and that count.
     pub asked: [u64; 2],
+    /// The [file](crate::polled) on which it last took a write lock with `fcntl`, or zero.
+    pub last_file: u64,
 }
 
 /// The key of a site in the map that also has the verdicts. Its value has the offsets of the return

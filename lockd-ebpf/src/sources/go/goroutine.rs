@@ -2,18 +2,15 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::process::Process;
-use lockd_common::sources::go::{History, ProcessState, TICKS};
+use lockd_common::sources::go::{History, M, ProcessState, TICKS};
 use lockd_common::thread::Thread;
 
 use super::maps::{self, GO_HISTORIES};
 use crate::kernel::bpf;
 use crate::kernel::maps::blank;
 use crate::kernel::task::Task;
-use crate::sleeps::{following, stash};
 use crate::state::threads;
 
-/// The offset of the thread's record, `m`, in a `g`.
-pub const M: u64 = 48;
 /// In so many words below the thread pointer, and at the start of an `m`.
 const SEARCHED_WORDS: usize = 512;
 
@@ -41,24 +38,26 @@ pub fn learn_layout(state: &mut ProcessState, current: u64) -> Option<()> {
 
 /// The current thread is leaving its CPU, or a timer has interrupted it.
 #[inline(never)]
-pub fn inspect(process: &Process, thread: &mut Thread, now: u64) -> Option<()> {
+pub fn inspect(process: &Process, thread: &mut Thread) -> Option<()> {
     let state = maps::state(process)?;
     let g: u64 = bpf::user(Task::current().thread_pointer().wrapping_sub(state.g_below))?;
     thread.task = bpf::user(bpf::user::<u64>(g.wrapping_add(M))?.wrapping_add(state.current_at))?;
-    if thread.task != 0 && thread.off_since == 0 && following::has_sleepers(process, now) {
-        let history = history(process, thread.task)?;
-        history.ticks[bpf::opaque(history.tick_count as usize) % TICKS] = now;
-        history.tick_count += 1;
-    }
     Some(())
 }
 
 #[inline(never)]
-pub fn note_absence(process: &Process, thread: &Thread, task: Task) -> Option<()> {
+pub fn note_tick(process: &Process, thread: &Thread) -> Option<()> {
     let history = history(process, thread.task)?;
-    history.stashes[threads::next_slot(&history.absences)] =
-        stash::key(process, task.tid(), threads::next_slot(&thread.absences));
-    threads::note_absence(&mut history.absences, threads::last_absence(thread));
+    history.ticks[bpf::opaque(history.tick_count as usize) % TICKS] = bpf::now();
+    history.tick_count += 1;
+    Some(())
+}
+
+#[inline(never)]
+pub fn note_absence(process: &Process, thread: &Thread) -> Option<()> {
+    let history = history(process, thread.task)?;
+    history.sampled_at = history.sampled_at.max(thread.sampled_at);
+    history.absences.note(threads::last_absence(thread));
     Some(())
 }
 

@@ -1,71 +1,72 @@
 //! A contended hold ends. Its holder is a goroutine, which may have run on several threads, and may
 //! have been parked. That shows only as time in which no timer interrupt found it.
 
+use aya_ebpf::bindings::BPF_ANY;
 use lockd_common::process::Process;
-use lockd_common::samples::{LEFT_HOLDING, RAN_HOLDING, RELEASED};
+use lockd_common::samples::Moment;
 use lockd_common::scheduling::Cause;
 use lockd_common::shares::{WHOLE, part, share};
-use lockd_common::sleeps::SleepCounts;
 use lockd_common::sources::go::{History, ID, TICKS};
-use lockd_common::thread::ABSENCES;
 
-use super::{maps, samples};
+use super::maps::{self, GO_UNTICKED};
+use super::samples;
 use crate::kernel::bpf;
-use crate::kernel::maps::blank;
+use crate::kernel::maps::borrow;
 use crate::kernel::settings::setting;
 use crate::sample;
-use crate::sleeps::blame::{UNLOCK_PARTS, describe_hold};
-use crate::sleeps::hold::Ended;
-use crate::sleeps::{Release, release, stash, table};
+use crate::sleeps::release::{self, Ended};
+use crate::sleeps::{Release, Stacks, blame, table};
 
 /// After so many periods of the tick without one, a lock's short holds are not spent running.
 const UNTICKED_PERIODS: u64 = 5;
 /// A shorter hold has no time to park.
 const SHORTEST_PARK_NS: u64 = 200_000;
 
+/// The goroutine `holder` wakes another.
 #[inline(never)]
-pub fn release(process: &mut Process, lock: u64, goroutine: u64) -> Option<()> {
-    let totals = table::counts(process, bpf::blur(lock))?;
+pub fn release(process: &mut Process, woken: u64, holder: u64) -> Option<()> {
+    let wait = &mut maps::waiter(process.image, woken)?.wait;
+    let (counts, lock) = (table::counts(process, wait.lock)?, wait.lock);
     let release = Release {
         source: ID,
-        stacks: Release::INSIDE,
+        stacks: Stacks::Inside,
         lock,
         address: lock,
     };
-    let mut hold = release::end_hold(process, totals, &release)?;
-    let history =
-        maps::history(process, goroutine).map_or_else(blank::<History>, |known| Some(&*known))?;
-    bpf::add(&mut totals.releasers_seen, 1);
-    hold.away = release::charge_absences(totals, &hold, &history.absences).min(WHOLE);
-    (hold.away, hold.waiting_ns) = (bpf::blur(hold.away), bpf::blur(hold.waiting_ns));
-    let (ticks, is_watched) = (
-        ticks_in(&hold, history),
-        bpf::blur(was_watched(process, &hold).into()),
-    );
-    let parked = if is_watched != 0 {
-        parked_share(totals, &hold, ticks)
-    } else {
-        0
-    };
-    if parked != 0 {
-        release::charge(totals, &hold, Cause::Blocked as u32, parked);
+    let mut hold = release::end_hold(process, counts, &release, wait, bpf::now())?;
+    bpf::add(&mut counts.releasers_seen, 1);
+    let (mut ticks, mut sampled_at) = (0, 0);
+    if let Some(history) = maps::history(process, holder) {
+        release::charge_absences(
+            counts,
+            &mut hold,
+            &mut history.absences,
+            process.traced_since,
+        );
+        (ticks, sampled_at) = (ticks_in(&hold, history), history.sampled_at);
     }
-    let parked = bpf::blur(parked);
-    let placed = blame_absences(process, &hold, history, goroutine);
-    hold.away += parked;
-    release::count_hold(totals, &hold);
-    let running = bpf::blur(WHOLE.saturating_sub(hold.away) * is_watched);
-    if ticks != 0 {
-        blame_ticks(process, &hold, running, goroutine);
+    let (ticks, away) = (bpf::blur(ticks), hold.away);
+    let is_ticked = bpf::blur(blame::sampled_share(process, &hold, WHOLE, 0)) != 0;
+    if is_ticked {
+        let parked = parked_share(process, &hold, ticks);
+        release::charge(counts, &mut hold, Cause::Blocked as u32, parked);
     }
-    let rest = WHOLE.saturating_sub(placed + running - running / UNLOCK_PARTS);
-    blame_unlock(process, &hold, part(hold.waiting_ns, rest), goroutine)
-}
-
-/// Whether timer interrupts were looked at throughout.
-#[inline(always)]
-fn was_watched(process: &Process, hold: &Ended) -> bool {
-    (setting!(user_copy_is_safe) != 0) & (process.following.since <= hold.from)
+    release::count_hold(counts, &hold);
+    let placed = bpf::blur(blame::sampled_share(
+        process,
+        &hold,
+        WHOLE.saturating_sub(hold.away),
+        away,
+    ));
+    if placed != 0 && (ticks != 0) | (sampled_at >= hold.from) {
+        blame_inside(process, &hold, holder);
+    }
+    blame_unlock(
+        process,
+        &hold,
+        part(hold.waiting_ns, WHOLE - placed),
+        holder,
+    )
 }
 
 #[inline(always)]
@@ -77,15 +78,23 @@ fn ticks_in(hold: &Ended, history: &History) -> u64 {
 }
 
 #[inline(never)]
-fn parked_share(totals: &mut SleepCounts, hold: &Ended, ticks: u64) -> u64 {
+fn parked_share(process: &Process, hold: &Ended, ticks: u64) -> u64 {
     let (length, period) = (hold.until - hold.from, u64::from(setting!(tick_ns)));
     let unexplained = part(length, WHOLE - hold.away);
-    totals.unticked_ns = (totals.unticked_ns + unexplained) * u64::from(ticks == 0);
+    let key = maps::key(process.image, hold.release.lock);
+    let unticked_ns = match borrow(GO_UNTICKED.get_ptr_mut(&key)) {
+        Some(sum) => {
+            *sum = (*sum + unexplained) * u64::from(ticks == 0);
+            *sum
+        }
+        None => {
+            let _ = GO_UNTICKED.insert(&key, 0, BPF_ANY.into());
+            0
+        }
+    };
     let parked = if ticks == TICKS as u64 || unexplained < SHORTEST_PARK_NS {
         0
-    } else if totals.unticked_ns > UNTICKED_PERIODS * period
-        || (ticks == 0 && unexplained > 2 * period)
-    {
+    } else if unticked_ns > UNTICKED_PERIODS * period || (ticks == 0 && unexplained > 2 * period) {
         unexplained
     } else {
         unexplained.saturating_sub((ticks + 2) * period)
@@ -93,62 +102,30 @@ fn parked_share(totals: &mut SleepCounts, hold: &Ended, ticks: u64) -> u64 {
     bpf::blur(share(parked, length))
 }
 
-/// Returns the share of the hold that their stacks stand for.
 #[inline(never)]
-fn blame_absences(process: &mut Process, hold: &Ended, history: &History, goroutine: u64) -> u64 {
-    let mut placed = bpf::unknown_zero();
-    bpf::repeat(ABSENCES * usize::from(hold.away != 0), |slot| {
-        placed += blame_absence(process, hold, history, goroutine, slot).unwrap_or(0);
-        Some(())
-    });
-    placed
-}
-
-#[inline(always)]
-fn blame_absence(
-    process: &mut Process,
-    hold: &Ended,
-    history: &History,
-    goroutine: u64,
-    slot: usize,
-) -> Option<u64> {
-    let absence = history.absences.latest.get(slot)?;
-    let share = Some(hold.share_of(absence, hold.known_from(&history.absences)))
-        .filter(|&share| share != 0)?;
-    if absence.weight == 0 {
-        return Some(share);
-    }
-    let stash = stash::find(history.stashes.get(slot)?, absence.from)?;
-    let weight = sample::pick_by_waiting(
-        process,
-        u64::from(absence.weight) * part(hold.waiting_ns, share),
-        hold.until,
-    );
-    if weight != 0 {
-        samples::send(LEFT_HOLDING, process, goroutine, |sample| {
-            describe_hold(sample, hold, weight);
-            (sample.at, sample.cause) = (absence.from, absence.cause.into());
-            sample.duration = absence.until.saturating_sub(absence.from);
-            stash::restore(sample, stash);
-        });
-    }
-    Some(share)
-}
-
-#[inline(never)]
-fn blame_ticks(process: &mut Process, hold: &Ended, running: u64, goroutine: u64) -> Option<()> {
-    samples::send(RAN_HOLDING, process, goroutine, |sample| {
-        describe_hold(sample, hold, part(hold.waiting_ns, running));
-        sample.running_ns = part(hold.until - hold.from, running);
+fn blame_inside(process: &mut Process, hold: &Ended, goroutine: u64) -> Option<()> {
+    samples::send(Moment::Held, process, goroutine, |process, sample| {
+        blame::describe_sampled(sample, process, hold)
     })
 }
 
 #[inline(never)]
-fn blame_unlock(process: &mut Process, hold: &Ended, waiting: u64, goroutine: u64) -> Option<()> {
-    let weight = sample::pick_by_waiting(process, waiting, hold.until);
+fn blame_unlock(
+    process: &mut Process,
+    hold: &Ended,
+    waiting_ns: u64,
+    goroutine: u64,
+) -> Option<()> {
+    let weight = sample::pick(
+        process,
+        !hold.release.lock,
+        waiting_ns,
+        2 * blame::RATE,
+        hold.until,
+    );
     (weight != 0).then_some(())?;
-    samples::send(RELEASED, process, goroutine, |sample| {
-        describe_hold(sample, hold, weight);
+    samples::send(Moment::Released, process, goroutine, |_, sample| {
+        blame::describe_hold(sample, hold, weight);
         samples::add_frames(sample);
     })
 }

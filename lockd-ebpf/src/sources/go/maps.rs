@@ -28,6 +28,10 @@ pub static GO_WAITERS: HashMap<LockKey, Waiter> = HashMap::with_max_entries(1, B
 #[map]
 pub static GO_HISTORIES: LruHashMap<LockKey, History> = LruHashMap::with_max_entries(1, 0);
 
+/// By lock: the length of its latest holds, as far back as no timer interrupt has found their holders running.
+#[map]
+pub static GO_UNTICKED: LruHashMap<LockKey, u64> = LruHashMap::with_max_entries(1, 0);
+
 /// How many waiters one process may have.
 #[unsafe(no_mangle)]
 pub static GO_WAITER_SHARE: Global<u32> = Global::new(0);

@@ -26,15 +26,14 @@ use lockd_common::thread::Thread;
 
 use super::source::Source;
 use crate::kernel::bpf;
+use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
-use crate::sleeps::{following, retried};
-use crate::state::{cost, processes, slices};
+use crate::state::{cost, processes};
 
-/// Indices into x86-64's `pt_regs`: Go's first two arguments, its frame pointer and its goroutine.
+/// Indices into x86-64's `pt_regs`: Go's first two arguments, and its frame pointer.
 const RAX: u32 = 10;
 const RBX: u32 = 5;
 const RBP: u32 = 4;
-const R14: u32 = 1;
 
 pub struct Go;
 
@@ -44,29 +43,38 @@ impl Source for Go {
     #[inline(always)]
     fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
         thread.task = 0;
-        if following::is_on(process, now) {
-            goroutine::inspect(process, thread, now);
+        // A thread that falls asleep on the runtime's own futex runs no goroutine.
+        if now < process.contended.until && thread.call != setting!(calls.futex) {
+            goroutine::inspect(process, thread);
         }
+    }
+
+    #[inline(always)]
+    fn explain_running(process: &mut Process, thread: &mut Thread, _: u64) -> bool {
+        if thread.task != 0 {
+            goroutine::note_tick(process, thread);
+        }
+        false
     }
 
     /// The runtime's own futexes are where its threads idle.
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        if retried::futex(thread).is_some() && is_in_go(process) {
+        if super::futex::word(thread).is_some() && is_in_go(process) {
             thread.awaited.source = ID;
         }
         false
     }
 
     #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, _: u64) {
-        if thread.task != 0 && following::has_sleepers(process, thread.on_since) {
-            goroutine::note_absence(process, thread, task);
+    fn switch_in(process: &mut Process, thread: &mut Thread, _: Task, _: u64) {
+        if thread.task != 0 {
+            goroutine::note_absence(process, thread);
         }
     }
 
     #[inline(always)]
-    fn last_look(process: &Process) {
+    fn last_look(process: &mut Process) {
         recognise::note_end(process);
     }
 }
@@ -91,26 +99,23 @@ fn observe(offset: u64) -> Option<()> {
         processes::watched(Task::current().pid())?,
         Registers::current(),
     );
-    let (site, current) = (registers.instruction_pointer(), registers.general(R14));
+    let (site, current) = (registers.instruction_pointer(), registers.task());
     if offset != 0 && maps::state(process).is_none() {
         let file = Task::current().executable_key();
         recognise::enrol(process, &file, site.wrapping_sub(offset));
     }
     let state = maps::state(process)?;
     ((offset == 0) == (state.has_own_probes != 0)).then_some(())?;
-    bpf::add(&mut state.hits, 1);
+
     if site == state.wakes {
         // The argument is the `sudog` of the goroutine to wake, which starts with that.
-        let lock = waits::wake(process, bpf::user(registers.general(RAX))?);
-        return holds::release(process, lock, current);
+        return holds::release(process, bpf::user(registers.general(RAX))?, current);
     }
     // One that was woken and found the semaphore taken parks again.
     waits::end(process, state, current);
     let caller: u64 = bpf::user(registers.general(RBP).wrapping_add(8))?;
     let [first, second, third] = state.lock_callers;
-    if (site == state.parks) & ((caller == first) | (caller == second) | (caller == third))
-        && !slices::is_skipped(process)
-    {
+    if (site == state.parks) & ((caller == first) | (caller == second) | (caller == third)) {
         if state.current_at == 0 {
             goroutine::learn_layout(state, current);
         }

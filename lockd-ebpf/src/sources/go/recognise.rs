@@ -1,18 +1,17 @@
 //! Knows a Go process before the daemon does, since a command can end within milliseconds.
 
-use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST};
-use lockd_common::process::{Process, SELECTED};
+use aya_ebpf::bindings::BPF_NOEXIST;
+use lockd_common::process::{ANNOUNCED, ANNOUNCED_LATE, Process, SELECTED};
 use lockd_common::runtime::FRAME_POINTERS;
 use lockd_common::selectors::ExeKey;
-use lockd_common::sources::go::{End, ID, ProcessState};
+use lockd_common::sources::go::{End, ID, NEVER_ANNOUNCED, ProcessState, is_go_thread};
 
-use super::R14;
-use super::goroutine::M;
 use super::maps::{self, GO_ENDS, GO_PROCESSES, GO_PROGRAMS};
 use crate::kernel::bpf;
-use crate::kernel::maps::borrow;
+use crate::kernel::maps::{borrow, lose};
 use crate::kernel::task::{Registers, Task};
 use crate::state::processes;
+use crate::{events, sample};
 
 /// Makes the state of a process that runs a probed file, at `shift` past its offsets there.
 #[inline(never)]
@@ -37,29 +36,31 @@ pub fn enrol(process: &mut Process, file: &ExeKey, shift: u64) -> Option<()> {
     Some(())
 }
 
-/// The current process is about to lose its memory.
+/// The current process is about to lose its memory. Of those that were too brief to be announced, the
+/// daemon hears of a few a second.
 #[inline(never)]
-pub fn note_end(process: &Process) {
-    if maps::state(process).is_some() || runs_goroutine().is_some() {
-        let end = End {
-            at: bpf::now(),
-            file: Task::current().executable_key(),
-        };
-        let _ = GO_ENDS.insert(&process.image, &end, BPF_ANY.into());
-    }
-}
-
-/// Go keeps its `g` in a register. That starts with the bounds of the stack, and leads to the thread's
-/// `m`, which starts with another `g` that leads back.
-#[inline(always)]
-fn runs_goroutine() -> Option<()> {
+pub fn note_end(process: &mut Process) -> Option<()> {
+    const RATE: u64 = 4;
     let registers = Registers::current();
-    let g = registers.general(R14);
-    let [low, high] = bpf::user_pair(g)?;
-    (low..high)
-        .contains(&registers.stack_pointer())
-        .then_some(())?;
-    let m: u64 = bpf::user(g.wrapping_add(M))?;
-    let g0: u64 = bpf::user(m)?;
-    (bpf::user::<u64>(g0.wrapping_add(M))? == m).then_some(())
+    let is_go = maps::state(process).is_some()
+        || is_go_thread(registers.task(), registers.stack_pointer(), bpf::user);
+    (bpf::opaque(is_go.into()) != 0).then_some(())?;
+    let end = End {
+        at: bpf::now(),
+        weight: 1,
+        file: Task::current().executable_key(),
+    };
+    GO_ENDS
+        .insert(&process.image, &end, BPF_NOEXIST.into())
+        .ok()?;
+    (process.flags & ANNOUNCED == 0).then_some(())?;
+    let life = end.at.wrapping_sub(process.image.since) | 1;
+    let weight = sample::pick(process, end.file.inode, life, RATE, end.at) / life;
+    if weight == 0 {
+        lose(NEVER_ANNOUNCED);
+    } else {
+        borrow(GO_ENDS.get_ptr_mut(&process.image))?.weight = weight;
+        events::announce(process, ANNOUNCED_LATE);
+    }
+    Some(())
 }

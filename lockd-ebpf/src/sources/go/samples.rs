@@ -2,20 +2,20 @@
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use lockd_common::process::Process;
-use lockd_common::samples::Sample;
+use lockd_common::samples::{Moment, Sample};
 
 use crate::events::{self, EVENTS};
 use crate::kernel::global::global;
-use crate::kernel::task::Task;
+use crate::kernel::task::{Registers, Task};
 use crate::{runtime, sample};
 
 /// Sends one of the current thread, which `fill` completes.
 #[inline(always)]
 pub fn send(
-    kind: u32,
+    moment: Moment,
     process: &mut Process,
     goroutine: u64,
-    fill: impl FnOnce(&mut Sample),
+    fill: impl FnOnce(&Process, &mut Sample),
 ) -> Option<()> {
     sample::has_room().then_some(())?;
     let mut entry = EVENTS.reserve::<Sample>(0)?;
@@ -28,10 +28,10 @@ pub fn send(
         );
         entry.assume_init_mut()
     };
-    sample.header = events::header(kind, process.image);
+    sample.header = events::header(moment as u32, process.image);
     sample.task = goroutine;
     Task::current().describe(&mut sample.thread);
-    fill(sample);
+    fill(process, sample);
     let flags = sample::wakeup(process, sample);
     entry.submit(flags);
     Some(())
@@ -39,7 +39,7 @@ pub fn send(
 
 global! {
     add_go_frames = pub fn add_frames(sample: &mut Sample) {
-        sample.registers = sample::registers();
+        sample.registers = Registers::current().for_unwinding();
         runtime::follow_frame_pointers(&mut sample.frames);
         sample.frames[0]
     }

@@ -11,7 +11,7 @@ use lockd_common::thread::Thread;
 use super::source::Source;
 use crate::kernel::{bpf, maps};
 use crate::runtime;
-use crate::sleeps::retried;
+use crate::sleeps::table;
 
 /// Only the daemon writes here.
 #[map]
@@ -24,7 +24,6 @@ pub struct HotSpot;
 
 impl Source for HotSpot {
     const ID: SourceId = ID;
-    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn inspect(process: &mut Process, _: &mut Thread, _: u32, _: u64) {
@@ -33,7 +32,7 @@ impl Source for HotSpot {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        retried::futex(thread)
+        super::futex::word(thread)
             .and_then(|word| begin(process, thread, word))
             .unwrap_or(false)
     }
@@ -43,7 +42,7 @@ impl Source for HotSpot {
 fn begin(process: &mut Process, thread: &mut Thread, word: u64) -> Option<bool> {
     let layout = maps::borrow(JVMS.get_ptr_mut(&process.image))?;
     let lock = awaited(layout, runtime::record(process)?);
-    (lock != IN_NATIVE_CODE).then(|| retried::begin(process, thread, ID, lock, word))
+    (lock != IN_NATIVE_CODE).then(|| table::begin_retried(process, thread, ID, lock, word))
 }
 
 /// A call, so that the verifier's paths join again.

@@ -5,7 +5,7 @@ use core::mem::offset_of;
 use lockd_common::arena::{self, CELL_BYTES, MAX_CELLS};
 use lockd_common::events::Header;
 use lockd_common::losses::Loss;
-use lockd_common::process::{Image, Process};
+use lockd_common::process::{ANNOUNCED_LATE, Image, Process};
 use lockd_common::sources::instrumented::events::{
     CHUNK, CHUNK_CELLS, COPIED, Chunk, Copied, OPENED, Opened,
 };
@@ -16,6 +16,7 @@ use crate::events::{self, EVENTS};
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
+use crate::state::processes;
 
 /// Only an arena's first cells may use the last quarter of the ring, so that large arenas cannot
 /// push out the events and the last counts of other processes.
@@ -38,6 +39,11 @@ pub fn add(process: &mut Process, base: u64) -> u64 {
         return 0;
     };
     process.has_locks = 1;
+    // Its spin is its waiting less its time off a CPU, so every switch must be seen.
+    if process.traced_since == 0 {
+        events::announce(process, ANNOUNCED_LATE);
+        processes::trace(process, bpf::now());
+    }
     for arena in 0..ARENAS {
         match bpf::exchange(&mut state.arenas[arena], 0, base) {
             0 => return arena as u64 + 1,

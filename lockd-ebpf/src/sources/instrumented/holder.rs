@@ -3,7 +3,7 @@
 use lockd_common::arena::{HELD_SLOTS, address_of, class_of};
 use lockd_common::losses::Loss;
 use lockd_common::process::Process;
-use lockd_common::samples::{Involved, RESUMED, Sample};
+use lockd_common::samples::{Involved, Moment, Sample};
 use lockd_common::sources::instrumented::{ClassId, ID, STALL_EVICTED, ThreadState};
 use lockd_common::thread::Thread;
 
@@ -41,12 +41,12 @@ pub fn switch_out(process: &Process, thread: &Thread) {
     bpf::repeat(held_count(thread), |slot| {
         let (lock, mark) = held_lock(thread, slot)?;
         if let Some(totals) = maps::counts(process, lock) {
-            counts::count_switch(&mut totals.holders, thread.cause, 1);
+            counts::count_switch(&mut totals.holders, thread.cause);
         }
         if let Some(stall) = Stall::made_if_need_be(process, address_of(mark))
             && bpf::add(&mut stall.holders_away, 1) == 0
         {
-            (stall.since, stall.sampled) = (thread.off_since, thread.sampled);
+            stall.since = thread.off_since;
             stall.waited_before_ns = stall.waiters.total(thread.off_since);
         }
         Some(())
@@ -119,7 +119,7 @@ fn held_count(thread: &Thread) -> usize {
 pub fn describe(process: &Process, thread: &Thread, sample: &mut Sample) {
     bpf::repeat(held_count(thread), |slot| {
         let (class, mark) = held_lock(thread, slot)?;
-        let waiting = if sample.header.kind == RESUMED {
+        let waiting = if sample.header.kind == Moment::Resumed as u32 {
             waiting_caused(process, mark, thread)
         } else {
             0

@@ -19,7 +19,7 @@ mod waiter;
 
 use lockd_common::arena::{UNTIMED, address_of, class_of};
 use lockd_common::process::{Image, Process};
-use lockd_common::samples::{RUNNING, Sample};
+use lockd_common::samples::{Moment, Sample};
 use lockd_common::source::SourceId;
 use lockd_common::sources::instrumented::{ARENAS, ClassId, ID};
 use lockd_common::thread::{Awaited, Thread};
@@ -53,7 +53,7 @@ impl Source for Instrumented {
     #[inline(always)]
     fn describe_holds(process: &Process, thread: &Thread, sample: &mut Sample) {
         holder::describe(process, thread, sample);
-        if sample.header.kind == RUNNING {
+        if sample.header.kind == Moment::Running as u32 {
             record::count_waiters(process, sample);
         }
     }

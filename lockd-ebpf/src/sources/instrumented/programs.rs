@@ -8,14 +8,12 @@ use aya_ebpf::programs::{BtfTracePointContext, ProbeContext};
 use aya_log_ebpf::debug;
 use lockd_common::announce;
 use lockd_common::arena::{CELL_BYTES, Live, MAX_CELLS, Wait};
-use lockd_common::events::STARTED;
-use lockd_common::process::{Image, Process};
+use lockd_common::process::Process;
 use lockd_common::sources::instrumented::{
     ADD_ARENA, ARENAS, ASSUME_WAITING, ID, INHERIT_ARENA, UNREADABLE_RECORD,
 };
 
 use super::{arena, maps, tasks, waiter};
-use crate::events;
 use crate::kernel::bpf;
 use crate::kernel::maps::lose;
 use crate::kernel::settings::setting;
@@ -39,7 +37,7 @@ fn vm_unmapped_area(context: BtfTracePointContext) {
             && processes::entry(pid).is_none()
             && let Some(process) = processes::start(&context, pid, 0)
         {
-            events::send_arrival(STARTED, process, &Image::default());
+            processes::publish(process, None);
         }
         if let Some(process) = processes::watched(pid)
             && arena::open(process, registers.argument::<5>())
@@ -92,7 +90,7 @@ fn observe_current() -> Option<()> {
     let thread = threads::current(process, task.tid())?;
     let now = bpf::now();
     // No switch to it was seen, and this is the first sign that it is back.
-    if thread.off_since >= thread.on_since {
+    if thread.off_since != 0 && thread.off_since >= thread.on_since {
         thread.on_since = now;
     }
     waiter::observe(process, thread, &wait, arena, now);

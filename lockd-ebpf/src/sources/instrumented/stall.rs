@@ -22,8 +22,6 @@ pub struct Stall {
     pub since: u64,
     pub last_start: u64,
     pub last_end: u64,
-    /// Nonzero if the latest stall's holder sent its stack, so that its timeline is wanted.
-    pub sampled: u64,
     pub waiters: Waiters,
     /// Their total at the start of the current stall.
     pub waited_before_ns: u64,

@@ -9,13 +9,13 @@ use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use lockd_common::process::Process;
 use lockd_common::sources::instrumented::ProcessState;
-use lockd_common::sources::instrumented::events::{REPORTED, Reported, TICKS_FOR_NS};
+use lockd_common::sources::instrumented::events::{REPORTED, Reported};
 use lockd_common::sources::instrumented::tasks::{REPORT, Report};
 
 use super::arena;
 use crate::events::EVENTS;
 use crate::kernel::bpf;
-use crate::kernel::task::Task;
+use crate::kernel::task::{Registers, Task};
 use crate::sample;
 use crate::state::threads;
 
@@ -28,7 +28,7 @@ pub fn forward(process: &mut Process, state: &ProcessState, address: u64) -> Opt
     let index = bpf::blur(index as u64);
     let tid = Task::current().tid();
     let thread = threads::current(process, tid)?;
-    process.following.tasks_until = bpf::now() + TICKS_FOR_NS;
+    process.contended.prolong(bpf::now());
     process.has_locks = 1;
     sample::has_room().then_some(())?;
     let mut entry = EVENTS.reserve::<Reported>(0)?;
@@ -44,7 +44,7 @@ pub fn forward(process: &mut Process, state: &ProcessState, address: u64) -> Opt
             size_of_val(&thread.absences) as u32,
             from.cast(),
         );
-        event.registers = sample::registers();
+        event.registers = Registers::current().for_unwinding();
         let mut from = event.registers[1] & !4095;
         for page in &mut event.stack {
             bpf::copy_from_user(page, from);

@@ -2,7 +2,7 @@
 
 use lockd_common::arena::{Wait, address_of, class_of};
 use lockd_common::process::Process;
-use lockd_common::samples::{SPUN, Sample};
+use lockd_common::samples::{Moment, Sample};
 use lockd_common::sources::instrumented::{ClassId, STALL_EVICTED};
 use lockd_common::thread::Thread;
 
@@ -17,6 +17,8 @@ use crate::state::counts;
 
 /// A successor that runs takes a lock far sooner than this, even from inside a probe.
 const STALLED_HANDOFF_NS: u64 = 20_000;
+/// How many stretches of one lock's spin, of like length, are sent in a second.
+const SPINS: u64 = 128;
 
 /// Accounts for the current thread's wait from the last look at it until `now`.
 ///
@@ -71,7 +73,7 @@ fn spin_on_holder(process: &Process, thread: &mut Thread, address: u64, start: u
     Stall::of(process, address).map_or(0, |stall| {
         counts::waiter_spun(&mut stall.waiters, start, end);
         let overlap = stall.overlap(start, end);
-        if overlap != 0 && stall.sampled != 0 {
+        if overlap != 0 {
             if thread.sources.instrumented.spin.from == 0 {
                 (
                     thread.sources.instrumented.spin.from,
@@ -153,16 +155,18 @@ pub fn switch_in(process: &Process, thread: &Thread, task: Task, away: u64) {
 /// Reports the stretch of spin that the current thread has gathered, if any. A uprobe can be
 /// interrupted, so this does without the CPU's buffer for samples.
 #[inline(never)]
-pub fn send_spin(process: &Process, thread: &mut Thread) -> Option<()> {
+pub fn send_spin(process: &mut Process, thread: &mut Thread) -> Option<()> {
     let spin = &mut thread.sources.instrumented.spin;
-    let from =
-        Some(core::mem::take(&mut spin.from)).filter(|&from| from != 0 && sample::has_room())?;
+    let from = Some(core::mem::take(&mut spin.from)).filter(|&from| from != 0)?;
+    let length = spin.until.saturating_sub(from);
+    (sample::pick(process, spin.address, length, SPINS, spin.until) != 0 && sample::has_room())
+        .then_some(())?;
     let mut entry = EVENTS.reserve::<Sample>(0)?;
     // SAFETY: it is made of integers, and the daemon reads only those that are set here.
     let sample = unsafe { entry.assume_init_mut() };
-    sample.header = events::header(SPUN, process.image);
+    sample.header = events::header(Moment::Spun as u32, process.image);
     sample.at = from;
-    sample.duration = spin.until.saturating_sub(from);
+    sample.duration = length;
     sample.count = 1;
     sample.locks[0].address = spin.address;
     Task::current().describe(&mut sample.thread);

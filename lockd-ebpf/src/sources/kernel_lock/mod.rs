@@ -3,7 +3,7 @@
 //! | Hook in | Data out |
 //! |---|---|
 //! | `contention_begin`, `contention_end` | Which lock's slow path a thread is in |
-//! | The shared switch and wake-up | Its sleeps there, and who ends them |
+//! | The shared switch, wake-up and survey | Its sleeps there, and who ends them |
 //!
 //! A wait that a signal can end is left out: that is how readers of a terminal or a socket idle.
 
@@ -12,9 +12,10 @@ mod symbols;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use lockd_common::process::Process;
-use lockd_common::sleeps::{SharedLock, key};
+use lockd_common::sleeps::{SharedLock, SleepCounts, key};
 use lockd_common::source::SourceId;
 use lockd_common::sources::kernel_lock::{ID, INODE, MMAP_LOCK, MUTEX, SEMAPHORE, SORT};
+use lockd_common::survey::{Activity, Sighting};
 use lockd_common::thread::Thread;
 
 use super::source::Source;
@@ -22,7 +23,7 @@ use crate::kernel::bpf::{self, field};
 use crate::kernel::file;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
-use crate::sleeps::{Release, table};
+use crate::sleeps::{self, Release, Stacks, table};
 use crate::state::{processes, threads};
 
 /// Two of the tracepoint's flags. A mutex has both while it spins before a sleep.
@@ -34,21 +35,31 @@ pub struct KernelLocks;
 impl Source for KernelLocks {
     const ID: SourceId = ID;
 
-    #[inline(always)]
-    fn explain_block(process: &mut Process, thread: &mut Thread) -> bool {
-        thread.sources.kernel_lock.lock != 0 && begin(process, thread).unwrap_or(false)
-    }
+    const IS_UNINTERRUPTIBLE: bool = true;
 
     #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        table::wake(process, sleeper, Some(Release::IN_KERNEL));
-    }
-
-    #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if thread.awaited.source == ID {
-            table::end(process, thread, task, away);
+    fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
+        if thread.sources.kernel_lock.lock == 0 {
+            return false;
         }
+        let lock = key_of(process, thread, Task::current());
+        table::await_lock(process, thread, lock)
+            .is_some_and(|counts| sleeps::begin(process, thread, counts, 0, false))
+    }
+
+    #[inline(always)]
+    fn wake(_: &mut Process, _: &Thread, _: &mut SleepCounts, release: &mut Release) {
+        release.stacks = Stacks::InKernel;
+    }
+
+    #[inline(always)]
+    fn sighted(process: &mut Process, task: Task, sighting: &mut Sighting) -> u64 {
+        let thread = (sighting.activity != Activity::Asleep as u32)
+            .then(|| threads::known(process, sighting.tid));
+        let thread = thread
+            .flatten()
+            .filter(|thread| thread.sources.kernel_lock.lock != 0);
+        thread.map_or(0, |thread| key_of(process, thread, task))
     }
 }
 
@@ -57,7 +68,7 @@ impl Source for KernelLocks {
 fn contention_begin(context: BtfTracePointContext) {
     let (task, flags) = (Task::current(), context.arg::<u32>(1));
     if flags & IS_SPINNING == 0
-        && let Some(process) = processes::of_task(task)
+        && let Some(process) = processes::watched(task.pid())
         && process.sources & u64::from(ID.bit()) != 0
         && !task.is_exiting()
         && let Some(thread) = threads::current(process, task.tid())
@@ -70,7 +81,7 @@ fn contention_begin(context: BtfTracePointContext) {
 #[btf_tracepoint(function = "contention_end")]
 fn contention_end(context: BtfTracePointContext) {
     let task = Task::current();
-    if let Some(process) = processes::of_task(task)
+    if let Some(process) = processes::watched(task.pid())
         && let Some(thread) = threads::known(process, task.tid())
         && thread.sources.kernel_lock.lock == context.arg::<u64>(0)
     {
@@ -78,25 +89,27 @@ fn contention_end(context: BtfTracePointContext) {
     }
 }
 
+/// That of the lock whose slow path the thread is in. Its entry is made if need be.
 #[inline(never)]
-fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
+fn key_of(process: &mut Process, thread: &Thread, task: Task) -> u64 {
     let address = thread.sources.kernel_lock.lock & !SORT;
-    let sort = sort_of(address, thread);
-    let totals = table::await_lock(process, thread, key(ID, address | sort))?;
-    if sort != MMAP_LOCK && totals.shared.inode == 0 {
+    let sort = sort_of(address, thread, task);
+    if let Some(counts) = table::counts_made_if_need_be(process, key(ID, address | sort))
+        && sort != MMAP_LOCK
+        && counts.shared.inode == 0
+    {
         // No file system has this number.
         let (device, inode, offset) = (u64::MAX, address, 0);
-        totals.shared = SharedLock {
+        counts.shared = SharedLock {
             device,
             inode,
             offset,
         };
         if sort == INODE {
-            file::copy_name_of_inode(inode_around(address), &mut totals.file_name);
+            file::copy_name_of_inode(inode_around(address), &mut counts.file_name);
         }
     }
-    thread.waits_in_kernel = 1;
-    Some(table::begin(totals, thread))
+    key(ID, address | sort)
 }
 
 #[inline(always)]
@@ -105,8 +118,8 @@ fn inode_around(address: u64) -> u64 {
 }
 
 #[inline(never)]
-fn sort_of(address: u64, thread: &Thread) -> u64 {
-    let (memory, inode) = (Task::current().memory(), inode_around(address));
+fn sort_of(address: u64, thread: &Thread, task: Task) -> u64 {
+    let (memory, inode) = (task.memory(), inode_around(address));
     let sort = if thread.sources.kernel_lock.is_mutex != 0 {
         MUTEX
     } else if address.wrapping_sub(memory) == setting!(offsets.mm_mmap_lock).into() {

@@ -6,11 +6,12 @@ use aya_ebpf::maps::HashMap;
 use lockd_common::process::{Image, Process};
 use lockd_common::source::SourceId;
 use lockd_common::sources::postgres::{ID, Layout, is_many, shared};
-use lockd_common::thread::{ANY_WAKE, Thread};
+use lockd_common::thread::Thread;
+use lockd_common::wait::ANY_WAKE;
 
 use super::source::Source;
 use crate::kernel::{bpf, maps};
-use crate::sleeps::{retried, table};
+use crate::sleeps::{self, table};
 use crate::state::processes;
 
 /// The daemon writes here, and a fork inherits its entry.
@@ -21,7 +22,6 @@ pub struct Postgres;
 
 impl Source for Postgres {
     const ID: SourceId = ID;
-    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
@@ -52,13 +52,11 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
     // With no event, it sleeps in a library.
     let event = bpf::user(bpf::user(variable)?).filter(|&event: &u32| event != 0)?;
     let lock = layout.key(event);
-    if lock != 0
-        && let Some(totals) = table::counts_made_if_need_be(process, lock)
-        && totals.shared.inode == 0
-        && totals.queue.waiters.away == 0
-    {
-        totals.shared = shared(variable, lock);
-        totals.is_many = is_many(event).into();
+    thread.awaited.source = ID;
+    let counts = (lock != 0).then(|| table::await_lock(process, thread, lock))??;
+    if counts.shared.inode == 0 && counts.queue.waiters.away == 0 {
+        counts.shared = shared(variable, lock);
+        counts.is_many = is_many(event).into();
     }
-    Some(retried::begin(process, thread, ID, lock, ANY_WAKE))
+    Some(sleeps::begin(process, thread, counts, ANY_WAKE, true))
 }

@@ -12,7 +12,7 @@ use super::source::Source;
 use crate::kernel::task::Registers;
 use crate::kernel::{bpf, maps};
 use crate::runtime;
-use crate::sleeps::retried;
+use crate::sleeps::table;
 
 /// Only the daemon writes here.
 #[map]
@@ -25,7 +25,6 @@ pub struct Python;
 
 impl Source for Python {
     const ID: SourceId = ID;
-    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn inspect(process: &mut Process, _: &mut Thread, _: u32, _: u64) {
@@ -34,7 +33,7 @@ impl Source for Python {
 
     #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        retried::futex(thread)
+        super::futex::word(thread)
             .and_then(|word| begin(process, thread, word))
             .unwrap_or(false)
     }
@@ -52,7 +51,7 @@ fn begin(process: &mut Process, thread: &mut Thread, mut word: u64) -> Option<bo
     } else {
         lock_of(&mut thread.sources.python, word)
     };
-    (lock != NOT_PYTHONS).then(|| retried::begin(process, thread, ID, lock, word))
+    (lock != NOT_PYTHONS).then(|| table::begin_retried(process, thread, ID, lock, word))
 }
 
 #[inline(never)]

@@ -10,12 +10,14 @@ use lockd_common::source::SourceId;
 use lockd_common::sources::rules::{
     self, BY_FILE, ID, IDLE, MANY, NO_RULE, NOT_ASKED, ProcessState,
 };
-use lockd_common::thread::{ANY_WAKE, Thread};
+use lockd_common::survey::Sighting;
+use lockd_common::thread::Thread;
+use lockd_common::wait::ANY_WAKE;
 
 use super::source::Source;
 use crate::kernel::task::{Registers, Task};
 use crate::kernel::{bpf, maps};
-use crate::sleeps::{polled, retried, table};
+use crate::sleeps::{polled, table};
 use crate::state::processes;
 
 /// How many stacks a process may send for verdicts in a second.
@@ -32,7 +34,6 @@ pub struct Rules;
 
 impl Source for Rules {
     const ID: SourceId = ID;
-    const IS_RETRIED: bool = true;
 
     #[inline(always)]
     fn inspect(process: &mut Process, thread: &mut Thread, _: u32, now: u64) {
@@ -55,11 +56,36 @@ impl Source for Rules {
     }
 
     #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if thread.awaited.source == ID {
-            retried::switch_in(process, thread, task, away);
-        }
+    fn switch_in(process: &mut Process, thread: &mut Thread, _: Task, away: u64) {
         polled::switch_in(process, thread, ID, away);
+    }
+
+    /// What a nap is for, if the daemon finds that a rule which goes by file has it.
+    #[inline(always)]
+    fn sighted(process: &mut Process, task: Task, sighting: &mut Sighting) -> u64 {
+        let state = polled::is_nap(sighting.call)
+            .then(|| state(process))
+            .flatten();
+        state
+            .filter(|state| state.file_verdict != 0)
+            .map_or(0, |state| {
+                let refused = polled::refused_to(process, task, sighting);
+                let is_for_flock = (refused != 0) & (refused & FCNTL == 0);
+                let file =
+                    Some(file_for(state, refused)).filter(|&file| file != 0 && !is_for_flock);
+                file.map_or(0, |file| {
+                    let lock = rules::key(state.file_verdict, file);
+                    polled::make_entry(process, lock, file);
+                    lock
+                })
+            })
+    }
+
+    #[inline(always)]
+    fn locked_file(process: &Process, file: u64) {
+        if let Some(state) = state(process).filter(|_| file & FCNTL != 0) {
+            state.last_file = file;
+        }
     }
 
     #[inline(always)]
@@ -91,20 +117,16 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
     if verdict == NO_RULE {
         return None;
     }
-    // A later source must not make a second lock of what a rule may turn out to name.
-    if state.file_verdict != 0 && refused & FCNTL != 0 {
-        thread.polled.refused = 0;
-    }
     let lock = if verdict == UNKNOWN {
+        // A later source must not make a second lock of what a rule may turn out to name.
+        if state.file_verdict != 0 && refused & FCNTL != 0 {
+            thread.awaited.source = ID;
+        }
         return Some(may_ask(state, thread.off_since));
     } else if verdict == IDLE {
         0
     } else if verdict & BY_FILE != 0 {
-        // Threads of one process may settle a lock among themselves, with no call that is refused.
-        let file = match refused & FCNTL {
-            0 => process.last_file,
-            _ => refused,
-        };
+        let file = file_for(state, refused);
         return Some(polled::begin(
             process,
             thread,
@@ -116,7 +138,17 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
         table::counts_made_if_need_be(process, lock)?.is_many = verdict & MANY;
         lock
     };
-    Some(retried::begin(process, thread, ID, lock, ANY_WAKE))
+    Some(table::begin_retried(process, thread, ID, lock, ANY_WAKE))
+}
+
+/// Threads of one process may settle a lock among themselves, with no call that is refused.
+#[inline(always)]
+fn file_for(state: &ProcessState, refused: u64) -> u64 {
+    if refused & FCNTL == 0 {
+        state.last_file
+    } else {
+        refused
+    }
 }
 
 const UNKNOWN: u64 = u64::MAX;

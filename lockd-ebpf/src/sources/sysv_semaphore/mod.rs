@@ -10,7 +10,7 @@ use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::LruHashMap;
 use lockd_common::process::Process;
-use lockd_common::sleeps::{SharedLock, Wakes};
+use lockd_common::sleeps::{SharedLock, SleepCounts, Wakes};
 use lockd_common::source::SourceId;
 use lockd_common::sources::sysv_semaphore::{ID, key, set_in};
 use lockd_common::thread::Thread;
@@ -20,7 +20,7 @@ use crate::kernel::bpf::{self, field};
 use crate::kernel::maps;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
-use crate::sleeps::{Release, following, table};
+use crate::sleeps::{self, Release, Stacks, table};
 use crate::state::{processes, threads};
 
 /// The daemon sets its size.
@@ -38,27 +38,21 @@ impl Source for SysvSemaphores {
     const ID: SourceId = ID;
 
     #[inline(always)]
-    fn is_lock_call(call: i32) -> bool {
-        (call as u32 == SEMOP.load()) | (call as u32 == SEMTIMEDOP.load())
-    }
-
-    #[inline(always)]
     fn explain_sleep(process: &mut Process, thread: &mut Thread) -> bool {
-        Self::is_lock_call(thread.call as i32) && begin(process, thread).unwrap_or(false)
+        is_lock_call(thread.call) && begin(process, thread).unwrap_or(false)
     }
 
     #[inline(always)]
-    fn wake(process: &mut Process, sleeper: &mut Thread) {
-        let is_release = count_waker(process, sleeper.awaited.lock).unwrap_or(false);
-        table::wake(process, sleeper, is_release.then_some(Release::INSIDE));
-    }
-
-    #[inline(always)]
-    fn switch_in(process: &mut Process, thread: &mut Thread, task: Task, away: u64) {
-        if thread.awaited.source == ID {
-            table::end(process, thread, task, away);
+    fn wake(_: &mut Process, sleeper: &Thread, counts: &mut SleepCounts, release: &mut Release) {
+        if count_waker(counts.shared, sleeper.awaited.lock) == Some(true) {
+            release.stacks = Stacks::Inside;
         }
     }
+}
+
+#[inline(always)]
+fn is_lock_call(call: i32) -> bool {
+    (call as u32 == SEMOP.load()) | (call as u32 == SEMTIMEDOP.load())
 }
 
 #[inline(always)]
@@ -85,23 +79,19 @@ fn begin(process: &mut Process, thread: &mut Thread) -> Option<bool> {
     if slept_on[0] != lock {
         *slept_on = [lock, slept_on[0]];
     }
-    if wakes(totals.shared).is_some_and(|wakes| wakes.is_handed_on()) {
-        following::add_sleeper(process, thread, totals);
-    } else {
-        thread.awaited.is_lock = 0;
-    }
-    Some(table::begin(totals, thread))
+    let is_lock = wakes(totals.shared).is_some_and(|wakes| wakes.is_handed_on());
+    thread.awaited.is_lock = is_lock.into();
+    Some(sleeps::begin(process, thread, totals, 0, false))
 }
 
-/// The current task wakes a sleeper of `process`. Returns whether it has let go of a lock.
+/// The current task wakes a sleeper. Returns whether it has let go of a lock.
 #[inline(never)]
-fn count_waker(process: &Process, lock: u64) -> Option<bool> {
+fn count_waker(semaphore: SharedLock, lock: u64) -> Option<bool> {
     let (task, registers) = (Task::current(), Registers::current());
     let is_its_set = registers.argument::<0>() as u32 == set_in(lock);
     // With `SEM_UNDO`, a process lets go as it exits.
-    ((SysvSemaphores::is_lock_call(registers.call()) & is_its_set) | task.is_exiting())
-        .then_some(())?;
-    let semaphore = table::counts(process, lock)?.shared;
+    ((is_lock_call(registers.call()) & is_its_set) | task.is_exiting()).then_some(())?;
+
     let wakes = wakes(semaphore).or_else(|| {
         let _ = SEMAPHORES.insert(semaphore, maps::blank::<Wakes>()?, BPF_NOEXIST.into());
         wakes(semaphore)

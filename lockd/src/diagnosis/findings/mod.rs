@@ -74,15 +74,10 @@ pub fn find(
 }
 
 fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
-    let longest_wait = sides
-        .iter()
-        .map(|side| side.total.longest_wait_seconds())
-        .fold(0.0, f64::max);
-    let lost = sides
-        .iter()
-        .map(|side| side.recent.stats.seconds_lost())
-        .sum::<f64>()
-        .max(longest_wait);
+    let sum = |of: fn(&Recent) -> f64| sides.iter().map(|side| of(side.recent)).sum::<f64>();
+    let all_lost = sum(|recent| recent.stats.seconds_lost().max(seconds(recent.standing_ns)));
+    // An estimate must pass a threshold by more than chance would.
+    let certain = 1.0 - 2.0 * sum(|recent| recent.variance).sqrt() / all_lost;
     let active = sides
         .iter()
         .map(|side| seconds(side.recent.active_ns))
@@ -93,11 +88,12 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         && side.total.labels.kind.guards == Guards::Unknown
     {
         let least = least.max(thresholds.min_share * seconds(side.cpu_ns.unwrap_or(0)));
-        return Vec::from_iter((lost >= least).then(|| wording::spin_loop(side)));
+        return Vec::from_iter((all_lost * certain >= least).then(|| wording::spin_loop(side)));
     }
     if let Some(side) = stuck(sides, thresholds) {
-        let waited = seconds(side.recent.standstill.waited_ns);
-        let mut finding = wording::finding(Problem::StuckLock, side, waited, lost.max(waited));
+        let waited = sum(|recent| seconds(recent.standing_ns))
+            .max(seconds(side.recent.standstill.waited_ns));
+        let mut finding = wording::finding(Problem::StuckLock, side, waited, all_lost.max(waited));
         let others = sides.iter().filter(|other| !std::ptr::eq(*other, side));
         let others =
             others.filter(|other| stuck(std::slice::from_ref(other), thresholds).is_some());
@@ -106,23 +102,15 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
             .extend(others.filter_map(wording::other_side));
         return vec![finding];
     }
+    // The waiting whose holders have been seen stands for the rest, but not for that in a hold under way.
+    let standing = sum(|recent| seconds(recent.standing_ns)).min(all_lost);
+    let moving = all_lost - standing;
+    let lost = Some(moving - sum(|recent| seconds(recent.unexplained_ns)))
+        .filter(|&seen| seen > 0.0)
+        .unwrap_or(moving);
     let mut parts = by_holders(sides, lost);
-    let mut rest = lost - parts.iter().map(|part| part.2).sum::<f64>();
+    let rest = lost - parts.iter().map(|part| part.2).sum::<f64>();
 
-    if let Some(writers) = starved_writers(sides, thresholds) {
-        // Whatever the readers were doing, the writer would not have waited so long under a fair lock.
-        let starved = writers
-            .recent
-            .stats
-            .seconds_lost()
-            .max(writers.total.longest_wait_seconds())
-            .min(lost);
-        parts
-            .iter_mut()
-            .for_each(|part| part.2 *= 1.0 - starved / lost);
-        rest *= 1.0 - starved / lost;
-        parts.push((Problem::WriterStarved, writers, starved));
-    }
     let Some(worst) = sides.iter().max_by(|a, b| {
         a.recent
             .stats
@@ -144,7 +132,8 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         .map(late)
         .sum::<f64>()
         .min(rest - stalled - long);
-    let time_held = |side: &&Case| LongHolds::of(side.recent).seconds;
+    let time_held =
+        |side: &&Case| LongHolds::of(side.recent).seconds + seconds(side.recent.standing_ns);
     let holding = sides
         .iter()
         .max_by(|a, b| time_held(a).total_cmp(&time_held(b)));
@@ -154,7 +143,19 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         (Problem::Contention, worst, rest - stalled - long),
     ]);
 
-    let least = least.max(thresholds.min_share * lost);
+    for part in &mut parts {
+        part.2 = part.2 * moving / lost.max(f64::MIN_POSITIVE)
+            + standing * f64::from(part.0 == Problem::LongHold);
+    }
+    if let Some(writers) = starved_writers(sides, thresholds) {
+        // Whatever the readers were doing, the writer would not have waited so long under a fair lock.
+        let starved = writers.recent.stats.seconds_lost().min(all_lost);
+        parts
+            .iter_mut()
+            .for_each(|part| part.2 *= 1.0 - starved / all_lost);
+        parts.push((Problem::WriterStarved, writers, starved));
+    }
+    let least = least.max(thresholds.min_share * all_lost);
     // Every thread that wakes in an interpreter queues for a moment, however idle the program is.
     let least_for = |problem| match (worst.total.labels.kind.guards, problem) {
         (
@@ -165,8 +166,8 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     };
     parts
         .into_iter()
-        .filter(|part| part.2 >= least_for(part.0))
-        .map(|(problem, side, seconds)| wording::finding(problem, side, seconds, lost))
+        .filter(|part| part.2 >= least_for(part.0) && all_lost * certain >= least_for(part.0))
+        .map(|(problem, side, seconds)| wording::finding(problem, side, seconds, all_lost))
         .collect()
 }
 

@@ -43,6 +43,9 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
         stats,
         active_ns: 10 * SECOND,
         standstill: Default::default(),
+        standing_ns: 0,
+        unexplained_ns: 0,
+        variance: 0.0,
         clues: Default::default(),
     }
 }
@@ -56,7 +59,8 @@ fn total_of(side: &Recent) -> Lock {
     Lock {
         labels: side.labels.clone(),
         stats: side.stats,
-        is_estimated: false,
+        error: None,
+        waiters: Some(0),
         longest_wait_ns: 0,
         longest_wait_is_lower_bound: false,
         longest_hold_ns: None,

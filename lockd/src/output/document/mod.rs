@@ -70,7 +70,13 @@ pub struct Health {
     /// The share of the host's CPU time that it may take, if that is bounded.
     #[serde(default)]
     pub cpu_budget: Option<f64>,
-    /// The services that are sampled to keep to that, each with the share of the time that it is watched.
+    /// It has lately taken more than that.
+    #[serde(default)]
+    pub over_budget: bool,
+    /// Under a budget: the mean time between two surveys.
+    #[serde(default)]
+    pub survey_period_seconds: Option<f64>,
+    /// The services whose waiting is surveyed, each with the share of the time that it has lately been traced.
     #[serde(default)]
     pub sampled: BTreeMap<String, f64>,
     /// What the budget is a share of.
@@ -99,13 +105,23 @@ pub struct Lock {
     pub service: String,
     pub lock: String,
     pub kind: String,
-    /// Some of its figures were counted by sample, to keep to the CPU budget.
+    /// Some of its figures come from the survey, to keep to the CPU budget.
     #[serde(default)]
     pub estimated: bool,
     pub acquisitions: Option<u64>,
     pub contentions: u64,
     pub timeouts: Option<u64>,
+    /// Of the waits that have ended.
     pub wait_seconds: f64,
+    /// The same with those under way. Older daemons have none.
+    #[serde(default)]
+    pub waiting_seconds: Option<f64>,
+    /// If that is an estimate: by how much it may be off, at two standard errors.
+    #[serde(default)]
+    pub waiting_seconds_error: Option<f64>,
+    /// How many threads or tasks wait now.
+    #[serde(default)]
+    pub waiters: Option<u64>,
     pub hold_seconds_mean: Option<f64>,
     pub spin_seconds: Option<f64>,
     pub holder_preemptions: Option<u64>,
@@ -163,10 +179,11 @@ impl Lock {
         (!self.is_unclassified()).then(|| self.seconds_lost())
     }
 
-    /// The time that threads lost to it. Spin can be the greater, since it includes waits that
-    /// have not ended.
+    /// The time that threads have lost to it. An older daemon's report has only that of the waits which have
+    /// ended, and the spin of all.
     pub fn seconds_lost(&self) -> f64 {
-        self.wait_seconds.max(self.spin_seconds.unwrap_or(0.0))
+        let older = || self.wait_seconds.max(self.spin_seconds.unwrap_or(0.0));
+        self.waiting_seconds.unwrap_or_else(older)
     }
 }
 

@@ -35,7 +35,19 @@ pub static HISTOGRAMS: [Histograms; 2] = [
     },
 ];
 
-pub static OF_LOCKS: [Family<Lock>; 11] = [
+pub static OF_LOCKS: [Family<Lock>; 13] = [
+    Family {
+        name: "lockd_waiting_seconds_total",
+        kind: COUNTER,
+        help: "Time spent waiting, with that of the waits under way.",
+        samples: |lock| one(lock, counter, lock.waiting_seconds),
+    },
+    Family {
+        name: "lockd_waiters",
+        kind: GAUGE,
+        help: "Threads or tasks that wait now.",
+        samples: |lock| one(lock, gauge, lock.waiters.map(|waiters| waiters as f64)),
+    },
     Family {
         name: "lockd_acquisitions_total",
         kind: COUNTER,
@@ -107,7 +119,7 @@ pub static OF_LOCKS: [Family<Lock>; 11] = [
     },
 ];
 
-pub static OF_HEALTH: [Family<Health>; 15] = [
+pub static OF_HEALTH: [Family<Health>; 17] = [
     Family {
         name: "lockd_dropped_events_total",
         kind: COUNTER,
@@ -176,9 +188,33 @@ pub static OF_HEALTH: [Family<Health>; 15] = [
         samples: |health| Vec::from_iter(health.cpu_budget.map(|share| gauge(&[], share))),
     },
     Family {
+        name: "lockd_cpu_budget_exceeded",
+        kind: GAUGE,
+        help: "1 if lockd cannot keep to that share.",
+        samples: |health| {
+            Vec::from_iter(
+                health
+                    .cpu_budget
+                    .map(|_| gauge(&[], health.over_budget.into())),
+            )
+        },
+    },
+    Family {
+        name: "lockd_survey_period_seconds",
+        kind: GAUGE,
+        help: "The mean time between two looks at every thread.",
+        samples: |health| {
+            Vec::from_iter(
+                health
+                    .survey_period_seconds
+                    .map(|period| gauge(&[], period)),
+            )
+        },
+    },
+    Family {
         name: "lockd_sampling_ratio",
         kind: GAUGE,
-        help: "The share of the time that a sampled service is watched. Its figures are estimates.",
+        help: "The share of the time that a surveyed service has lately been traced. Its figures are estimates.",
         samples: |health| by_label("service", gauge, &health.sampled),
     },
     Family {

@@ -37,11 +37,6 @@ impl List {
         list
     }
 
-    /// Whether a thread of the process may be waiting.
-    pub fn is_blocked(&self, pid: u32) -> bool {
-        (self.waiters.iter()).any(|(waiter, _)| waiter.is_none_or(|waiter| waiter == pid))
-    }
-
     /// The number of the lock that the process waits for, if it is just one, and who holds that.
     pub fn blocker_of(&self, pid: u32) -> Option<(u64, u32)> {
         let mut own = self
@@ -67,6 +62,5 @@ mod tests {
         );
         let blockers = [70, 71, 72].map(|pid| list.blocker_of(pid));
         assert_eq!(blockers, [None, Some((2, 70)), Some((2, 70))]);
-        assert!(list.is_blocked(72) && !list.is_blocked(70));
     }
 }

@@ -2,26 +2,23 @@
 
 mod list;
 
-use std::fs;
-
 use lockd_common::polled::is_polled;
-use lockd_common::sleeps::SleepCounts;
-use lockd_common::sources::file_lock::{self as kernel, ID, WAITING_COMMANDS};
+use lockd_common::sleeps::{SleepCounts, source_of};
+use lockd_common::sources::file_lock::{self as kernel, ID};
+use lockd_common::survey::Sighting;
 
 use self::list::List;
 use super::context::Context;
-use super::sleeps::{self, Locks, Occasion, SleepSource};
-use super::source::Definition;
-use crate::bpf::events::Origin;
+use super::polled;
+use super::sleeps::{self, Locks, SleepSource, Sleeper};
+use super::source::{Definition, Notice};
+use super::survey::{ByKernel, Explain, Explained};
 use crate::bpf::{Programs, Reach};
 use crate::model::clock::SECOND;
 use crate::model::text::mask;
-use crate::model::{Fact, Guards, Hold, Holder, Kind, LockClass, LockId, Wait};
-use crate::process::threads::{self, SystemCall};
-use crate::process::{mappings, procfs};
-
-/// Sets the key of a descriptor apart from that of a file.
-const BY_DESCRIPTOR: u64 = 1 << 54;
+use crate::model::{Fact, Guards, Hold, Holder, Kind, LockId, Trace, Wait};
+use crate::process::memory::Memory;
+use crate::process::{procfs, threads};
 
 const POLLED_CURE: &str = "Do the slow work before taking the file's lock, or give each user a file of its own. \
     Its waiters nap between tries, and sleep on after it is free: let them block in flock or fcntl instead. \
@@ -43,6 +40,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: Some(|| Box::new(Explainer)),
     capacities: |_| Vec::new(),
     start: |_| Ok(SleepSource::start(ID, FileLocks::default())),
 };
@@ -54,17 +52,20 @@ struct FileLocks {
 }
 
 impl Locks for FileLocks {
-    /// The name of the file.
-    type Clue = String;
+    type Clue = ();
+
+    fn clue_from(&mut self, _: &mut Context, _: u64, _: &Trace) -> Option<()> {
+        Some(())
+    }
 
     fn identify(
         &self,
         _: &Context,
         key: u64,
         counts: &SleepCounts,
-        name: Option<&String>,
+        _: Option<&()>,
     ) -> Option<(String, Kind)> {
-        let name = sleeps::file_name(counts).or(name.cloned());
+        let name = sleeps::file_name(counts);
         let label = if kernel::is_fcntl(key) {
             "fcntl_lock"
         } else {
@@ -80,58 +81,50 @@ impl Locks for FileLocks {
         Some((name.unwrap_or_else(|| "unknown".into()), kind))
     }
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
-        let (pid, mut adopted) = (cx.pid(), Vec::new());
-        if occasion != Occasion::Attach(Origin::Running)
-            || !cx.is_selected()
-            || !List::read().is_blocked(pid)
-        {
-            return adopted;
-        }
-        for (outer, task) in threads::all(pid) {
-            let Some(sleeper) = threads::sleeper(pid, outer, move |call, _| awaited(pid, call))
-            else {
-                continue;
-            };
-            let (key, name) = sleeper.waits_for;
-            if cx.bpf.assume_asleep(cx.image(), task.tid, key) {
-                let trace = cx.unwind(sleeper.registers, &sleeper.stack);
-                let (tid, class) = (task.tid, LockClass { source: ID, key });
-                let since = cx.image().since;
-                cx.say(Fact::FoundAsleep {
+    fn notice(&mut self, notice: Notice) {
+        self.list.take_if(|_| matches!(notice, Notice::Round(_)));
+    }
+
+    fn say_waits(
+        &mut self,
+        cx: &mut Context,
+        waits: Vec<Wait>,
+        _: &dyn Fn(Sleeper) -> Option<Wait>,
+    ) {
+        for mut wait in waits {
+            if wait.age_ns >= SECOND
+                && let Some((number, holder)) = self
+                    .list
+                    .get_or_insert_with(List::read)
+                    .blocker_of(cx.pid())
+                && let Some(tid) = only_thread(holder, cx.pid())
+            {
+                wait.lock = LockId::Listed(number);
+                let (class, lock, age_ns) = (wait.class, wait.lock, 0);
+                cx.say(Fact::Holding(Hold {
                     tid,
                     class,
-                    since,
-                    trace,
-                });
-                adopted.push((key, name));
+                    lock,
+                    age_ns,
+                }));
             }
+            cx.say(Fact::Waiting(wait));
         }
-        adopted
     }
+}
 
-    fn begin_round(&mut self) {
-        self.list = None;
-    }
+#[derive(Clone)]
+struct Explainer;
 
-    fn say_waiting(&mut self, cx: &mut Context, mut wait: Wait) {
-        if wait.age_ns >= SECOND
-            && let Some((number, holder)) = self
-                .list
-                .get_or_insert_with(List::read)
-                .blocker_of(cx.pid())
-            && let Some(tid) = only_thread(holder, cx.pid())
-        {
-            wait.lock = LockId::Listed(number);
-            let (class, lock, age_ns) = (wait.class, wait.lock, 0);
-            cx.say(Fact::Holding(Hold {
-                tid,
-                class,
-                lock,
-                age_ns,
-            }));
+impl Explain for Explainer {
+    fn explain(&mut self, thread: &Sighting, memory: &Memory) -> Explained {
+        match thread.grants {
+            0 => ByKernel(ID).explain(thread, memory),
+            _ if source_of(thread.awaited) == ID && polled::is_short_nap(thread, memory) => {
+                polled::wait(thread)
+            }
+            _ => Explained::Not,
         }
-        cx.say(Fact::Waiting(wait));
     }
 }
 
@@ -143,14 +136,4 @@ fn only_thread(pid: u32, waiter: u32) -> Option<u32> {
     procfs::own_pid(pid)
         .filter(|_| is_known)
         .map(|tid| tid as u32)
-}
-
-/// The key and the name of the file lock that a call waits for.
-fn awaited(pid: u32, call: &SystemCall) -> Option<(u64, String)> {
-    let [descriptor, command, ..] = call.arguments.map(|argument| argument as u32);
-    let is_fcntl = call.number == libc::SYS_fcntl && WAITING_COMMANDS.contains(&command);
-    (is_fcntl || call.number == libc::SYS_flock).then_some(())?;
-    let path = fs::read_link(format!("/proc/{pid}/fd/{descriptor}")).ok()?;
-    let key = kernel::key(BY_DESCRIPTOR | u64::from(descriptor), is_fcntl);
-    Some((key, mask::file(mappings::file_name(&path).as_bytes())))
 }

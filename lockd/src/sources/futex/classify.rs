@@ -1,12 +1,11 @@
 //! Decides what a futex is: a lock, an idle wait, or something that cannot be told.
 
-use lockd_common::scheduling::HolderCounts;
 use lockd_common::sources::futex::{FutexCounts, Shape};
 
 use super::kinds::FutexKind::{self, *};
+use crate::model::Role;
 use crate::model::rules::names;
 use crate::model::stats::Stats;
-use crate::model::{Kind, Role};
 
 /// What a sleeper's stack says. A later variant outweighs an earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -207,34 +206,16 @@ pub fn is_woken_by_peers(counts: &FutexCounts) -> bool {
 }
 
 impl Verdict {
-    /// The kernel programs do not follow the owner of a lock that processes share.
-    fn follows_owner(self, counts: &FutexCounts) -> bool {
-        self.names_owner && counts.sleeps.shared.inode == 0
-    }
-
-    /// Whether its holders are seen only as they let go.
-    pub fn is_ownerless(self, counts: &FutexCounts) -> bool {
-        self.kind != Unclassified && !self.follows_owner(counts)
-    }
-
-    pub fn described(self, counts: &FutexCounts) -> Kind {
-        self.kind.described(self.follows_owner(counts))
+    pub fn is_lock(self) -> bool {
+        self.kind != Unclassified
     }
 
     pub fn stats(self, counts: &FutexCounts) -> Stats {
         let by_release = Stats::of_sleeps(&counts.sleeps);
-        let holders = if self.follows_owner(counts) {
-            (counts.owners_seen > 0).then_some(HolderCounts {
-                waiting_on_quota_ns: counts.sleeps.releasers.waiting_on_quota_ns,
-                ..counts.holders
-            })
-        } else {
-            // Of several readers, only the last wakes anyone. Only a writer keeps readers waiting.
-            let role = self.described(counts).role;
-            by_release
-                .holders
-                .filter(|_| matches!(role, Role::Exclusive | Role::Reader))
-        };
+        // Of several readers, only the last wakes anyone. Only a writer keeps readers waiting, or is named as owner.
+        let has_one_holder = self.names_owner
+            || matches!(self.kind.described().role, Role::Exclusive | Role::Reader);
+        let holders = by_release.holders.filter(|_| has_one_holder);
         Stats {
             holders,
             contended_holds: by_release

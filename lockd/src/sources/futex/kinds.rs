@@ -59,11 +59,11 @@ impl FutexKind {
         matches!(self, Self::PthreadRwlockRead | Self::PthreadRwlockWrite)
     }
 
-    pub fn described(self, names_owner: bool) -> Kind {
-        let holder = match self {
-            Self::Unclassified => Holder::Unseen,
-            _ if names_owner => Holder::Followed,
-            _ => Holder::AtRelease,
+    pub fn described(self) -> Kind {
+        let holder = if self == Self::Unclassified {
+            Holder::Unseen
+        } else {
+            Holder::AtRelease
         };
         Kind {
             label: self.label().into(),

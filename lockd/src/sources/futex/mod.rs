@@ -4,6 +4,7 @@
 //! the idle waits, by the stacks of their first sleepers and by how they behave.
 
 mod classify;
+mod explain;
 mod kinds;
 mod process;
 mod tracked;
@@ -14,15 +15,12 @@ use anyhow::Result;
 use lockd_common::process::Image;
 use lockd_common::sources::futex::{self as kernel, Futex, ID};
 
-#[cfg(test)]
-pub use self::process::futex_call;
 use self::process::{Futexes, Maps};
 use super::context::{Context, Scan};
-use super::sleeps::{Listed, Round};
-use super::source::{Definition, End, Reading, Source};
+use super::sleeps::Listed;
+use super::source::{Definition, End, News, Notice, Reading, Source, Status};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table};
-use crate::model::Trace;
 use crate::model::losses::Reason;
 
 const CONTROL: &str = "futex_control";
@@ -44,10 +42,8 @@ pub static DEFINITION: Definition = Definition {
         },
         globals: |limits| vec![("FUTEX_SHARE", limits.futexes.div_ceil(2))],
     },
-    losses: &[
-        (&TOO_MANY_FUTEXES, Some(kernel::TOO_MANY_FUTEXES)),
-        (&HOLDER_NOT_FOLLOWED, Some(kernel::OWNER_NOT_FOLLOWED)),
-    ],
+    losses: &[(&TOO_MANY_FUTEXES, Some(kernel::TOO_MANY_FUTEXES))],
+    explainer: Some(|| Box::new(explain::Futexes)),
     capacities: |limits| vec![("futexes", limits.futexes)],
     start,
 };
@@ -58,11 +54,6 @@ static TOO_MANY_FUTEXES: Reason = Reason::harmful(
     "Their waiting is missing; raise limits.futexes.",
 )
 .hiding_waits();
-static HOLDER_NOT_FOLLOWED: Reason = Reason::harmful(
-    "holder_not_followed",
-    "Times that a lock's holder could not be followed",
-    "Holders' time off a CPU is too low.",
-);
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let maps = Maps {
@@ -98,29 +89,24 @@ impl FutexSource {
 }
 
 impl Source for FutexSource {
-    fn attach(&mut self, cx: &mut Context, origin: Origin, _: &mut Scan) -> u64 {
-        if origin == Origin::Running && cx.is_selected() {
-            let (futexes, maps) = self.futexes_of(cx);
-            futexes.adopt_sleepers(cx, maps);
-        }
+    fn attach(&mut self, _: &mut Context, _: Origin, _: &mut Scan) -> u64 {
         0
     }
 
-    fn waiter_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
-        let (futexes, maps) = self.futexes_of(cx);
-        futexes.learn_from(cx.image(), maps, Futex(key), trace);
-    }
-
-    fn waker_seen(&mut self, cx: &mut Context, key: u64, trace: &Trace) {
-        self.futexes_of(cx).0.woken_from(Futex(key), trace);
-    }
-
-    fn begin_round(&mut self, round: &Round) {
-        self.listed = round.list(ID, self.maps.futexes.keys());
+    fn hear(&mut self, cx: &mut Context, news: News) {
+        match news {
+            News::Waiter(key, trace) => {
+                let (futexes, maps) = self.futexes_of(cx);
+                futexes.learn_from(cx.image(), maps, Futex(key), trace);
+            }
+            News::Waker(key, trace) => self.futexes_of(cx).0.woken_from(Futex(key), trace),
+            _ => {}
+        }
     }
 
     fn read(&mut self, cx: &mut Context, _: Reading) -> bool {
-        if let Some(listed) = self.listed.remove(&cx.image()) {
+        let listed = Listed::take(&mut self.listed, cx, ID);
+        if !listed.locks.is_empty() {
             let (futexes, maps) = self.futexes_of(cx);
             futexes.read(cx, maps, &listed);
         }
@@ -132,12 +118,21 @@ impl Source for FutexSource {
         futexes.close(cx, &mut self.maps);
     }
 
-    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool) {
-        self.maps.futexes.retain(|key| !is_orphan(key.image));
-        self.maps.users.retain(|&image| !is_orphan(image));
+    fn notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::Round(round) => self.listed = round.list(ID, self.maps.futexes.keys()),
+            Notice::Orphans(is_orphan) => {
+                self.maps.futexes.retain(|key| !is_orphan(key.image));
+                self.maps.users.retain(|&image| !is_orphan(image));
+            }
+            _ => {}
+        }
     }
 
-    fn entries(&self) -> Vec<(&'static str, u64)> {
-        vec![("futexes", self.maps.futexes.fill().entries)]
+    fn status(&self) -> Status {
+        Status {
+            entries: vec![("futexes", self.maps.futexes.fill().entries)],
+            ..Status::default()
+        }
     }
 }

@@ -1,19 +1,15 @@
 //! The futexes of one image.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use lockd_common::process::{Image, LockKey};
-use lockd_common::sleeps::NAMING_SAMPLES;
-use lockd_common::sources::futex::{
-    ASSUME_SLEEPING, Call, Futex, FutexCounts, MARK_OWNERLESS, ProcessState, WAIT_CALL, WAITV_CALL,
-    owner_in,
-};
+use lockd_common::sources::futex::{Futex, FutexCounts, ID, MARK_LOCK, ProcessState, owner_in};
 
+use super::classify::Verdict;
 use super::tracked::{SharedNames, Tracked, class_of};
 use crate::bpf::{Control, Table};
 use crate::model::{Fact, Hold, Trace, Wait};
-use crate::process::memory::{self, Memory};
-use crate::process::threads::{self, SystemCall};
+use crate::process::memory;
 use crate::sources::context::Context;
 use crate::sources::sleeps::{Listed, Sleeper};
 
@@ -39,11 +35,10 @@ impl Futexes {
         let tracked = self.tracked.entry(futex).or_default();
         if tracked.learn_from(trace)
             && let Some(counts) = maps.futexes.get(key(image, futex))
-            && (tracked.verdict(futex, &counts))
-                .is_some_and(|verdict| verdict.is_ownerless(&counts))
+            && (tracked.verdict(futex, &counts)).is_some_and(Verdict::is_lock)
         {
             // So that the kernel need not wait until its behaviour shows that.
-            maps.control.request(MARK_OWNERLESS, image, &[0, futex.0]);
+            maps.control.request(MARK_LOCK, image, &[futex.0]);
         }
     }
 
@@ -65,48 +60,26 @@ impl Futexes {
         }
     }
 
-    /// A thread that sleeps already passes no switch until its wait ends, if it ever does.
-    pub fn adopt_sleepers(&mut self, cx: &mut Context, maps: &mut Maps) {
-        let mut sleepers: HashMap<Futex, u64> = HashMap::new();
-        for (outer, task) in threads::all(cx.pid()) {
-            let Some(sleeper) = threads::sleeper(cx.pid(), outer, futex_of) else {
-                continue;
-            };
-            let (futex, word) = sleeper.waits_for;
-            let values = [task.tid.into(), futex.0, word];
-            // The kernel refuses one whose wait an earlier source has explained.
-            if maps.control.request(ASSUME_SLEEPING, cx.image(), &values) == 0 {
-                continue;
-            }
-            let seen = sleepers.entry(futex).or_default();
-            *seen += 1;
-            if futex.shape().suggests_lock() || *seen <= NAMING_SAMPLES {
-                let trace = cx.unwind(sleeper.registers, &sleeper.stack);
-                self.learn_from(cx.image(), maps, futex, &trace);
-                cx.say(Fact::FoundAsleep {
-                    tid: task.tid,
-                    class: class_of(futex),
-                    since: cx.image().since,
-                    trace,
-                });
-            }
-        }
-    }
-
     pub fn read(&mut self, cx: &mut Context, maps: &mut Maps, listed: &Listed) {
         for futex in listed.locks.iter().copied().map(Futex) {
             let key = key(cx.image(), futex);
-            let Some(counts) = maps.futexes.get(key) else {
-                continue;
-            };
             let tracked = self.tracked.entry(futex).or_default();
-            tracked.count(cx, &mut maps.names, futex, &counts);
+            let traced = maps.futexes.get(key);
+            let counts = tracked.count(cx, &mut maps.names, futex, traced, false);
+            if traced
+                .is_some_and(|traced| traced.is_lock == 0 && !traced.may_be_lock(futex.shape()))
+                && tracked.as_lock().is_some()
+            {
+                maps.control.request(MARK_LOCK, key.image, &[futex.0]);
+            }
             // Right after the reading, so that next to nothing can happen unread.
-            if tracked.activity.is_quiet() {
-                maps.futexes.remove(key);
+            if counts.is_none() || tracked.activity.is_quiet() {
                 self.tracked.remove(&futex);
-                self.evicted += 1;
-                maps.evicted.set(key.image, self.evicted);
+                if traced.is_some() {
+                    maps.futexes.remove(key);
+                    self.evicted += 1;
+                    maps.evicted.set(key.image, self.evicted);
+                }
                 cx.say(Fact::Forgotten(class_of(futex)));
             }
         }
@@ -120,6 +93,7 @@ impl Futexes {
             let futex = Futex(sleeper.lock);
             if let Some(tracked) = self.tracked.get(&futex)
                 && let Some(verdict) = tracked.as_lock()
+                && tracked.activity.goes_on(cx, &sleeper)
                 && let Some(wait) = tracked.activity.wait(class_of(futex), sleeper)
             {
                 cx.say(Fact::Waiting(wait));
@@ -147,55 +121,33 @@ impl Futexes {
 
     pub fn close(mut self, cx: &mut Context, maps: &mut Maps) {
         let image = cx.image();
-        let Some(state) = maps.users.get(image) else {
-            return;
-        };
+        let mut all: HashSet<Futex> = cx.target.ledger.keys(ID).map(Futex).collect();
+        let made = maps.users.get(image).map_or(0, |state| state.futexes);
+        all.extend(self.tracked.keys());
         // Listing the map is costly, and needless if a sample has told of each entry.
-        let all: Vec<Futex> = if self.tracked.len() as u64 + self.evicted >= state.futexes {
-            self.tracked.keys().copied().collect()
-        } else {
+        let is_listed = |futex: &&Futex| maps.futexes.get(key(image, **futex)).is_some();
+        if all.iter().filter(is_listed).count() as u64 + self.evicted < made {
             let keys = maps.futexes.keys().into_iter();
-            keys.filter(|key| key.image == image)
-                .map(|key| Futex(key.lock))
-                .collect()
-        };
+            all.extend(
+                keys.filter(|key| key.image == image)
+                    .map(|key| Futex(key.lock)),
+            );
+        }
         for futex in all {
-            if let Some(counts) = maps.futexes.get(key(image, futex)) {
-                let tracked = self.tracked.entry(futex).or_default();
-                tracked.count(cx, &mut maps.names, futex, &counts);
+            let (tracked, traced) = (
+                self.tracked.entry(futex).or_default(),
+                maps.futexes.get(key(image, futex)),
+            );
+            if let Some(counts) = tracked.count(cx, &mut maps.names, futex, traced, true) {
                 (tracked.activity).say_if_abandoned(cx, class_of(futex), &counts.sleeps);
             }
             maps.futexes.remove(key(image, futex));
         }
-        maps.users.remove(image);
-        maps.evicted.remove(image);
-    }
-}
-
-/// `None` for another system call than `futex`.
-pub fn futex_call(call: &SystemCall) -> Option<Call> {
-    let [address, operation, value, timeout, ..] = call.arguments;
-    (call.number == libc::SYS_futex).then_some(Call {
-        address,
-        operation: operation as u32,
-        value: value as u32,
-        timed: timeout != 0,
-        stack: call.stack_pointer,
-    })
-}
-
-/// With the address in the call. `None` too for a wait that is certain to be idle.
-fn futex_of(call: &SystemCall, memory: &Memory) -> Option<(Futex, u64)> {
-    let ([first, second, _, fourth, fifth, _], stack) = (call.arguments, call.stack_pointer);
-    let call = match call.number as i32 {
-        WAIT_CALL => Call::of_newer(first, second, fourth, fifth != 0, stack),
-        WAITV_CALL => {
-            let field = |index: u64| memory.word(first.wrapping_add(8 * index));
-            Call::of_newer(field(1)?, field(0)?, field(2)?, fourth != 0, stack)
+        if made != 0 {
+            maps.users.remove(image);
+            maps.evicted.remove(image);
         }
-        _ => futex_call(call)?,
-    };
-    Some((call.futex(|address| memory.word(address))?, call.address))
+    }
 }
 
 fn key(image: Image, futex: Futex) -> LockKey {

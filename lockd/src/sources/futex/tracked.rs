@@ -9,10 +9,12 @@ use super::classify::{self, Hint, Verdict};
 use super::kinds::FutexKind;
 use crate::model::rules::names;
 use crate::model::stats::Stats;
-use crate::model::{Clues, Fact, Location, LockClass, Trace};
+use crate::model::{Clues, Fact, Location, LockClass, Trace, clock};
+use crate::process::mappings;
 use crate::process::symbols::AddressSpace;
 use crate::sources::context::Context;
 use crate::sources::sleeps::{self, Activity};
+use crate::sources::survey::Sharing;
 
 /// One of these functions, this near the top of a sleeper's stack, takes a lock.
 const LOCKING: [&str; 6] = [
@@ -55,6 +57,8 @@ pub struct Tracked {
     /// The verdict under which it has been named.
     named: Option<Verdict>,
     pub activity: Activity,
+    /// Where it is in shared memory, if the survey has had to look that up.
+    located: Option<Option<(SharedLock, Vec<u8>)>>,
     /// How many sleeps had begun when another source came to understand the process's runtime.
     pub begun_before_runtime: u64,
 }
@@ -108,17 +112,63 @@ impl Tracked {
         settled.or_else(|| classify::classify(futex.shape(), self.hint, counts))
     }
 
-    /// Takes in a reading, and passes it on unless the futex is idle or another source's.
+    /// Takes in a reading, and passes it on unless the futex is idle or another source's. Returns the counts,
+    /// if the trace or the survey has any. With `is_last`, it is named whether a stack has come or not.
     pub fn count(
+        &mut self,
+        cx: &mut Context,
+        names: &mut SharedNames,
+        futex: Futex,
+        traced: Option<FutexCounts>,
+        is_last: bool,
+    ) -> Option<FutexCounts> {
+        let counts = self.with_survey(cx, futex, traced)?;
+        self.activity
+            .note(cx, class_of(futex), futex.lock(), &counts.sleeps);
+        let awaits_stack = cx.target.ledger.awaits_stack(class_of(futex), clock::now());
+        if self.site.is_some() || !awaits_stack || (is_last && futex.shape().suggests_lock()) {
+            self.say(cx, names, futex, &counts);
+        }
+        Some(counts)
+    }
+
+    /// Adds what the survey knows of how the futex is used, and none of its waiting.
+    fn with_survey(
+        &mut self,
+        cx: &Context,
+        futex: Futex,
+        traced: Option<FutexCounts>,
+    ) -> Option<FutexCounts> {
+        let Some(surveyed) = cx.target.ledger.class(class_of(futex)) else {
+            return traced;
+        };
+        let mut counts = traced.unwrap_or_default();
+        counts.repeats += surveyed.ended.0.saturating_sub(1);
+        counts.owners_sought += surveyed.owners.0;
+        counts.owners_seen += surveyed.owners.1;
+        if counts.is_located == 0 && surveyed.sharing != Sharing::Private {
+            let locate = || mappings::shared_at(cx.pid(), futex.address());
+            if let Some((shared, name)) = self.located.get_or_insert_with(locate) {
+                let room = bytemuck::bytes_of_mut(&mut counts.sleeps.file_name);
+                room.iter_mut()
+                    .take(63)
+                    .zip(name)
+                    .for_each(|(into, byte)| *into = *byte);
+                counts.sleeps.shared = *shared;
+            }
+        }
+        Some(counts)
+    }
+
+    fn say(
         &mut self,
         cx: &mut Context,
         names: &mut SharedNames,
         futex: Futex,
         counts: &FutexCounts,
     ) {
-        self.activity.note(cx, futex.lock(), &counts.sleeps);
         self.verdict = self.verdict(futex, counts);
-        let is_runtimes = cx.target.runtime.is_some() && self.may_be_a_runtimes(counts);
+        let is_runtimes = cx.target.runtime.is_some() && self.may_be_a_runtimes(cx, futex, counts);
         let (covered, class) = (&cx.target.covered, class_of(futex));
         let Some(verdict) = self
             .verdict
@@ -133,7 +183,7 @@ impl Tracked {
             cx.say(Fact::Named {
                 class,
                 name: names.agree_on(counts.sleeps.shared, name),
-                kind: verdict.described(counts),
+                kind: verdict.kind.described(),
                 baseline: &Stats::default(),
             });
         }
@@ -148,7 +198,7 @@ impl Tracked {
     }
 
     /// A runtime's threads sleep on futexes before its source has understood it.
-    fn may_be_a_runtimes(&self, counts: &FutexCounts) -> bool {
+    fn may_be_a_runtimes(&self, cx: &Context, futex: Futex, counts: &FutexCounts) -> bool {
         match self.verdict.map(|verdict| verdict.kind) {
             Some(FutexKind::Unclassified) => {
                 let since = (counts.sleeps.begun).saturating_sub(self.begun_before_runtime);
@@ -157,6 +207,11 @@ impl Tracked {
             _ => {
                 counts.sleeps.ended == self.begun_before_runtime
                     && counts.sleeps.queue.waiters.away == 0
+                    && cx
+                        .target
+                        .ledger
+                        .class(class_of(futex))
+                        .is_none_or(|class| class.ended.0 + class.waiters == 0)
             }
         }
     }

@@ -23,8 +23,6 @@ struct Command {
     program: Arc<Program>,
     started: u64,
     probes: Option<Arc<Probes>>,
-    /// A process of it has had to rest, which takes probes of its own.
-    is_costly: bool,
 }
 
 pub struct Commands {
@@ -70,7 +68,6 @@ impl Commands {
                 program: program.clone(),
                 started: at,
                 probes: None,
-                is_costly: false,
             };
             (self.known).extend((self.known.len() < MOST).then_some((file, command)));
             return None;
@@ -78,7 +75,7 @@ impl Commands {
         command.program = program.clone();
         command.started = command.started.max(at);
         command.probes.take_if(|probes| probes.were_lifted());
-        if command.probes.is_none() && !command.is_costly {
+        if command.probes.is_none() {
             self.templates.set(file, program.template()?);
             command.probes = program.attach(uprobes, Scope::IdleFile);
         }
@@ -90,14 +87,6 @@ impl Commands {
         self.note_start(program, clock::now(), uprobes);
         if let Some(probes) = self.note_start(program, clock::now(), uprobes) {
             probes.wait_until_attached();
-        }
-    }
-
-    /// The probes must not go on costing a process that rests.
-    pub fn note_rest(&mut self, file: ExeKey) {
-        if let Some(command) = self.known.get_mut(&file) {
-            command.is_costly = true;
-            command.probes.take().inspect(|probes| probes.withdraw());
         }
     }
 

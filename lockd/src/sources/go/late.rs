@@ -10,7 +10,7 @@ use crate::sources::context::Context;
 
 pub static PROBED_LATE: Reason = Reason::harmful(
     "go_probed_late",
-    "Times that a Go process ran before its probes were on",
+    "Times that a Go process ran before lockd could see its locks",
     "Waits that had ended by then are missing.",
 );
 pub static TOO_BRIEF: Reason = Reason::harmful(
@@ -40,7 +40,8 @@ impl Go {
         let unprobed_until = probed_since.map_or(ended, |since| since.min(ended));
         let unprobed_ns = unprobed_until.checked_sub(image.since)?;
         cx.say(Fact::Dropped(&PROBED_LATE, (!is_counted).into()));
-        if (self.missed).add(&cx.target.service, (image.since, ended), unprobed_ns) {
+        let (life, weight) = ((image.since, ended), end.map_or(1, |end| end.weight));
+        if (self.missed).add(&cx.target.service, life, unprobed_ns.saturating_mul(weight)) {
             cx.say(Fact::Dropped(&TOO_BRIEF, 1));
         }
         Some(())

@@ -1,7 +1,8 @@
-//! Go's `sync.Mutex` and `sync.RWMutex`, by three uprobes in the runtime's semaphores.
+//! Go's `sync.Mutex` and `sync.RWMutex`, in the runtime's semaphores. The trace has three uprobes there, and the
+//! survey reads their table.
 
 mod commands;
-mod duty;
+mod explain;
 mod late;
 mod missed;
 mod naming;
@@ -11,7 +12,6 @@ pub mod program;
 mod table;
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use anyhow::Result;
@@ -21,7 +21,6 @@ use lockd_common::sleeps::SleepCounts;
 use lockd_common::sources::go::{self as kernel, ABANDON_WAITER, End, ID, Waiter, id_of};
 
 use self::commands::Commands;
-use self::duty::Estimate;
 use self::late::{PROBED_LATE, TOO_BRIEF};
 use self::missed::Missed;
 use self::naming::Names;
@@ -30,14 +29,13 @@ use self::program::Program;
 use super::context::Context;
 use super::runtime::{self, Recognition, Runtimes};
 use super::sleeps::{Locks, Occasion, SleepSource, Sleeper};
-use super::source::{Definition, RawStack, Source};
+use super::source::{Definition, Notice, RawStack, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::uprobes::{self, Uprobes};
 use crate::bpf::{Object, Programs, Reach, Table, lru_entries};
 use crate::model::clock::{self, SECOND};
 use crate::model::losses::Reason;
-use crate::model::stats::Stats;
-use crate::model::{Fact, Kind, Trace, Unseen};
+use crate::model::{Fact, Kind, Trace, Unseen, Wait};
 use crate::process::file::File;
 use crate::process::mappings;
 use crate::process::symbols::{Binary, ByFile};
@@ -46,6 +44,8 @@ const UPROBE: &str = "go_semaphore";
 const CONTROL: &str = "go_control";
 /// An image that has not been heard of after so long has been turned away.
 const HEARD_WITHIN_NS: u64 = 30 * SECOND;
+/// In one reading of one process.
+const MOST_STACKS_READ: usize = 32;
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -62,16 +62,17 @@ pub static DEFINITION: Definition = Definition {
                 ("GO_ENDS", lru_entries(4096)),
                 ("GO_WAITERS", limits.threads),
                 ("GO_HISTORIES", lru_entries(1024)),
+                ("GO_UNTICKED", lru_entries(1024)),
             ]
         },
         globals: |limits| vec![("GO_WAITER_SHARE", limits.threads_per_process())],
     },
     losses: &[
         (&TOO_MANY_GOROUTINES, Some(kernel::TOO_MANY_WAITERS)),
-        (&PROBES_RESTED, None),
-        (&PROBED_LATE, None),
+        (&PROBED_LATE, Some(kernel::NEVER_ANNOUNCED)),
         (&TOO_BRIEF, None),
     ],
+    explainer: None,
     capacities: |_| Vec::new(),
     start,
 };
@@ -82,11 +83,6 @@ static TOO_MANY_GOROUTINES: Reason = Reason::harmful(
     "Their waiting is missing; raise limits.threads.",
 )
 .hiding_waits();
-static PROBES_RESTED: Reason = Reason::harmful(
-    "go_probes_rested",
-    "Times that a Go program's probes were taken off, to bound their cost",
-    "Its figures are estimates, from the times that they were on.",
-);
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let kernel = Kernel {
@@ -105,6 +101,7 @@ fn start(object: &mut Object) -> Result<Box<dyn Source>> {
         files: ByFile::default(),
         missed: Missed::default(),
         listed: None,
+        names: HashMap::new(),
     };
     Ok(SleepSource::start(ID, go))
 }
@@ -124,12 +121,8 @@ struct Go {
     missed: Missed,
     /// The kernel's waiters by goroutine, if they have been needed in this round.
     listed: Option<HashMap<Image, Vec<(u64, Waiter)>>>,
-}
-
-struct Clue {
-    name: String,
-    kind: Kind,
-    estimate: Estimate,
+    /// Of the locks whose waiters were found parked, and so have sent no stack.
+    names: HashMap<LockKey, (String, Kind)>,
 }
 
 fn unseen(what: impl std::fmt::Display) -> Unseen {
@@ -178,7 +171,8 @@ impl Go {
         let (program, bias) = recognised.or_else(|| self.enrolled(cx.image()))?;
         let is_new = self.started.contains(&cx.image());
         let mut process = GoProcess::new(cx, program.clone(), bias, is_new);
-        let is_command = is_new && process.is_executable(cx) && is_launcher(cx);
+        let is_command =
+            is_new && !cx.target.is_surveyed && process.is_executable(cx) && is_launcher(cx);
         let shared = is_command
             .then(|| (self.commands).note_start(&program, cx.image().since, &self.kernel.uprobes));
         process.enrol(cx, &mut self.kernel, shared.flatten());
@@ -187,6 +181,7 @@ impl Go {
             ..Walk::default()
         };
         runtime::start(cx, ID, walk);
+        cx.explain_by(ID, process.explainer.clone());
         self.images.insert(cx.image(), (process, Names::default()));
         Some(())
     }
@@ -203,6 +198,10 @@ impl Go {
     fn tend(&mut self, cx: &mut Context, occasion: Occasion) -> Option<()> {
         let (process, _) = self.images.get_mut(&cx.image())?;
         process.probe(cx, &self.kernel);
+        if !cx.target.is_traced && process.unprobe(cx, &self.kernel) {
+            self.check_waiters(cx);
+        }
+        let (process, _) = self.images.get_mut(&cx.image())?;
         (occasion == Occasion::Reading).then_some(())?;
         if process.is_unprobed(cx) && cx.is_alive() {
             let unseen = unseen("a Go program that it cannot probe");
@@ -210,15 +209,9 @@ impl Go {
         }
         if process.check_probes(cx) {
             // Before new probes could take the end of a later wait for that of one of these.
-            let mut waiters = self.list_waiters().remove(&cx.image()).unwrap_or_default();
-            let (process, _) = self.images.get_mut(&cx.image())?;
-            process.check_waiters(cx, &self.kernel, &mut waiters);
+            self.check_waiters(cx);
         }
         let (process, _) = self.images.get_mut(&cx.image())?;
-        if process.pace(cx, &self.kernel) {
-            self.commands.note_rest(process.program.key());
-            cx.say(Fact::Dropped(&PROBES_RESTED, 1));
-        }
         let (image, since) = (cx.image(), process.probed_since?);
         if since > image.since && !std::mem::replace(&mut process.is_counted_late, true) {
             cx.say(Fact::Dropped(
@@ -227,6 +220,13 @@ impl Go {
             ));
         }
         Some(())
+    }
+
+    fn check_waiters(&mut self, cx: &Context) {
+        let mut waiters = self.list_waiters().remove(&cx.image()).unwrap_or_default();
+        if let Some((process, _)) = self.images.get_mut(&cx.image()) {
+            process.check_waiters(cx, &self.kernel, &mut waiters);
+        }
     }
 
     fn list_waiters(&self) -> HashMap<Image, Vec<(u64, Waiter)>> {
@@ -253,7 +253,7 @@ impl Go {
                     .images
                     .get(&image)
                     .is_some_and(|(process, _)| process.is_surely_waiting(&waiter));
-                let since = if is_known { waiter.since } else { 0 };
+                let since = if is_known { waiter.wait.since } else { 0 };
                 self.kernel
                     .control
                     .request(ABANDON_WAITER, image, &[goroutine, since]);
@@ -263,14 +263,14 @@ impl Go {
 }
 
 impl Locks for Go {
-    type Clue = Clue;
+    type Clue = (String, Kind);
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, Clue)> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
         let image = cx.image();
         if let Occasion::Attach(origin) = occasion {
             self.missed.watched_since.get_or_insert(image.since);
             self.started
-                .extend((origin == Origin::Started).then_some(image));
+                .extend(matches!(origin, Origin::Started | Origin::Noticed).then_some(image));
         }
         if !self.images.contains_key(&image) {
             self.meet(cx, occasion);
@@ -278,77 +278,84 @@ impl Locks for Go {
         if occasion == Occasion::Detach {
             if let Some((process, _)) = self.images.get_mut(&image) {
                 process.check_probes(cx);
-                process.end();
                 self.abandon_waiters(image);
             }
             self.count_late_start(cx);
-            return Vec::new();
+            return;
         }
         self.tend(cx, occasion);
-        let Some((process, _)) = self.images.get_mut(&image) else {
-            return Vec::new();
-        };
-        let adopted = process.adopt_waiters(cx, &self.kernel).into_iter();
-        adopted
-            .filter_map(|(key, trace)| Some((key, self.clue_from(cx, key, &trace)?)))
-            .collect()
+        if let Some((process, names)) = self.images.get_mut(&image) {
+            for (lock, goroutine) in process.adopt_waiters(cx, &self.kernel) {
+                let trace = process.trace_of(cx, goroutine);
+                let name = trace.and_then(|trace| names.identify(process, lock, &trace));
+                self.names
+                    .extend(name.map(|name| (LockKey { image, lock }, name)));
+            }
+        }
     }
 
-    fn clue_from(&mut self, cx: &mut Context, key: u64, trace: &Trace) -> Option<Clue> {
+    fn clue_from(&mut self, cx: &mut Context, key: u64, trace: &Trace) -> Option<Self::Clue> {
         let (process, names) = self.images.get_mut(&cx.image())?;
-        let (name, kind) = names.identify(process, key, trace)?;
-        Some(Clue {
-            name,
-            kind,
-            estimate: Estimate::default(),
-        })
+        names.identify(process, key, trace)
     }
 
     fn identify(
         &self,
-        _: &Context,
-        _: u64,
+        cx: &Context,
+        lock: u64,
         _: &SleepCounts,
-        clue: Option<&Clue>,
+        clue: Option<&Self::Clue>,
     ) -> Option<(String, Kind)> {
-        clue.map(|clue| (clue.name.clone(), clue.kind.clone()))
+        clue.or_else(|| {
+            self.names.get(&LockKey {
+                image: cx.image(),
+                lock,
+            })
+        })
+        .cloned()
     }
 
-    fn stats(&self, cx: &Context, counts: &SleepCounts, clue: Option<&mut Clue>) -> Stats {
-        let counted = Stats::of_sleeps(counts);
-        match self.images.get(&cx.image()).zip(clue) {
-            Some(((process, _), clue)) => clue.estimate.complete(&process.duty, counted),
-            None => counted,
-        }
+    fn has_unsampled(&self, cx: &Context) -> bool {
+        self.names.keys().any(|key| key.image == cx.image())
     }
 
-    fn sees_all(&self, cx: &Context) -> bool {
-        (self.images.get(&cx.image())).is_none_or(|(process, _)| process.duty.has_watched_lately())
-    }
-
-    fn begin_round(&mut self) {
-        self.listed = None;
-        if !self.commands.is_empty() {
-            let (images, now) = (&self.images, clock::now());
-            (self.kernel.states)
-                .retain(|image| images.contains_key(image) || now < image.since + HEARD_WITHIN_NS);
-            self.commands.expire(&self.kernel.uprobes);
-        }
-    }
-
-    fn sleepers(&mut self, cx: &mut Context, _: Vec<Sleeper>) -> Vec<Sleeper> {
+    fn say_waits(
+        &mut self,
+        cx: &mut Context,
+        mut waits: Vec<Wait>,
+        wait_of: &dyn Fn(Sleeper) -> Option<Wait>,
+    ) {
         let mut listed = self.listed.take().unwrap_or_else(|| self.list_waiters());
         let mut waiters = listed.remove(&cx.image()).unwrap_or_default();
         self.listed = Some(listed);
+        self.names
+            .retain(|key, _| key.image != cx.image() || cx.bpf.maps.sleeps.get(*key).is_some());
         if let Some((process, _)) = self.images.get_mut(&cx.image()) {
             process.check_waiters(cx, &self.kernel, &mut waiters);
+            waiters.sort_by_key(|(_, waiter)| waiter.wait.since);
+            let mut locks = HashSet::new();
+            for (goroutine, waiter) in waiters {
+                let Some(wait) = wait_of(Sleeper::traced(id_of(goroutine), &waiter.wait)) else {
+                    continue;
+                };
+                // A waiter sends its stack as its wait ends, which this one's may never do.
+                if wait.still_ns >= SECOND / 2
+                    && locks.len() < MOST_STACKS_READ
+                    && locks.insert(wait.class)
+                    && let Some(trace) = process.trace_of(cx, goroutine)
+                {
+                    cx.say(Fact::WaitsAt {
+                        tid: wait.tid,
+                        class: wait.class,
+                        trace,
+                    });
+                }
+                waits.push(wait);
+            }
         }
-        let sleeper = |(goroutine, Waiter { lock, since, .. })| Sleeper {
-            tid: id_of(goroutine),
-            lock,
-            since,
-        };
-        waiters.into_iter().map(sleeper).collect()
+        waits
+            .into_iter()
+            .for_each(|wait| cx.say(Fact::Waiting(wait)));
     }
 
     fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
@@ -361,6 +368,7 @@ impl Locks for Go {
     fn forget(&mut self, image: Image) {
         self.runtimes.remove(image);
         self.started.remove(&image);
+        self.names.retain(|key, _| key.image != image);
         if self.images.remove(&image).is_some() {
             self.kernel.states.remove(image);
             self.kernel.uprobes.tidy();
@@ -368,11 +376,28 @@ impl Locks for Go {
         }
     }
 
-    fn prepare_for(&mut self, path: &Path) {
-        let file = File::open(path).ok();
-        let binary = file.and_then(|file| Binary::read(file, mappings::file_name(path)));
-        if let Some(Ok(program)) = binary.and_then(|binary| Program::read(&Arc::new(binary))) {
-            (self.commands).expect(&Arc::new(program), &self.kernel.uprobes);
+    fn notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::Program(path) => {
+                let file = File::open(path).ok();
+                let binary = file.and_then(|file| Binary::read(file, mappings::file_name(path)));
+                if let Some(Ok(program)) =
+                    binary.and_then(|binary| Program::read(&Arc::new(binary)))
+                {
+                    (self.commands).expect(&Arc::new(program), &self.kernel.uprobes);
+                }
+            }
+            Notice::Round(_) => {
+                self.listed = None;
+                if !self.commands.is_empty() {
+                    let (images, now) = (&self.images, clock::now());
+                    (self.kernel.states).retain(|image| {
+                        images.contains_key(image) || now < image.since + HEARD_WITHIN_NS
+                    });
+                    self.commands.expire(&self.kernel.uprobes);
+                }
+            }
+            _ => {}
         }
     }
 

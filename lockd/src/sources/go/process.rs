@@ -1,18 +1,22 @@
 //! One process that runs Go: its probes, its waiters and its stacks.
 
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lockd_common::process::Image;
+use lockd_common::runtime::FRAMES;
 use lockd_common::sleeps::{key, lock_in};
 use lockd_common::sources::go::{
     ASSUME_WAITING, ENROL, FORGET_WAITER, ID, ProcessState, USE_OWN_PROBES, Waiter, id_of,
 };
+use lockd_common::wait::State;
 
-use super::duty::{Duty, Spent};
+use super::explain::Explainer;
 use super::late::PROBED_LATE;
-use super::parked::{self, Parked};
+use super::parked::{Parked, Semaphores};
 use super::program::Program;
 use crate::bpf::uprobes::{Lifted, Probes, Scope, Uprobes};
 use crate::bpf::{Control, Table};
@@ -22,12 +26,10 @@ use crate::model::{Code, Domain, Fact, Location, LockClass, Trace};
 use crate::process::memory::{self, Memory};
 use crate::process::{procfs, threads};
 use crate::sources::context::Context;
-use crate::sources::source::{RawStack, RuntimeFrames, up_to_zero};
+use crate::sources::source::{RawStack, up_to_zero};
 
 /// A wait this old is checked against the process, in case its end has gone unseen.
 const CHECKED_AFTER_NS: u64 = SECOND;
-/// How many stacks are read of the goroutines that are found parked.
-const MOST_ADOPTED: usize = 4096;
 
 /// What all images share.
 pub struct Kernel {
@@ -38,16 +40,15 @@ pub struct Kernel {
 
 pub struct GoProcess {
     pub program: Arc<Program>,
-    bias: u64,
-    /// Its own, or those that all processes of its program share. `None` while they rest.
+    pub explainer: Explainer,
+    /// Its own, or those that all processes of its program share. `None` while it is not traced.
     probes: Option<Arc<Probes>>,
-    /// When it first had them.
+    /// When its waits were first seen, by them or by the survey.
     pub probed_since: Option<u64>,
     /// That this was after its start has been counted.
     pub is_counted_late: bool,
     /// They were lifted then, and it has had no others yet.
     lifted_at: Option<u64>,
-    pub duty: Duty,
     /// Goroutines may have been waiting unseen since then. `None` if that is when the probes go on.
     unseen_since: Option<u64>,
     has_unseen: bool,
@@ -56,27 +57,33 @@ pub struct GoProcess {
 impl GoProcess {
     /// `is_new` if lockd has seen it start.
     pub fn new(cx: &Context, program: Arc<Program>, bias: u64, is_new: bool) -> Self {
-        let spent = Spent {
-            at: clock::now(),
-            hits: 0,
-            cpu_ns: procfs::cpu_ns(cx.pid()).unwrap_or(0),
+        let semaphores = |address: u64| Semaphores {
+            address: address.wrapping_add(bias),
+            minor: program.table.minor,
+        };
+        let explainer = Explainer {
+            table: program.table.clone(),
+            bias,
+            state: program.state(bias),
+            semaphores: program.sites.map(|sites| semaphores(sites.semaphores)),
+            is_probed: Arc::new((!cx.target.is_surveyed).into()),
+            known: HashMap::new(),
         };
         Self {
             program,
-            bias,
+            explainer,
             probes: None,
-            probed_since: None,
+            probed_since: cx.target.is_surveyed.then(clock::now),
             is_counted_late: false,
             lifted_at: None,
-            duty: Duty::new(spent),
-            unseen_since: (!is_new).then_some(cx.image().since),
+            unseen_since: (!is_new && !cx.target.is_surveyed).then_some(cx.image().since),
             has_unseen: true,
         }
     }
 
     /// Tells the kernel programs of it, unless one of the `shared` probes has.
     pub fn enrol(&mut self, cx: &Context, kernel: &mut Kernel, shared: Option<Arc<Probes>>) {
-        let state = self.program.state(self.bias);
+        let state = self.explainer.state;
         if let Some((probes, template)) = shared.zip(self.program.template()) {
             let shift = state.parks.wrapping_sub(template.parks);
             let values = [state.file.inode, state.file.size, shift];
@@ -109,33 +116,31 @@ impl GoProcess {
         true
     }
 
-    /// Puts the probes on or takes them off, as their cost allows. Returns whether a rest has begun.
-    pub fn pace(&mut self, cx: &Context, kernel: &Kernel) -> bool {
-        let hits = kernel.states.get(cx.image()).map_or(0, |state| state.hits);
-        let cpu_ns = procfs::cpu_ns(cx.pid()).unwrap_or(0);
-        self.duty.advance(Spent {
-            at: clock::now(),
-            hits,
-            cpu_ns,
-        });
-        if self.duty.rest.is_some() {
-            let was_on = self.probes.take().is_some();
-            kernel.uprobes.tidy();
-            (self.unseen_since, self.has_unseen) = (Some(clock::now()), true);
-            return was_on;
-        }
-        self.probe(cx, kernel);
-        false
-    }
-
     /// Asks for probes of its own, if it is due some.
     pub fn probe(&mut self, cx: &Context, kernel: &Kernel) {
-        if self.probes.is_none() && self.is_due() && cx.is_alive() {
-            kernel.control.request(USE_OWN_PROBES, cx.image(), &[]);
+        if self.probes.is_none() && self.is_due(cx) && cx.is_alive() {
+            // The survey counts until the probes are on and have been told who waits.
+            let counts = !cx.target.is_surveyed;
+            kernel
+                .control
+                .request(USE_OWN_PROBES, cx.image(), &[counts.into()]);
+            self.explainer.is_probed.store(counts, Relaxed);
             let scope = self.scope(cx);
             self.probes = scope.and_then(|scope| self.program.attach(&kernel.uprobes, scope));
             self.lifted_at = None;
         }
+    }
+
+    /// It is no longer traced. Returns whether it had probes.
+    pub fn unprobe(&mut self, cx: &Context, kernel: &Kernel) -> bool {
+        let had_probes = self.probes.take().is_some();
+        if had_probes {
+            kernel.control.request(USE_OWN_PROBES, cx.image(), &[0]);
+            kernel.uprobes.tidy();
+        }
+        self.explainer.is_probed.store(false, Relaxed);
+        (self.unseen_since, self.has_unseen) = (None, true);
+        had_probes
     }
 
     /// The first thread that a Go program makes is the runtime's monitor, which runs no goroutine and
@@ -158,7 +163,10 @@ impl GoProcess {
 
     /// The symbol of a global variable.
     pub fn global(&self, address: u64) -> Option<String> {
-        let (binary, address) = (&self.program.table.binary, address.wrapping_sub(self.bias));
+        let (binary, address) = (
+            &self.program.table.binary,
+            address.wrapping_sub(self.explainer.bias),
+        );
         let name = binary.function(Some(address).filter(|&at| binary.elf.covers(at))?)?;
         Some(match address.wrapping_sub(binary.entry(address)?) {
             0 => name,
@@ -166,26 +174,14 @@ impl GoProcess {
         })
     }
 
-    /// The image has ended, or is let go.
-    pub fn end(&mut self) {
-        if self.duty.rest.is_some() {
-            let (rest, at) = (self.duty.rest, clock::now());
-            self.duty.advance(Spent {
-                at,
-                ..Spent::default()
-            });
-            self.duty.rest = rest;
-        }
-    }
-
     /// With the probes off, a wait can end and another like it begin, unless its lock is stuck.
     pub fn is_surely_waiting(&self, waiter: &Waiter) -> bool {
-        let off_since = self.lifted_at.or(self.duty.rest.map(|(since, _)| since));
-        off_since.is_none_or(|since| waiter.since + CHECKED_AFTER_NS < since)
+        self.lifted_at
+            .is_none_or(|at| waiter.wait.since + CHECKED_AFTER_NS < at)
     }
 
-    fn is_due(&self) -> bool {
-        self.program.sites.is_some() && self.duty.rest.is_none()
+    fn is_due(&self, cx: &Context) -> bool {
+        self.program.sites.is_some() && cx.target.is_traced
     }
 
     /// Whether it needs probes now, and cannot have them.
@@ -194,87 +190,84 @@ impl GoProcess {
             probes.are_off() && probes.on_since().is_none() && probes.scope != Scope::IdleFile
         };
         // One with a single thread has not started its runtime, or is a child that is about to exec.
-        self.is_due()
+        self.is_due(cx)
             && self.probes.as_ref().is_none_or(has_failed)
             && threads::has_several(cx.pid())
     }
 
-    fn read_parked<T: Send + 'static>(
+    fn read<T: Send + 'static>(
         &self,
         cx: &Context,
-        then: impl FnOnce(&Memory, std::collections::HashSet<Parked>) -> T + Send + 'static,
+        read: impl FnOnce(&Explainer, &Memory) -> Option<T> + Send + 'static,
     ) -> Option<T> {
-        let (table, minor) = (
-            self.program.sites?.semaphores.wrapping_add(self.bias),
-            self.program.table.minor,
-        );
-        memory::with(cx.pid(), move |memory| {
-            Some(then(memory, parked::all(memory, table, minor)?))
-        })
-        .ok()?
+        let explainer = self.explainer.clone();
+        memory::with(cx.pid(), move |memory| read(&explainer, memory)).ok()?
+    }
+
+    /// Where a goroutine is parked.
+    pub fn trace_of(&self, cx: &Context, goroutine: u64) -> Option<Trace> {
+        let stack = self.read(cx, move |reader, memory| {
+            reader.stack(memory, goroutine, FRAMES)
+        })?;
+        Some(
+            stack
+                .into_iter()
+                .filter_map(|address| self.caller(address))
+                .collect(),
+        )
     }
 
     /// Once the probes are on, tells the kernel programs of the goroutines that were waiting already.
-    /// Returns the key and the stack of each.
-    pub fn adopt_waiters(&mut self, cx: &mut Context, kernel: &Kernel) -> Vec<(u64, Trace)> {
+    /// Returns the key of each lock, with one of them.
+    pub fn adopt_waiters(&mut self, cx: &mut Context, kernel: &Kernel) -> HashMap<u64, u64> {
         let probes = self.probes.as_ref().filter(|probes| probes.are_on());
         let on_since = probes.and_then(|probes| probes.on_since());
+        let mut adopted = HashMap::new();
         let Some(on_since) = on_since.filter(|_| std::mem::take(&mut self.has_unseen)) else {
-            return Vec::new();
+            return adopted;
         };
         if on_since < cx.image().since && self.unseen_since.is_none() {
-            return Vec::new();
+            return adopted;
         }
-        let since = self.unseen_since.unwrap_or(on_since);
-        let (table, bias, callers) = (
-            self.program.table.clone(),
-            self.bias,
-            self.program.state(self.bias).lock_callers,
-        );
-        let waiters = self.read_parked(cx, move |memory, parked| {
-            let with_stack = |parked: Parked| {
-                Some((
-                    parked,
-                    parked::stack(memory, &table, bias, parked.goroutine)?,
-                ))
-            };
-            let stacks = parked.into_iter().take(MOST_ADOPTED).filter_map(with_stack);
-            Vec::from_iter(stacks.filter(|(_, stack)| {
-                stack
-                    .iter()
-                    .take(4)
-                    .any(|address| callers.contains(address))
-            }))
+        let is_first = !self.explainer.is_probed.swap(true, Relaxed);
+        if is_first {
+            kernel.control.request(USE_OWN_PROBES, cx.image(), &[1]);
+        }
+        let waiters = self.read(cx, |reader, memory| {
+            let mut locks: HashMap<u64, Option<bool>> = HashMap::new();
+            let mut parked = reader.semaphores?.all(memory)?;
+            parked.retain(|parked| {
+                let is_lock = locks.entry(parked.semaphore).or_default();
+                *is_lock = is_lock.or_else(|| reader.waits_for_lock(memory, parked.goroutine));
+                *is_lock == Some(true)
+            });
+            Some(parked)
         });
-        let mut adopted = Vec::new();
-        for (
-            Parked {
-                goroutine,
-                semaphore,
-            },
-            stack,
-        ) in waiters.unwrap_or_default()
+        let now = clock::now();
+        let unseen_since = self
+            .unseen_since
+            .unwrap_or(if is_first { now } else { on_since });
+        for Parked {
+            goroutine,
+            semaphore,
+        } in waiters.unwrap_or_default()
         {
-            let key = key(ID, semaphore);
-            if kernel
-                .control
-                .request(ASSUME_WAITING, cx.image(), &[goroutine, key, since])
-                != 0
+            let class = LockClass {
+                source: ID,
+                key: key(ID, semaphore),
+            };
+            let handed = cx.target.ledger.hand_over(class, id_of(goroutine), now);
+            let (since, from) = handed.unwrap_or((unseen_since, unseen_since));
+            if kernel.control.request(
+                ASSUME_WAITING,
+                cx.image(),
+                &[goroutine, class.key, since, from],
+            ) != 0
             {
-                let trace: Trace = stack
-                    .into_iter()
-                    .filter_map(|address| self.caller(address))
-                    .collect();
-                adopted.push((key, trace.clone()));
-                let (tid, class) = (id_of(goroutine), LockClass { source: ID, key });
-                cx.say(Fact::FoundAsleep {
-                    tid,
-                    class,
-                    since,
-                    trace,
-                });
+                adopted.insert(class.key, goroutine);
             }
         }
+        cx.target.ledger.handed(now);
         adopted
     }
 
@@ -286,35 +279,39 @@ impl GoProcess {
         waiters: &mut Vec<(u64, Waiter)>,
     ) {
         let now = clock::now();
-        let is_old = |waiter: &Waiter| waiter.since + CHECKED_AFTER_NS < now;
+        let is_old = |waiter: &Waiter| waiter.wait.changed_at + CHECKED_AFTER_NS < now;
         let needs_check = waiters.iter().any(|(_, waiter)| is_old(waiter));
-        let parked = needs_check
-            .then(|| self.read_parked(cx, |_, parked| parked))
-            .flatten();
+        let read = |reader: &Explainer, memory: &Memory| reader.semaphores?.all(memory);
+        let parked: Option<HashSet<Parked>> = needs_check.then(|| self.read(cx, read)).flatten();
         waiters.retain(|&(goroutine, waiter)| {
-            let semaphore = lock_in(waiter.lock);
+            let (wait, semaphore) = (waiter.wait, lock_in(waiter.wait.lock));
             let is_parked = (parked.as_ref()).is_none_or(|parked| {
                 parked.contains(&Parked {
                     goroutine,
                     semaphore,
                 })
             });
-            let is_recent = !is_old(&waiter) || waiter.woken_at + CHECKED_AFTER_NS > now;
-            let is_true = self.is_surely_waiting(&waiter) && (is_parked || is_recent);
+            let is_recent = !is_old(&waiter) || wait.woken_at + CHECKED_AFTER_NS > now;
+            let is_true =
+                cx.target.is_traced && self.is_surely_waiting(&waiter) && (is_parked || is_recent);
             if !is_true
                 && kernel
                     .control
-                    .request(FORGET_WAITER, cx.image(), &[goroutine, waiter.since])
+                    .request(FORGET_WAITER, cx.image(), &[goroutine, wait.since])
                     != 0
+                && cx.target.is_traced
             {
                 (self.unseen_since, self.has_unseen) = (Some(now), true);
             }
-            is_true && waiter.woken_at == 0
+            is_true && wait.is(State::Asleep)
         });
     }
 
     fn locate(&self, address: u64) -> Option<Location> {
-        let (table, address) = (&self.program.table, address.wrapping_sub(self.bias));
+        let (table, address) = (
+            &self.program.table,
+            address.wrapping_sub(self.explainer.bias),
+        );
         (table.code.contains(&address))
             .then(|| table.binary.places.locate(table, Domain::Runtime, address))
     }
@@ -324,10 +321,7 @@ impl GoProcess {
     }
 
     pub fn name_frames(&self, stack: RawStack, native: Trace) -> Trace {
-        let RuntimeFrames::Taken(frames) = stack.runtime else {
-            return native;
-        };
-        let (frames, [ip, sp, ..]) = (up_to_zero(frames), stack.registers);
+        let (frames, [ip, sp, ..]) = (up_to_zero(stack.frames), stack.registers);
         let callers = frames.iter().filter_map(|&address| self.caller(address));
         let Some(innermost) = self.locate(ip) else {
             // It is in C code, or in the vDSO.

@@ -13,7 +13,7 @@ use crate::model::{Location, Trace};
 use crate::process::memory::{self, Memory};
 use crate::sources::context::Context;
 use crate::sources::runtime::{self, Cache};
-use crate::sources::source::{RawStack, RuntimeFrames};
+use crate::sources::source::RawStack;
 
 /// Below an interpreted frame's pointer: its caller's stack pointer, its method and its bytecode.
 const CALLER_SP: u64 = 8;
@@ -83,7 +83,7 @@ impl Walker {
     /// The instruction, stack and frame pointers of the innermost Java frame. A thread that leaves
     /// Java code notes them in its anchor, unless it will be right back.
     fn start(&self, cx: &mut Context, stack: RawStack) -> Option<[u64; 3]> {
-        match runtime::frames_of(cx.pid(), &self.jvm, stack)[..] {
+        match *stack.frames {
             [sp, ip, fp, ..] if sp != 0 => from_anchor(stack, [sp, ip, fp]),
             _ if self.code.contains(&stack.registers[0]) => stack.registers.first_chunk().copied(),
             _ => cx
@@ -125,7 +125,7 @@ impl Walker {
                 registers,
                 bytes: &bytes,
                 kernel: &[],
-                runtime: RuntimeFrames::OfSleeper(0),
+                frames: &[],
                 asleep: None,
             };
             walk(stack, Some(memory))

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use lockd_common::runtime::{ANCHOR, Path, Walk, past};
-use lockd_common::sources::hotspot::{Compression, Layout, MONITOR, SORT};
+use lockd_common::source::SourceId;
+use lockd_common::sources::hotspot::{Compression, ID, Layout, MONITOR, SORT};
 
 use super::streams::Stream;
 use super::structs::{EXPORTS, Structs};
@@ -235,8 +236,66 @@ impl Jvm {
             })
     }
 
-    /// Of `threads`, the one that holds what `waiter` waits for. Readers are not recorded.
-    pub fn holder_for(&self, memory: &Memory, waiter: u64, threads: &[u64]) -> Option<u64> {
+    fn has_on_lock_stack(&self, memory: &Memory, thread: u64, object: u64) -> Option<bool> {
+        let stack = self.at(thread, "JavaThread::_lock_stack")?;
+        let (first, end) = (
+            self.at(stack, "LockStack::_base[0]")?,
+            past(thread, memory.u32(self.at(stack, "LockStack::_top")?)?),
+        );
+        let entries = (0..LOCK_STACK_ENTRIES).map(|index| past(first, 8 * index));
+        Some(
+            entries
+                .take_while(|&entry| entry < end)
+                .any(|entry| memory.word(entry) == Some(object)),
+        )
+    }
+
+    /// Whether the thread is one of those that virtual threads run on.
+    pub fn is_carrier(&self, memory: &Memory, thread: u64) -> bool {
+        let object = self.layout.object_of(thread, |at| memory.word(at));
+        object
+            .and_then(|object| self.class_name_of(memory, object))
+            .is_some_and(|name| name == "jdk.internal.misc.CarrierThread")
+    }
+}
+
+/// The address in a lock's key.
+pub fn address_in(key: u64) -> u64 {
+    lockd_common::sleeps::lock_in(key) & !SORT
+}
+
+impl Threads for Jvm {
+    const SOURCE: SourceId = ID;
+    const TELLS_BY_ITSELF: bool = true;
+
+    fn walk(&self) -> Walk {
+        self.walk
+    }
+
+    fn records(&self, memory: &Memory) -> Vec<u64> {
+        let read = || {
+            let list = memory.word(self.structs.get("ThreadsSMRSupport::_java_thread_list")?)?;
+            let count = memory
+                .u32(self.at(list, "ThreadsList::_length")?)?
+                .min(MOST_THREADS);
+            let (mut threads, first) = (
+                vec![0u64; count as usize],
+                self.word(memory, list, "ThreadsList::_threads")?,
+            );
+            memory
+                .fill(bytemuck::cast_slice_mut(&mut threads), first)
+                .ok()?;
+            Some(threads)
+        };
+        read().unwrap_or_default()
+    }
+
+    fn awaited(&self, memory: &Memory, record: u64, word: u64, _: u64) -> Option<(u64, u64)> {
+        Some((self.layout.awaited(record, |at| memory.word(at))?, word))
+    }
+
+    /// Readers are not recorded.
+    fn holder_for(&self, memory: &Memory, waiter: u64, threads: &[u64]) -> Option<u64> {
         let read = |address| memory.word(address);
         let key = self.layout.awaited(waiter, read).filter(|&key| key != 0)?;
         let (lock, mut threads) = (address_in(key), threads.iter().copied());
@@ -270,60 +329,5 @@ impl Jvm {
                 }
             }
         })
-    }
-
-    fn has_on_lock_stack(&self, memory: &Memory, thread: u64, object: u64) -> Option<bool> {
-        let stack = self.at(thread, "JavaThread::_lock_stack")?;
-        let (first, end) = (
-            self.at(stack, "LockStack::_base[0]")?,
-            past(thread, memory.u32(self.at(stack, "LockStack::_top")?)?),
-        );
-        let entries = (0..LOCK_STACK_ENTRIES).map(|index| past(first, 8 * index));
-        Some(
-            entries
-                .take_while(|&entry| entry < end)
-                .any(|entry| memory.word(entry) == Some(object)),
-        )
-    }
-
-    /// Whether the thread is one of those that virtual threads run on.
-    pub fn is_carrier(&self, memory: &Memory, thread: u64) -> bool {
-        let object = self.layout.object_of(thread, |at| memory.word(at));
-        object
-            .and_then(|object| self.class_name_of(memory, object))
-            .is_some_and(|name| name == "jdk.internal.misc.CarrierThread")
-    }
-}
-
-/// The address in a lock's key.
-pub fn address_in(key: u64) -> u64 {
-    lockd_common::sleeps::lock_in(key) & !SORT
-}
-
-impl Threads for Jvm {
-    fn walk(&self) -> Walk {
-        self.walk
-    }
-
-    fn records(&self, memory: &Memory) -> Vec<u64> {
-        let read = || {
-            let list = memory.word(self.structs.get("ThreadsSMRSupport::_java_thread_list")?)?;
-            let count = memory
-                .u32(self.at(list, "ThreadsList::_length")?)?
-                .min(MOST_THREADS);
-            let (mut threads, first) = (
-                vec![0u64; count as usize],
-                self.word(memory, list, "ThreadsList::_threads")?,
-            );
-            memory
-                .fill(bytemuck::cast_slice_mut(&mut threads), first)
-                .ok()?;
-            Some(threads)
-        };
-        read().unwrap_or_default()
-    }
-
-    fn awaited(&self, memory: &Memory, record: u64, word: u64, _: u64) -> Option<(u64, u64)> {
-        Some((self.layout.awaited(record, |at| memory.word(at))?, word))
     }
 }

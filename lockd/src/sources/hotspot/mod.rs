@@ -20,7 +20,7 @@ use super::runtime::{self, Recognition, Runtimes, Threads};
 use super::sleeps::{Locks, Occasion, SleepSource, Sleeper};
 use super::source::{Definition, RawStack, Source};
 use crate::bpf::{Object, Programs, Reach, Table};
-use crate::model::clock::{self, SECOND};
+use crate::model::clock::SECOND;
 use crate::model::{Api, Domain, Fact, Frame, Hold, Kind, Location, Role, Trace, Unseen, Wait};
 use crate::process::memory::{self, Memory};
 
@@ -36,11 +36,12 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: None,
     capacities: |_| Vec::new(),
     start,
 };
 
-/// Of how many locks the holder is looked for in one reading, among how many waiting threads.
+/// Of how many locks the holder is looked for in one reading, among how many threads.
 const MOST_SEARCHED: (usize, usize) = (64, 512);
 /// The classes through which a thread parks.
 const PARKING: [&str; 3] = [
@@ -58,22 +59,13 @@ static VIRTUAL_THREADS: Unseen = Unseen {
 };
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
-    let (layouts, (images, holders)) = (Table::take(object, "JVMS")?, Default::default());
-    Ok(SleepSource::start(
-        ID,
-        HotSpot {
-            layouts,
-            images,
-            holders,
-        },
-    ))
+    let (layouts, images) = (Table::take(object, "JVMS")?, Runtimes::default());
+    Ok(SleepSource::start(ID, HotSpot { layouts, images }))
 }
 
 struct HotSpot {
     layouts: Table<Image, Layout>,
     images: Runtimes<Running>,
-    /// In the image that is being read: the thread that holds each lock that has long been waited for.
-    holders: HashMap<u64, u32>,
 }
 
 struct Running {
@@ -175,26 +167,54 @@ impl Running {
     }
 }
 
+/// Who holds the locks that these have long waited for.
+fn holds_for(jvm: &Jvm, memory: &Memory, mut waits: Vec<Wait>) -> Vec<Hold> {
+    // A deadlock is older than the queues behind it, and its holders wait themselves.
+    waits.sort_by_key(|wait| wait.since);
+    let records = jvm.by_tid(memory);
+    let waiters = waits.iter().filter_map(|wait| records.get(&wait.tid));
+    let candidates = Vec::from_iter(
+        waiters
+            .chain(records.values())
+            .copied()
+            .take(MOST_SEARCHED.1),
+    );
+    let tids: HashMap<u64, u32> = records
+        .iter()
+        .map(|(&tid, &record)| (record, tid))
+        .collect();
+    let hold = |&Wait {
+                    tid, class, lock, ..
+                }: &Wait| {
+        let holder = jvm.holder_for(memory, *records.get(&tid)?, &candidates)?;
+        Some(Hold {
+            tid: *tids.get(&holder)?,
+            class,
+            lock,
+            age_ns: 0,
+        })
+    };
+    let mut locks = HashSet::new();
+    let first_waits = waits.iter().filter(|wait| locks.insert(wait.class));
+    first_waits.take(MOST_SEARCHED.0).filter_map(hold).collect()
+}
+
 impl Locks for HotSpot {
     /// Its name.
     type Clue = String;
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
         if occasion == Occasion::Reading
             && let Some(running) = self.images.get_mut(cx.image())
         {
             running.look_for_unseen(cx);
         }
         let Some(running) = self.images.look(cx, occasion, recognise) else {
-            return Vec::new();
+            return;
         };
         self.layouts.set(cx.image(), running.jvm.layout);
         runtime::start(cx, ID, running.jvm.walk());
-        let found = runtime::take_over_sleepers(cx, &running.jvm, |cx, stack, native| {
-            running.walker.name_frames(cx, stack, native)
-        });
-        let named = |(key, trace)| Some((key, running.name(cx, key, &trace)?));
-        found.into_iter().filter_map(named).collect()
+        cx.explain_by(ID, runtime::Explainer::new(running.jvm.clone()));
     }
 
     fn clue_from(&mut self, cx: &mut Context, key: u64, trace: &Trace) -> Option<String> {
@@ -223,55 +243,24 @@ impl Locks for HotSpot {
         ))
     }
 
-    /// Only a holder that has waited long itself can be in a deadlock.
-    fn sleepers(&mut self, cx: &mut Context, sleepers: Vec<Sleeper>) -> Vec<Sleeper> {
-        self.holders.clear();
-        let mut old = Vec::from_iter(
-            sleepers
-                .iter()
-                .copied()
-                .filter(|sleeper| sleeper.since + SECOND < clock::now()),
-        );
-        let Some(running) = self.images.get(cx.image()).filter(|_| !old.is_empty()) else {
-            return sleepers;
-        };
-        // A deadlock is older than the queues behind it.
-        old.sort_by_key(|sleeper| sleeper.since);
-        old.truncate(MOST_SEARCHED.1);
-        let jvm = running.jvm.clone();
-        let search = move |memory: &Memory| {
-            let records = jvm.by_tid(memory);
-            let tids: HashMap<u64, u32> = (old.iter())
-                .filter_map(|sleeper| Some((*records.get(&sleeper.tid)?, sleeper.tid)))
-                .collect();
-            let (candidates, mut locks) = (Vec::from_iter(tids.keys().copied()), HashSet::new());
-            let holder = |sleeper: &Sleeper| {
-                Some((
-                    sleeper.lock,
-                    tids[&jvm.holder_for(memory, *records.get(&sleeper.tid)?, &candidates)?],
-                ))
-            };
-            old.iter()
-                .filter(|sleeper| locks.insert(sleeper.lock))
-                .take(MOST_SEARCHED.0)
-                .filter_map(holder)
-                .collect()
-        };
-        self.holders = memory::with(cx.pid(), search).unwrap_or_default();
-        sleepers
-    }
-
-    fn say_waiting(&mut self, cx: &mut Context, wait: Wait) {
-        if let Some(tid) = self.holders.remove(&wait.class.key) {
-            let (class, lock, age_ns) = (wait.class, wait.lock, 0);
-            cx.say(Fact::Holding(Hold {
-                tid,
-                class,
-                lock,
-                age_ns,
-            }));
+    fn say_waits(
+        &mut self,
+        cx: &mut Context,
+        waits: Vec<Wait>,
+        _: &dyn Fn(Sleeper) -> Option<Wait>,
+    ) {
+        let old = Vec::from_iter(waits.iter().copied().filter(|wait| wait.age_ns > SECOND));
+        if let Some(running) = self.images.get(cx.image()).filter(|_| !old.is_empty()) {
+            let jvm = running.jvm.clone();
+            let holds = memory::with(cx.pid(), move |memory| holds_for(&jvm, memory, old));
+            holds
+                .into_iter()
+                .flatten()
+                .for_each(|hold| cx.say(Fact::Holding(hold)));
         }
-        cx.say(Fact::Waiting(wait));
+        waits
+            .into_iter()
+            .for_each(|wait| cx.say(Fact::Waiting(wait)));
     }
 
     fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {

@@ -12,7 +12,6 @@ mod reader;
 mod tasks;
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
 
 use anyhow::Result;
 use lockd_common::process::Image;
@@ -21,8 +20,7 @@ use lockd_common::sources::instrumented::ID;
 use self::files::Files;
 use self::process::{Arenas, Shared};
 use super::context::{Context, Scan};
-use super::sleeps::Round;
-use super::source::{Definition, End, Reading, Source};
+use super::source::{Definition, End, Finder, News, Notice, Reading, Source, Status};
 use crate::bpf::events::Origin;
 use crate::bpf::uprobes::{self, Uprobes};
 use crate::bpf::{Object, Programs, Reach, Table, lru_entries};
@@ -48,6 +46,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |limits| vec![("LOCK_SHARE", (limits.locks * 3).div_ceil(8))],
     },
     losses: &losses::ALL,
+    explainer: None,
     capacities: |limits| vec![("locks", limits.locks)],
     start,
 };
@@ -80,21 +79,31 @@ impl Instrumented {
     }
 }
 
-impl Source for Instrumented {
-    fn recognises(&mut self, pid: u32, scan: &mut Scan) -> bool {
+impl Finder for Instrumented {
+    fn recognises(&self, pid: u32, scan: &mut Scan) -> bool {
         (files::instrumented(pid, scan).iter()).any(|file| !file.arenas.is_empty())
     }
 
-    fn prepare_for(&mut self, program: &Path) {
-        self.shared.files.pin(program);
+    /// Its arenas would then be elsewhere.
+    fn was_replaced(&self, image: Image, scan: &mut Scan) -> bool {
+        let known = self.shared.owners.get(image).unwrap_or_default().arenas;
+        if known[0] == 0 {
+            return false;
+        }
+        let files = files::instrumented(image.pid as u32, scan).into_iter();
+        let found: Vec<u64> = files.flat_map(|file| file.arenas).collect();
+        !found.is_empty() && !known.iter().any(|base| found.contains(base))
     }
+}
 
+impl Source for Instrumented {
     fn attach(&mut self, cx: &mut Context, origin: Origin, scan: &mut Scan) -> u64 {
         match origin {
             // It will announce its arenas.
-            Origin::Started => 0,
+            Origin::Started | Origin::Noticed => 0,
             Origin::Forked(Some(parent)) => {
                 if let Some(child) = self.images.get(&parent).map(Arenas::for_child) {
+                    cx.target.needs_every_switch |= child.expects_any();
                     self.images.insert(cx.image(), child);
                 }
                 0
@@ -107,44 +116,25 @@ impl Source for Instrumented {
         }
     }
 
-    /// Its arenas would then be elsewhere.
-    fn was_replaced(&mut self, cx: &mut Context, scan: &mut Scan) -> bool {
-        let known = self
-            .shared
-            .owners
-            .get(cx.image())
-            .unwrap_or_default()
-            .arenas;
-        if known[0] == 0 {
-            return false;
+    fn hear(&mut self, cx: &mut Context, news: News) {
+        match news {
+            News::Event(kind, bytes) => {
+                if let Some((index, event)) = events::decode(kind, bytes) {
+                    let (arenas, shared) = self.arenas_of(cx);
+                    arenas.event(cx, shared, index, event);
+                }
+            }
+            // An arena's names are wanted when it is next read, by which time the process may be gone.
+            News::Remapped if self.images.get(&cx.image()).is_some_and(Arenas::has_any) => {
+                cx.refresh_space()
+            }
+            News::Traced if cx.target.is_traced => {
+                self.images
+                    .get(&cx.image())
+                    .inspect(|arenas| arenas.tell_of_waiters(cx, &self.shared));
+            }
+            _ => {}
         }
-        let files = files::instrumented(cx.pid(), scan).into_iter();
-        let found: Vec<u64> = files.flat_map(|file| file.arenas).collect();
-        !found.is_empty() && !known.iter().any(|base| found.contains(base))
-    }
-
-    /// Spin is the library's exact waiting, less the time that the kernel saw the waiter away.
-    fn needs_every_switch(&self, image: Image) -> bool {
-        self.images.get(&image).is_some_and(Arenas::has_any)
-    }
-
-    fn event(&mut self, cx: &mut Context, kind: u32, bytes: &[u8]) {
-        if let Some((index, event)) = events::decode(kind, bytes) {
-            let (arenas, shared) = self.arenas_of(cx);
-            arenas.event(cx, shared, index, event);
-        }
-    }
-
-    /// An arena's names are wanted when it is next read, by which time the process may be gone.
-    fn remapped(&mut self, cx: &mut Context) {
-        if self.images.get(&cx.image()).is_some_and(Arenas::has_any) {
-            cx.refresh_space();
-        }
-    }
-
-    fn begin_round(&mut self, _: &Round) {
-        self.owners = self.shared.owners.keys();
-        self.shared.files.expire_pin();
     }
 
     fn read(&mut self, cx: &mut Context, reading: Reading) -> bool {
@@ -164,17 +154,31 @@ impl Source for Instrumented {
         }
     }
 
-    fn turned_away(&mut self, image: Image) {
-        self.shared.owners.remove(image);
+    fn notice(&mut self, notice: Notice) {
+        match notice {
+            Notice::Program(program) => _ = self.shared.files.pin(program),
+            Notice::Round(_) => {
+                self.owners = self.shared.owners.keys();
+                self.shared.files.expire_pin();
+            }
+            Notice::TurnedAway(image) => self.shared.owners.remove(image),
+            Notice::Orphans(is_orphan) => {
+                self.shared.locks.retain(|key| !is_orphan(key.image));
+                self.shared.owners.retain(|&image| !is_orphan(image));
+            }
+            Notice::Rules(_) => {}
+        }
     }
 
-    fn remove_orphans(&mut self, is_orphan: &dyn Fn(Image) -> bool) {
-        self.shared.locks.retain(|key| !is_orphan(key.image));
-        self.shared.owners.retain(|&image| !is_orphan(image));
+    fn status(&self) -> Status {
+        Status {
+            entries: vec![("locks", self.shared.locks.fill().entries)],
+            ..Status::default()
+        }
     }
 
-    fn entries(&self) -> Vec<(&'static str, u64)> {
-        vec![("locks", self.shared.locks.fill().entries)]
+    fn finder(&self) -> Option<&dyn Finder> {
+        Some(self)
     }
 
     fn problems(&mut self) -> Vec<String> {

@@ -45,6 +45,19 @@ impl Arenas {
         self.readers.iter().any(Option::is_some)
     }
 
+    pub fn expects_any(&self) -> bool {
+        !self.inherited_probes.is_empty()
+    }
+
+    /// The scheduler's hooks have only now begun to follow the image.
+    pub fn tell_of_waiters(&self, cx: &Context, shared: &Shared) {
+        for reader in self.readers.iter().flatten() {
+            if let Ok(contents) = read_arena(cx.pid(), reader.base) {
+                tell_of_waiters(cx.image(), shared, reader, &contents);
+            }
+        }
+    }
+
     pub fn for_child(&self) -> Self {
         let opened = self.readers.iter().flatten();
         let mut inherited_probes = self.inherited_probes.clone();
@@ -104,17 +117,8 @@ impl Arenas {
             return Ok(None);
         };
         let reader = self.readers[index].insert(Reader::new(index, base).into());
-        // The kernel has not seen these waiters leave their CPUs, so a sleep that is under way would
-        // pass for spin. If one is in fact running, its next switch overwrites this.
-        for live in contents
-            .busy
-            .values()
-            .filter(|live| live.wait.in_progress() && live.wait.started != UNTIMED)
-        {
-            let class = reader.class(class_of(live.wait.mark));
-            let values = [tid_of(live.owner).into(), class.key, live.wait.started];
-            shared.control.request(ASSUME_WAITING, image, &values);
-        }
+        cx.target.needs_every_switch = true;
+        tell_of_waiters(image, shared, reader, &contents);
         cx.refresh_space();
         reader.start_from(cx, &contents);
         Ok(Some(index))
@@ -144,6 +148,8 @@ impl Arenas {
             return;
         }
         let reader = self.readers[index].insert(Reader::new(index, base).into());
+        // Spin is the exact waiting, less the time that the kernel saw the waiter away.
+        cx.target.needs_every_switch = true;
         reader.probes = self.inherited_probes.remove(&base);
         if reader.probes.is_none() && cx.is_alive() {
             cx.target.space.expire();
@@ -208,6 +214,18 @@ impl Arenas {
         if probed {
             shared.files.uprobes.tidy();
         }
+    }
+}
+
+/// The kernel has not seen these waiters leave their CPUs, so a sleep that is under way would pass for spin.
+/// If one is in fact running, its next switch overwrites this.
+fn tell_of_waiters(image: Image, shared: &Shared, reader: &Reader, contents: &Contents) {
+    let waiting = (contents.busy.values())
+        .filter(|live| live.wait.in_progress() && live.wait.started != UNTIMED);
+    for live in waiting {
+        let class = reader.class(class_of(live.wait.mark));
+        let values = [tid_of(live.owner).into(), class.key, live.wait.started];
+        shared.control.request(ASSUME_WAITING, image, &values);
     }
 }
 

@@ -166,6 +166,7 @@ impl Reader {
                 still_ns: still_ns.min(age_ns),
                 counted_ns: 0,
                 is_lower_bound: false,
+                behind: (0, 0),
             }
         };
         let waiting = contents

@@ -5,9 +5,12 @@
 
 use std::collections::HashMap;
 
+use lockd_common::process::Contended;
 use lockd_common::scheduling::{Cause, HoldCounts, HolderCounts, LONG_HOLD_NS};
-use lockd_common::sources::instrumented::events::{Reported, TICKS_FOR_NS};
-use lockd_common::sources::instrumented::tasks::{Activity, FILE_BYTES, Queue, Report, Site};
+use lockd_common::sources::instrumented::events::Reported;
+use lockd_common::sources::instrumented::tasks::{
+    Activity, FILE_BYTES, Queue, Report, Site, Waiting,
+};
 
 use crate::model::stats::{self, Awaits, Stats};
 use crate::model::{Fact, Frame, Location, LockClass, LockId, Ran, Trace, Wait, clock, text};
@@ -35,6 +38,8 @@ pub struct Tasks {
     ticks: (u64, u64),
     /// The names of files, which outlast the process's memory.
     files: HashMap<Site, String>,
+    /// For each lock: when its line last moved, when that was first seen, and its total waiting then.
+    lines: HashMap<LockId, (u64, u64, u64)>,
 }
 
 /// How the time of one hold divides, in shares of it.
@@ -122,7 +127,7 @@ impl Tasks {
         if report.until > self.ticks.1 {
             self.ticks.0 = report.until;
         }
-        self.ticks.1 = report.until.saturating_add(TICKS_FOR_NS);
+        self.ticks.1 = report.until.saturating_add(Contended::LASTS_NS);
         let length = report.until.saturating_sub(report.from).max(1) as f64;
         let weight = report.stands_for_ns as f64 / length;
         let mut waiting = report.waiting_ns as f64 * weight;
@@ -145,8 +150,7 @@ impl Tasks {
                     runner: event.tid,
                     from: report.from,
                     length_ns: length as u64,
-                    running_ns: (length * running) as u64,
-                    waiting_ns: (waiting * running) as u64,
+                    waiting_ns: waiting as u64,
                 };
                 cx.say(Fact::RanHolding(ran, site.clone()));
                 waiting *= 1.0 - running * (1.0 - AT_UNLOCK);
@@ -197,10 +201,26 @@ impl Tasks {
             let frames = waiter.into_iter().chain(self.frame(cx, queue.holder));
             let trace: Trace = frames.map(|frame| Location::named(vec![frame])).collect();
             if !trace.is_empty() {
-                cx.say(Fact::TaskWaitsAt { class, trace });
+                cx.say(Fact::WaitsAt {
+                    tid: 0,
+                    class,
+                    trace,
+                });
             }
         }
+        // All that is known of the others is their waiting since the line was first found as it is.
+        let (waiting, now) = (Waiting(queue.waiting), since + age_ns);
+        let found = self.lines.entry(lock).or_default();
+        if found.0 != since {
+            *found = (since, now, waiting.total(now));
+        }
+        let behind_ns = Waiting::between(found.2, waiting.total(now)).saturating_sub(now - found.1);
+        let behind = waiting.tasks().saturating_sub(1);
+        if self.lines.len() > MAX_SITES {
+            self.lines.clear();
+        }
         Wait {
+            behind: (behind, behind_ns.min(behind.saturating_mul(age_ns))),
             tid: 0,
             class,
             lock,

@@ -10,6 +10,7 @@ use self::functions::{CONTROL, Functions};
 use super::context::Context;
 use super::sleeps::{self, Locks, SleepSource};
 use super::source::{Definition, RawStack, Source};
+use super::survey::ByKernel;
 use crate::bpf::{Object, Programs, Reach, Types};
 use crate::model::{Guards, Kind, Trace};
 
@@ -25,6 +26,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: Some(|| Box::new(ByKernel(ID))),
     capacities: |_| Vec::new(),
     start,
 };

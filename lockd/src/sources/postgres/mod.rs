@@ -11,8 +11,9 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 use lockd_common::process::Image;
 use lockd_common::sleeps::SleepCounts;
-use lockd_common::sources::postgres::{HEAVYWEIGHT, ID, Layout};
-use lockd_common::thread::ANY_WAKE;
+use lockd_common::sources::postgres::{HEAVYWEIGHT, ID, Layout, is_many};
+use lockd_common::survey::Sighting;
+use lockd_common::wait::ANY_WAKE;
 
 use self::names::Names;
 use self::versions::OtherLock;
@@ -20,13 +21,13 @@ use super::context::Context;
 use super::runtime;
 use super::sleeps::{Locks, Occasion, SleepSource};
 use super::source::{Definition, Source};
-use super::takeover;
+use super::survey::{Awaited, Explain, Explained, Retries, Sharing};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table};
 use crate::model::rules::names::is_among;
 use crate::model::{Api, Kind, Unseen};
+use crate::process::memory::{self, Memory};
 use crate::process::symbols::Binary;
-use crate::process::{memory, threads};
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -40,6 +41,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: None,
     capacities: |_| Vec::new(),
     start,
 };
@@ -146,42 +148,62 @@ impl Server {
             }
         }
     }
+}
 
-    fn take_over_sleepers(&self, cx: &mut Context) -> Vec<(u64, ())> {
-        let (layout, mut found) = (self.layout, Vec::new());
-        for candidate in takeover::candidates(cx, ID) {
-            let key_of = move |_: &_, memory: &memory::Memory| {
-                Some(layout.key(memory.u32(memory.word(layout.variable)?)?)).filter(|&key| key != 0)
-            };
-            if let Some(sleeper) = threads::sleeper(cx.pid(), candidate.outer, key_of) {
-                let (key, trace) = (
-                    sleeper.waits_for,
-                    cx.unwind(sleeper.registers, &sleeper.stack),
-                );
-                found.extend(
-                    candidate
-                        .take(cx, key, ANY_WAKE, &trace)
-                        .then_some((key, ())),
-                );
-            }
+#[derive(Clone)]
+struct Explainer {
+    layout: Layout,
+    /// Where the wait event was, when it last was in shared memory.
+    word: u64,
+}
+
+impl Explain for Explainer {
+    /// The wait event is a fair sample as of when it is read, whatever the thread did as it was sighted.
+    fn explain(&mut self, _: &Sighting, memory: &Memory) -> Explained {
+        const OWN_VARIABLES: u64 = 1 << 26;
+        let word = Some(self.word)
+            .filter(|&word| word != 0)
+            .or_else(|| memory.word(self.layout.variable));
+        // It starts among the process's own variables, and moves to its place in shared memory for good.
+        self.word = word
+            .filter(|word| word.abs_diff(self.layout.variable) > OWN_VARIABLES)
+            .unwrap_or(0);
+        let event = word.and_then(|word| memory.u32(word)).unwrap_or(0);
+        match self.layout.key(event) {
+            // With no event, it may sleep in a library.
+            0 if event == 0 => Explained::Not,
+            0 => Explained::Idle,
+            key => Explained::Waits(Awaited {
+                sharing: if is_many(event) {
+                    Sharing::Many
+                } else {
+                    Sharing::Shared
+                },
+                word: ANY_WAKE,
+                retries: Retries::Seldom,
+                ..Awaited::lock(ID, key)
+            }),
         }
-        found
+    }
+
+    fn is_inherited(&self) -> bool {
+        true
     }
 }
 
 impl Locks for Postgres {
     type Clue = ();
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, ())> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
         let Occasion::Attach(origin) = occasion else {
-            return Vec::new();
+            return;
         };
         let parent = match origin {
             Origin::Forked(Some(parent)) => self.images.get(&parent).cloned(),
             _ => None,
         };
         let Some(server) = parent.or_else(|| self.recognise(cx)) else {
-            return Vec::new();
+            return;
         };
         self.images.insert(cx.image(), server.clone());
         cx.target.unseen.extend(server.unseen());
@@ -189,13 +211,20 @@ impl Locks for Postgres {
         if origin != Origin::Started {
             server.read_names(cx);
         }
+        cx.target.explainers.set(
+            ID,
+            Box::new(Explainer {
+                layout: server.layout,
+                word: 0,
+            }),
+        );
         // A fork has inherited its entry, unless it came before its parent's.
         if self.layouts.get(cx.image()).is_some() || !cx.is_alive() {
-            return Vec::new();
+            return;
         }
         self.layouts.set(cx.image(), server.layout);
         cx.bpf.add_source(cx.image(), ID);
-        server.take_over_sleepers(cx)
+        cx.target.has_new_explainers = true;
     }
 
     fn clue_from(&mut self, cx: &mut Context, _: u64, _: &crate::model::Trace) -> Option<()> {

@@ -4,6 +4,8 @@
 //! older versions, and the places in that table, are those of each version's headers.
 
 use lockd_common::runtime::{LIST, Path, Walk, past};
+use lockd_common::sleeps::lock_in;
+use lockd_common::source::SourceId;
 use lockd_common::sources::python::{self, Layout, SEARCHED_WORDS};
 
 use super::Interpreter;
@@ -12,6 +14,7 @@ use crate::process::memory::{self, Memory};
 use crate::process::symbols::Binary;
 use crate::sources::context::Context;
 use crate::sources::runtime::{self, Recognition, Threads};
+use crate::sources::survey::Retries;
 
 const RUNTIME: &str = "_PyRuntime";
 const MOST_THREADS: usize = 32_768;
@@ -214,6 +217,9 @@ impl Build {
 }
 
 impl Threads for Build {
+    const SOURCE: SourceId = python::ID;
+    const TELLS_BY_ITSELF: bool = false;
+
     fn walk(&self) -> Walk {
         let mut first = Path::direct(self.offsets.frame);
         if self.minor < 13 {
@@ -263,12 +269,25 @@ impl Threads for Build {
         if let Some((gil, is_signalled)) = self.layout.in_gil(record, word, read) {
             return Some((gil, if is_signalled { word } else { 0 }));
         } else if self.layout.awaits_signal(&self.walk(), record, read)? {
-            return None;
+            return Some((0, 0));
         }
         let mut on_stack =
             (0..SEARCHED_WORDS as u32).map_while(|index| read(past(stack, 8 * index)));
-        let object = python::parked_on(word, stack, read)
-            .or_else(|| on_stack.find(|&object| python::owns(object, word, read)));
-        Some((python::key_of(object?, read)?, word))
+        let key = match python::parked_on(word, stack, read) {
+            Some(object) => python::key_of(object, read).unwrap_or(0),
+            None => python::key_of(
+                on_stack.find(|&object| python::owns(object, word, read))?,
+                read,
+            )?,
+        };
+        Some((key, word))
+    }
+
+    /// A waiter for the GIL wakes every few milliseconds. The GIL counts the times that it changes hands.
+    fn retries(&self, memory: &Memory, key: u64) -> Retries {
+        const SWITCH_NUMBER: u32 = 24;
+        let gil = (key & python::SORT == python::GIL).then_some(lock_in(key) & !python::SORT);
+        (gil.and_then(|gil| memory.word(past(gil, SWITCH_NUMBER))))
+            .map_or(Retries::Seldom, Retries::While)
     }
 }

@@ -33,6 +33,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: None,
     capacities: |_| Vec::new(),
     start,
 };
@@ -72,7 +73,7 @@ impl Locks for Python {
     /// The function that takes it.
     type Clue = String;
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, String)> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
         let Some(interpreter) = self.images.look(cx, occasion, build::recognise) else {
             if let Some(known) = self
                 .images
@@ -81,17 +82,13 @@ impl Locks for Python {
             {
                 known.look_for_unseen(cx);
             }
-            return Vec::new();
+            return;
         };
         interpreter.look_for_unseen(cx);
         let build = interpreter.build;
         self.layouts.set(cx.image(), build.layout);
         runtime::start(cx, ID, build.walk());
-        let found = runtime::take_over_sleepers(cx, &build, |cx, stack, native| {
-            interpreter.name_frames(cx, stack, native)
-        });
-        let named = |(key, trace)| Some((key, taker(&trace)?));
-        found.into_iter().filter_map(named).collect()
+        cx.explain_by(ID, runtime::Explainer::new(build));
     }
 
     fn clue_from(&mut self, _: &mut Context, _: u64, trace: &Trace) -> Option<String> {
@@ -161,8 +158,7 @@ impl Interpreter {
     }
 
     fn name_frames(&mut self, cx: &Context, stack: RawStack, native: Trace) -> Trace {
-        let words = runtime::frames_of(cx.pid(), &self.build, stack);
-        let words = up_to_zero(&words);
+        let words = up_to_zero(stack.frames);
         let missing = Vec::from_iter(
             words
                 .iter()

@@ -1,6 +1,7 @@
 //! Sleeps that a wait rule calls a lock, or idle. See [`lockd_common::sources::rules`].
 
 mod coverage;
+mod explain;
 mod verdicts;
 
 use std::collections::HashMap;
@@ -8,21 +9,19 @@ use std::collections::HashMap;
 use anyhow::Result;
 use lockd_common::process::Image;
 use lockd_common::sleeps::SleepCounts;
-use lockd_common::sources::rules::{self as kernel, BY_FILE, ID, IDLE, NO_RULE, ProcessState};
-use lockd_common::thread::ANY_WAKE;
+use lockd_common::sources::rules::{self as kernel, BY_FILE, ID, IDLE, ProcessState};
 
 use self::coverage::Coverage;
+use self::explain::Explainer;
 use self::verdicts::Verdicts;
 use super::context::Context;
 use super::sleeps::{self, Locks, Occasion, SleepSource};
-use super::source::{Definition, RawStack, Source};
-use super::takeover::{self, Candidate};
+use super::source::{Definition, Notice, RawStack, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table, Types};
 use crate::model::losses::Reason;
-use crate::model::rules::{self, FILE, Rules};
+use crate::model::rules::{FILE, Rules};
 use crate::model::{Api, Holder, Kind, Trace};
-use crate::process::threads;
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -41,6 +40,7 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[(&RULE_NOT_CHECKED, Some(kernel::NOT_ASKED))],
+    explainer: None,
     capacities: |_| Vec::new(),
     start,
 };
@@ -90,19 +90,18 @@ struct User {
 }
 
 impl WaitRules {
-    /// Returns whether its rules have changed.
-    fn choose_rules(&mut self, cx: &mut Context) -> bool {
+    fn choose_rules(&mut self, cx: &mut Context) {
         let (version, user) = (
             self.coverage.version(cx),
             self.images.entry(cx.image()).or_default(),
         );
         if std::mem::replace(&mut user.version, version) == version {
-            return false;
+            return;
         }
         let rules = self.coverage.rules_for(cx);
         let has_entry = user.family == 0 || self.users.get(cx.image()).is_some();
         if (rules == user.rules && has_entry) || !cx.is_selected() {
-            return false;
+            return;
         }
         self.families += 1;
         (user.rules, user.family) = (rules, self.families);
@@ -117,48 +116,32 @@ impl WaitRules {
             },
         );
         cx.bpf.add_source(cx.image(), ID);
-        true
+        let (family, written) = (user.family, self.verdicts.written.clone());
+        cx.explain_by(ID, Explainer { family, written });
     }
-
-    fn take_over_sleepers(&mut self, cx: &mut Context) -> Vec<(u64, ())> {
-        let (rules, mut found) = (self.images[&cx.image()].rules.clone(), Vec::new());
-        for candidate in takeover::candidates(cx, ID) {
-            if let Some(sleeper) = threads::sleeper(cx.pid(), candidate.outer, |_, _| Some(())) {
-                let trace = cx.unwind(sleeper.registers, &sleeper.stack);
-                let verdict =
-                    rules::find(&rules, &trace).map_or(NO_RULE, |(rule, _)| self.verdicts.of(rule));
-                found.extend(take_over(cx, candidate, verdict, &trace));
-            }
-        }
-        found
-    }
-}
-
-/// A nap is short, and the next will tell which file it is for.
-fn take_over(
-    cx: &mut Context,
-    sleeper: Candidate,
-    verdict: u64,
-    trace: &Trace,
-) -> Option<(u64, ())> {
-    let key = kernel::key(verdict, 0);
-    (verdict > IDLE && verdict & BY_FILE == 0 && sleeper.take(cx, key, ANY_WAKE, trace))
-        .then_some((key, ()))
 }
 
 impl Locks for WaitRules {
     type Clue = ();
 
-    fn set_rules(&mut self, rules: &Rules) {
-        self.coverage.set_rules(rules);
+    fn notice(&mut self, notice: Notice) {
+        if let Notice::Rules(rules) = notice {
+            self.coverage.set_rules(rules);
+        }
     }
 
-    fn look(&mut self, cx: &mut Context, occasion: Occasion) -> Vec<(u64, ())> {
+    fn look(&mut self, cx: &mut Context, occasion: Occasion) {
         match occasion {
             Occasion::Attach(Origin::Forked(Some(parent))) => {
                 let user = self.images.get(&parent).cloned().unwrap_or_default();
                 // If it has inherited no entry, or an older one, it is looked at afresh.
                 let family = self.users.get(cx.image()).map_or(0, |state| state.family);
+                if family != 0 && family == user.family {
+                    let written = self.verdicts.written.clone();
+                    cx.target
+                        .explainers
+                        .set(ID, Box::new(Explainer { family, written }));
+                }
                 self.images.insert(
                     cx.image(),
                     if family == user.family {
@@ -178,14 +161,10 @@ impl Locks for WaitRules {
             {
                 cx.refresh_space()
             }
-            Occasion::Detach => return Vec::new(),
+            Occasion::Detach => return,
             _ => {}
         }
-        if self.choose_rules(cx) {
-            self.take_over_sleepers(cx)
-        } else {
-            Vec::new()
-        }
+        self.choose_rules(cx);
     }
 
     fn name_frames(&mut self, cx: &mut Context, stack: RawStack, native: Trace) -> Trace {
@@ -194,19 +173,14 @@ impl Locks for WaitRules {
             let verdict =
                 self.verdicts
                     .judge(cx, (user.family, &user.rules), stack, asleep, &native);
-            // It may have fallen asleep before there was one.
-            take_over(
-                cx,
-                Candidate {
-                    outer: 0,
-                    tid: asleep.tid,
-                    off_since: asleep.since,
-                },
-                verdict,
-                &native,
-            );
+            // Threads may have fallen asleep there before there was one.
+            cx.target.has_new_explainers |= verdict.is_some_and(|verdict| verdict > IDLE);
         }
         native
+    }
+
+    fn clue_from(&mut self, _: &mut Context, _: u64, _: &Trace) -> Option<()> {
+        Some(())
     }
 
     fn identify(

@@ -1,6 +1,7 @@
 //! Tells the kernel programs what each sleeping call chain is.
 
 use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use lockd_common::sources::rules::{self as kernel, BY_FILE, IDLE, MANY, NO_RULE, PROBES};
@@ -9,15 +10,28 @@ use crate::bpf::{Object, Table};
 use crate::model::Trace;
 use crate::model::rules::{self, FILE, Rule, RuledLock};
 use crate::sources::context::Context;
-use crate::sources::source::{Asleep, RawStack};
+use crate::sources::source::RawStack;
 
 /// A verdict's flags take so many bits.
 const FLAG_BITS: u32 = 3;
 
+/// What is in the kernel's map, for the survey to look up as the kernel programs do.
+#[derive(Clone, Default)]
+pub struct Written(Arc<Mutex<HashMap<u64, u64>>>);
+
+impl Written {
+    fn all(&self) -> MutexGuard<'_, HashMap<u64, u64>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn get(&self, key: u64) -> Option<u64> {
+        self.all().get(&key).copied()
+    }
+}
+
 pub struct Verdicts {
     map: Table<u64, u64>,
-    /// What is in that map.
-    written: HashMap<u64, u64>,
+    pub written: Written,
     /// Every lock that a rule has named, and whether that was built in. A reload keeps their numbers.
     locks: Vec<(RuledLock, bool)>,
 }
@@ -26,7 +40,7 @@ impl Verdicts {
     pub fn take(object: &mut Object) -> Result<Self> {
         Ok(Self {
             map: Table::take(object, "VERDICTS")?,
-            written: HashMap::new(),
+            written: Written::default(),
             locks: Vec::new(),
         })
     }
@@ -55,45 +69,45 @@ impl Verdicts {
         Some((lock, *is_built_in))
     }
 
-    /// Returns the verdict on a stack, and sees to it that the kernel programs have it.
+    /// Sees to it that the kernel programs have the verdict on a stack. Returns that if it is new.
     pub fn judge(
         &mut self,
         cx: &mut Context,
         (family, rules): (u64, &[Rule]),
         stack: RawStack,
-        asleep: Asleep,
+        thread_pointer: u64,
         trace: &Trace,
-    ) -> u64 {
+    ) -> Option<u64> {
         let [instruction, sp, ..] = stack.registers;
-        let site = kernel::site(family, instruction, asleep.thread_pointer.wrapping_sub(sp));
+        let site = kernel::site(family, instruction, thread_pointer.wrapping_sub(sp));
         let chain = |offsets| {
             kernel::chain(site, offsets, |offset| {
                 stack.word(sp.wrapping_add(offset)).unwrap_or(0)
             })
         };
-        if let Some(&verdict) = self
+        if self
             .written
-            .get(&site)
-            .and_then(|&offsets| self.written.get(&chain(offsets)))
+            .get(site)
+            .and_then(|offsets| self.written.get(chain(offsets)))
+            .is_some()
         {
-            return verdict;
+            return None;
         }
-        if self.written.len() + 2 > self.map.capacity() {
-            self.written.clear();
+        if self.written.all().len() + 2 > self.map.capacity() {
+            self.written.all().clear();
             self.map.retain(|_| false);
         }
         let found = rules::find(rules, trace);
         let verdict = found.map_or(NO_RULE, |(rule, _)| self.of(rule));
         let offsets = self
             .written
-            .get(&site)
-            .copied()
+            .get(site)
             .unwrap_or_else(|| probes(cx, stack, trace, found.map(|found| found.1)));
         for (key, value) in [(chain(offsets), verdict), (site, offsets)] {
-            self.written.insert(key, value);
+            self.written.all().insert(key, value);
             self.map.set(key, value);
         }
-        verdict
+        Some(verdict)
     }
 }
 

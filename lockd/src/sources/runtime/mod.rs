@@ -10,7 +10,7 @@ pub use cache::Cache;
 use lockd_common::process::Image;
 use lockd_common::runtime::{EAGER_SEARCHES, Walk};
 use lockd_common::source::SourceId;
-pub use threads::{Threads, follow, frames_of, take_over_sleepers};
+pub use threads::{Explainer, Threads, follow};
 
 use super::context::Context;
 use super::sleeps::Occasion;
@@ -120,7 +120,14 @@ impl<T> Runtimes<T> {
         occasion: Occasion,
         recognise: impl FnOnce(&Context) -> Recognition<T>,
     ) -> Option<&mut T> {
-        if occasion == Occasion::Attach(Origin::Running) && cx.is_selected() {
+        let has_run = match occasion {
+            Occasion::Attach(Origin::Running) => cx.is_selected(),
+            Occasion::Attach(Origin::Noticed | Origin::Forked(_)) => {
+                !cx.target.is_traced && crate::process::threads::has_several(cx.pid())
+            }
+            _ => false,
+        };
+        if has_run {
             cx.refresh_space();
         }
         let (now, generation) = (clock::now(), cx.target.space.generation());

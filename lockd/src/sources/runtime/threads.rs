@@ -1,51 +1,58 @@
-//! The sleeping threads of a runtime that keeps a record of each, read from outside.
+//! The threads of a runtime that keeps a record of each, read from outside.
 
 use std::collections::HashMap;
 
 use lockd_common::runtime::{ANCHOR, FRAMES, Walk, pack, past};
+use lockd_common::source::SourceId;
 use lockd_common::sources::futex::is_wait;
+use lockd_common::survey::{Activity, Sighting};
 
-use crate::model::Trace;
-use crate::process::memory::{self, Memory};
-use crate::process::threads::{self, SystemCall};
-use crate::sources::context::Context;
-use crate::sources::source::{RawStack, RuntimeFrames};
-use crate::sources::takeover;
+use crate::model::clock::{self, SECOND};
+use crate::process::memory::Memory;
+use crate::sources::survey::{Awaited, Explain, Explained, Retries};
+
+/// The records are listed anew for a thread that has none, but at first only this often.
+const RELISTED_NS: u64 = SECOND / 25;
 
 /// How to read one process's runtime.
 pub trait Threads: Clone + Send + 'static {
+    const SOURCE: SourceId;
+    /// A record says by itself whether its thread waits. So it is a fair sample as of when it is read, even if
+    /// the thread has woken or fallen asleep since it was sighted.
+    const TELLS_BY_ITSELF: bool;
+
     fn walk(&self) -> Walk;
 
     /// The address of each thread's record. There is a bound on how many.
     fn records(&self, memory: &Memory) -> Vec<u64>;
 
     /// For a thread that sleeps on `word`: the key of the lock that it waits for, and the futex on
-    /// which a release would wake it.
+    /// which a release would wake it. The key is zero if it is idle. `None` if the sleep is not the runtime's.
     fn awaited(&self, memory: &Memory, record: u64, word: u64, stack: u64) -> Option<(u64, u64)>;
+
+    fn retries(&self, _: &Memory, _key: u64) -> Retries {
+        Retries::Seldom
+    }
+
+    /// Of `records`, the one whose thread holds what `waiter` waits for.
+    fn holder_for(&self, _: &Memory, _waiter: u64, _records: &[u64]) -> Option<u64> {
+        None
+    }
 
     /// Those records, by the id of their thread.
     fn by_tid(&self, memory: &Memory) -> HashMap<u32, u64> {
-        let tid = |record| memory.u32(self.walk().tid.from(record, |at| memory.word(at))?);
         let records = self.records(memory).into_iter();
         records
-            .filter_map(|record| Some((tid(record)?, record)))
+            .filter_map(|record| Some((tid_in(&self.walk(), record, memory)?, record)))
             .collect()
     }
 }
 
-/// The runtime's frames of a stack, as the kernel programs would take them.
-pub fn frames_of(pid: u32, runtime: &impl Threads, stack: RawStack) -> Vec<u64> {
-    let tid = match stack.runtime {
-        RuntimeFrames::Taken(frames) => return frames.into(),
-        RuntimeFrames::OfSleeper(tid) => tid,
-    };
-    let runtime = runtime.clone();
-    let read =
-        move |memory: &Memory| follow(&runtime.walk(), *runtime.by_tid(memory).get(&tid)?, memory);
-    memory::with(pid, read).ok().flatten().unwrap_or_default()
+fn tid_in(walk: &Walk, record: u64, memory: &Memory) -> Option<u32> {
+    memory.u32(walk.tid.from(record, |at| memory.word(at))?)
 }
 
-/// The frames of the thread with this record. If it runs, they may be torn.
+/// The frames of the thread with this record, as the kernel programs would take them. If it runs, they may be torn.
 pub fn follow(walk: &Walk, record: u64, memory: &Memory) -> Option<Vec<u64>> {
     let first = walk.first.from(record, |at| memory.word(at))?;
     if walk.how == ANCHOR {
@@ -60,48 +67,91 @@ pub fn follow(walk: &Walk, record: u64, memory: &Memory) -> Option<Vec<u64>> {
     Some(nodes.take(FRAMES).map_while(word).collect())
 }
 
-/// Tells the kernel programs of the threads that already wait for a lock. Returns the key and the
-/// stack of each, which `name_frames` has completed.
-pub fn take_over_sleepers(
-    cx: &mut Context,
-    runtime: &impl Threads,
-    mut name_frames: impl FnMut(&mut Context, RawStack, Trace) -> Trace,
-) -> Vec<(u64, Trace)> {
-    let (pid, reader, mut found) = (cx.pid(), runtime.clone(), Vec::new());
-    let records = memory::with(pid, move |memory| reader.by_tid(memory)).unwrap_or_default();
-    for candidate in takeover::candidates(cx, cx.target.runtime.unwrap_or_default()) {
-        let (Some(&record), reader) = (records.get(&candidate.tid), runtime.clone()) else {
-            continue;
-        };
-        let explain = move |call: &SystemCall, memory: &Memory| {
-            let [word, operation, ..] = call.arguments;
-            (call.number == libc::SYS_futex && is_wait(operation as u32)).then_some(())?;
-            reader
-                .awaited(memory, record, word, call.stack_pointer)
-                .filter(|&(key, _)| key != 0)
-        };
-        let Some(sleeper) = threads::sleeper(pid, candidate.outer, explain) else {
-            continue;
-        };
-        let ((key, word), frames) = (sleeper.waits_for, follow_now(pid, runtime, record));
-        let stack = RawStack {
-            runtime: RuntimeFrames::Taken(&frames),
-            ..RawStack::of_sleeper(candidate.tid, &sleeper)
-        };
-        let native = cx.unwind(sleeper.registers, &sleeper.stack);
-        let trace = name_frames(cx, stack, native);
-        found.extend(
-            candidate
-                .take(cx, key, word, &trace)
-                .then_some((key, trace)),
-        );
-    }
-    found
+#[derive(Clone)]
+pub struct Explainer<T> {
+    runtime: T,
+    records: HashMap<u32, u64>,
+    /// When each thread that has no record was first looked for.
+    strangers: HashMap<u32, u64>,
+    listed_at: u64,
 }
 
-fn follow_now(pid: u32, runtime: &impl Threads, record: u64) -> [u64; FRAMES] {
-    let walk = runtime.walk();
-    let words = memory::with(pid, move |memory| follow(&walk, record, memory));
-    let words = words.ok().flatten().unwrap_or_default();
-    std::array::from_fn(|index| words.get(index).copied().unwrap_or(0))
+impl<T: Threads> Explainer<T> {
+    pub fn new(runtime: T) -> Self {
+        Self {
+            runtime,
+            records: HashMap::new(),
+            strangers: HashMap::new(),
+            listed_at: 0,
+        }
+    }
+
+    /// A thread that the runtime does not know is looked for ever less often.
+    fn record(&mut self, tid: u32, memory: &Memory) -> Option<u64> {
+        if !self.records.contains_key(&tid) {
+            let now = clock::now();
+            let unknown_ns = now - *self.strangers.entry(tid).or_insert(now);
+            if now - self.listed_at > RELISTED_NS.max(unknown_ns / 2) {
+                (self.records, self.listed_at) = (self.runtime.by_tid(memory), now);
+                self.strangers.retain(|tid, since| {
+                    !self.records.contains_key(tid) && now - *since < 600 * SECOND
+                });
+            }
+        }
+        self.records.get(&tid).copied()
+    }
+
+    /// A record can have been freed since it was listed.
+    fn checked(&mut self, tid: u32, record: u64, memory: &Memory) -> Option<u64> {
+        let is_its_own = tid_in(&self.runtime.walk(), record, memory) == Some(tid);
+        is_its_own
+            .then_some(record)
+            .or_else(|| self.records.remove(&tid).and(None))
+    }
+}
+
+impl<T: Threads> Explain for Explainer<T> {
+    fn explain(&mut self, thread: &Sighting, memory: &Memory) -> Explained {
+        let ([word, operation, ..], is_running) =
+            (thread.arguments, thread.activity() == Activity::Running);
+        let sleeps_on_futex =
+            i64::from(thread.call) == libc::SYS_futex && is_wait(operation as u32) && !is_running;
+        let is_in_other_call = !sleeps_on_futex && thread.activity() == Activity::Asleep;
+        let mut found = || {
+            (sleeps_on_futex || (T::TELLS_BY_ITSELF && !is_in_other_call)).then_some(())?;
+            let record = self.record(thread.tid, memory)?;
+            let (key, word) = self
+                .runtime
+                .awaited(memory, record, word, thread.registers[1])?;
+            if key == 0 {
+                return Some(Explained::Idle);
+            }
+            self.checked(thread.tid, record, memory)?;
+            let retries = self.runtime.retries(memory, key);
+            Some(Explained::Waits(Awaited {
+                word,
+                retries,
+                ..Awaited::lock(T::SOURCE, key)
+            }))
+        };
+        found().unwrap_or(Explained::Not)
+    }
+
+    fn holder(&mut self, waiter: &Sighting, _: u64, memory: &Memory) -> Option<u32> {
+        const MOST_SEARCHED: usize = 512;
+        let records = Vec::from_iter(self.records.values().copied().take(MOST_SEARCHED));
+        let holder = self
+            .runtime
+            .holder_for(memory, *self.records.get(&waiter.tid)?, &records)?;
+        tid_in(&self.runtime.walk(), holder, memory)
+    }
+
+    fn frames(&mut self, thread: &Sighting, memory: &Memory) -> Option<Vec<u64>> {
+        let record = self.record(thread.tid, memory)?;
+        follow(
+            &self.runtime.walk(),
+            self.checked(thread.tid, record, memory)?,
+            memory,
+        )
+    }
 }

@@ -1,16 +1,20 @@
 //! CPU time that threads burn in spin and yield loops, by the function that has the loop. It is an
 //! estimate from timer interrupts, with no holder, and polling for work looks the same.
 
+use std::collections::HashMap;
+
 use lockd_common::sleeps::SleepCounts;
-use lockd_common::sources::spin_loop::{ID, LASTS};
+use lockd_common::sources::spin_loop::{ID, LASTS, ThreadState};
+use lockd_common::survey::{Activity, Sighting};
 
 use super::context::Context;
 use super::sleeps::{Locks, SleepSource};
 use super::source::Definition;
+use super::survey::{Explain, Explained};
 use crate::bpf::{Programs, Reach};
 use crate::model::rules::names;
-use crate::model::stats::Stats;
-use crate::model::{Guards, Holder, Kind, Trace};
+use crate::model::{Guards, Holder, Kind, LockClass, Trace};
+use crate::process::memory::Memory;
 
 /// The functions that spin for a moment and then sleep.
 const BOUNDED: [&str; 15] = [
@@ -54,9 +58,33 @@ pub static DEFINITION: Definition = Definition {
         globals: |_| Vec::new(),
     },
     losses: &[],
+    explainer: Some(|| Box::new(Explainer::default())),
     capacities: |_| Vec::new(),
     start: |_| Ok(SleepSource::start(ID, SpinLoops)),
 };
+
+/// The registers of a running thread are those of its last timer interrupt, so the survey has the same samples.
+#[derive(Clone, Default)]
+struct Explainer(HashMap<u32, ThreadState>);
+
+impl Explain for Explainer {
+    fn explain(&mut self, thread: &Sighting, memory: &Memory) -> Explained {
+        const MOST_THREADS: usize = 1024;
+        if matches!(thread.activity(), Activity::Asleep | Activity::Blocked) {
+            return Explained::Not;
+        } else if self.0.len() >= MOST_THREADS {
+            self.0.clear();
+        }
+        let (state, [instruction, stack, ..]) =
+            (self.0.entry(thread.tid).or_default(), thread.registers);
+        match state.look(thread.call, [instruction, stack], thread.general, |at| {
+            memory.word(at)
+        }) {
+            0 => Explained::Not,
+            key => Explained::Spins(LockClass { source: ID, key }),
+        }
+    }
+}
 
 /// Where a loop is.
 enum Place {
@@ -113,13 +141,6 @@ impl Locks for SpinLoops {
         let mut kind = Kind::slept_on("spin_loop", Guards::Unknown);
         kind.shows.holder = Holder::Unseen;
         Some((name.into(), kind))
-    }
-
-    fn stats(&self, _: &Context, counts: &SleepCounts, _: Option<&mut Place>) -> Stats {
-        Stats {
-            contended_holds: None,
-            ..Stats::of_sleeps(counts)
-        }
     }
 }
 

@@ -2,13 +2,16 @@
 
 use anyhow::Result;
 use lockd_common::sleeps::{SharedLock, SleepCounts, Wakes};
-use lockd_common::sources::sysv_semaphore::ID;
+use lockd_common::sources::sysv_semaphore::{ID, key};
+use lockd_common::survey::{Activity, Sighting};
 
 use super::context::Context;
 use super::sleeps::{Locks, SleepSource};
 use super::source::{Definition, Source};
+use super::survey::{Awaited, Explain, Explained, Sharing};
 use crate::bpf::{Object, Programs, Reach, Table, lru_entries};
 use crate::model::{Guards, Kind, Trace};
+use crate::process::memory::Memory;
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -27,6 +30,7 @@ pub static DEFINITION: Definition = Definition {
         },
     },
     losses: &[],
+    explainer: Some(|| Box::new(Explainer)),
     capacities: |_| Vec::new(),
     start,
 };
@@ -34,6 +38,27 @@ pub static DEFINITION: Definition = Definition {
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let wakes = Table::take(object, "SEMAPHORES")?;
     Ok(SleepSource::start(ID, Semaphores { wakes }))
+}
+
+#[derive(Clone)]
+struct Explainer;
+
+impl Explain for Explainer {
+    fn explain(&mut self, thread: &Sighting, memory: &Memory) -> Explained {
+        let is_in_call = [libc::SYS_semop, libc::SYS_semtimedop].contains(&thread.call.into());
+        let [set, operations, ..] = thread.arguments;
+        // An operation starts with the semaphore's number.
+        let number =
+            (is_in_call && thread.activity() != Activity::Running).then(|| memory.u16(operations));
+        number.flatten().map_or(Explained::Not, |number| {
+            let lock = Awaited::lock(ID, key(set as u32, number));
+            Explained::Waits(Awaited {
+                is_lock: false,
+                sharing: Sharing::Shared,
+                ..lock
+            })
+        })
+    }
 }
 
 struct Semaphores {

@@ -18,7 +18,6 @@ pub use self::files::Files;
 use self::files::{FileKey, Mapped};
 use self::rule::{Rule, Saved};
 use self::state::{Address, Value};
-use crate::process::threads::UNKNOWN_REGISTER;
 
 /// How many instructions may be decoded for one address, and for one stack. Most frames take dozens.
 const ADDRESS_BUDGET: usize = 16 << 10;
@@ -31,7 +30,6 @@ pub struct Cache {
     /// A return address has a rule of its own.
     rules: HashMap<(FileKey, u64, bool), Rule>,
     calls: HashMap<(FileKey, u64), Option<Call>>,
-    frame_pointers: HashMap<(FileKey, u64, bool), Option<i64>>,
     /// The instructions that were decoded for the current stack.
     spent: usize,
 }
@@ -41,19 +39,22 @@ impl Cache {
         self.spent = 0;
     }
 
+    /// Unknown if it is not in the cache, and the stack's budget is spent.
     fn rule(&mut self, file: &Mapped, frame: FrameAddress) -> Rule {
-        derived(&mut self.rules, &mut self.spent, file, frame, rule::derive)
-            .unwrap_or(Rule::UNKNOWN)
-    }
-
-    fn frame_pointer(&mut self, file: &Mapped, frame: FrameAddress) -> Option<i64> {
-        derived(
-            &mut self.frame_pointers,
-            &mut self.spent,
-            file,
-            frame,
-            rule::frame_pointer,
-        )?
+        let (ip, after_call) = (
+            frame.address().wrapping_sub(file.bias),
+            frame.is_return_address(),
+        );
+        let key = (file.key(), ip, after_call);
+        if self.spent >= STACK_BUDGET {
+            return self.rules.get(&key).copied().unwrap_or(Rule::UNKNOWN);
+        }
+        cached(&mut self.rules, key, || {
+            let mut code = Code::new(&file.binary, ADDRESS_BUDGET);
+            let rule = rule::derive(&mut code, ip, after_call);
+            self.spent += ADDRESS_BUDGET - code.budget;
+            rule
+        })
     }
 
     fn call_before(&mut self, file: &Mapped, address: u64) -> Option<Call> {
@@ -62,28 +63,6 @@ impl Cache {
             Code::new(&file.binary, ADDRESS_BUDGET).call_before(address)
         })
     }
-}
-
-/// `None` if it is not in the cache, and the stack's budget is `spent`.
-fn derived<V: Copy>(
-    cache: &mut HashMap<(FileKey, u64, bool), V>,
-    spent: &mut usize,
-    file: &Mapped,
-    frame: FrameAddress,
-    derive: fn(&mut Code, u64, bool) -> V,
-) -> Option<V> {
-    let ip = frame.address().wrapping_sub(file.bias);
-    let after_call = frame.is_return_address();
-    let key = (file.key(), ip, after_call);
-    if *spent >= STACK_BUDGET {
-        return cache.get(&key).copied();
-    }
-    Some(cached(cache, key, || {
-        let mut code = Code::new(&file.binary, ADDRESS_BUDGET);
-        let value = derive(&mut code, ip, after_call);
-        *spent += ADDRESS_BUDGET - code.budget;
-        value
-    }))
 }
 
 fn cached<K: Eq + std::hash::Hash, V: Copy>(
@@ -132,14 +111,7 @@ pub fn step(
     mut find: impl FnMut(u64) -> Option<Mapped>,
 ) -> Step {
     let rule = match find(frame.address_for_lookup()) {
-        Some(file) if file.has_table(frame.address_for_lookup()) => {
-            if registers.bp() == UNKNOWN_REGISTER
-                && let Some(offset) = cache.frame_pointer(&file, frame)
-            {
-                registers.set_bp(registers.sp().wrapping_add_signed(offset));
-            }
-            return Step::Declined;
-        }
+        Some(file) if file.has_table(frame.address_for_lookup()) => return Step::Declined,
         Some(file) => Some(cache.rule(&file, frame)),
         None if frame.is_return_address() => return Step::Declined,
         None => None,

@@ -51,18 +51,6 @@ pub fn derive(code: &mut Code, ip: u64, after_call: bool) -> Rule {
     Rule::Likely([None, by_exit])
 }
 
-/// How far above the stack pointer `rbp` is at `ip`, if the function keeps a frame pointer.
-pub fn frame_pointer(code: &mut Code, ip: u64, after_call: bool) -> Option<i64> {
-    let mut entries = possible_entries(code, ip).into_iter().rev();
-    let has_frame = |state: &State| saved_by_prologue(state, after_call).is_some();
-    let state =
-        entries.find_map(|entry| state_at(code, entry, ip, after_call).filter(has_frame))?;
-    match state.bp {
-        Value::Address(bp @ Address::Sp(-8)) => bp.above(state.sp?),
-        _ => None,
-    }
-}
-
 /// Goes forward to where the function leaves, through its tail calls. Without a certain exit, the
 /// error is the best of the doubtful ones.
 fn from_exit(code: &mut Code, ip: u64, after_call: bool) -> Result<Saved, Option<Saved>> {

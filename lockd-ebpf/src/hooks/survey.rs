@@ -1,0 +1,58 @@
+//! Hook in: none. The daemon runs this for each task. Data out: a [`Sighting`] of each watched thread.
+//!
+//! It reads no memory of a process, since that can block. It can be preempted, so it uses no working
+//! space of a CPU's.
+
+use aya_ebpf::helpers::generated::bpf_seq_write;
+use lockd_common::process::ANNOUNCED;
+use lockd_common::source::SourceId;
+use lockd_common::survey::{Activity, Sighting};
+
+use crate::kernel::bpf;
+use crate::kernel::task::{Registers, Task};
+use crate::sources::{Source, each_source};
+use crate::state::{processes, threads};
+
+/// The context has the iterator's own record, which starts with its output, and then a task or null.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/task")]
+extern "C" fn survey(context: u64) -> i32 {
+    let task = Task(bpf::typed_field(context, 8));
+    let mut sighting = Sighting::default();
+    if task.0 != 0 && look(task, &mut sighting).is_some() {
+        let output: u64 = bpf::typed_field(bpf::typed_field(context, 0), 0);
+        let (bytes, length) = (&raw const sighting, size_of::<Sighting>() as u32);
+        // SAFETY: the helper reads no more than it is told.
+        unsafe { bpf_seq_write(output as _, bytes.cast(), length) };
+    }
+    0
+}
+
+#[inline(always)]
+fn look(task: Task, sighting: &mut Sighting) -> Option<()> {
+    let process = processes::watched(task.pid()).filter(|_| !task.is_exiting())?;
+    let (registers, activity) = (Registers::of(task), task.activity());
+    sighting.activity = bpf::opaque(activity as usize) as u32;
+    (sighting.image, sighting.parent) = (process.image, process.parent);
+    (sighting.tid, sighting.outer) = (task.tid(), task.outer_tid());
+    (sighting.switches, sighting.runtime_ns) = (task.switches(), task.runtime_ns());
+    sighting.call = registers.call();
+    sighting.is_announced = (process.flags & ANNOUNCED) as u16;
+    sighting.is_traced = (process.traced_since != 0).into();
+    (sighting.arguments, sighting.registers) = (registers.arguments(), registers.for_unwinding());
+    (sighting.general, sighting.task) = (registers.hash(), registers.task());
+    sighting.thread_pointer = task.thread_pointer();
+    if process.traced_since != 0
+        && let Some(thread) = threads::known(process, sighting.tid)
+    {
+        sighting.off_since = thread.off_since;
+        sighting.counted_by =
+            SourceId(thread.awaited.source.0 * u32::from(thread.awaited.lock != 0));
+    }
+    if sighting.activity != Activity::Running as u32 {
+        each_source!(process.sources, |S| if sighting.awaited == 0 {
+            sighting.awaited = S::sighted(process, task, sighting);
+        });
+    }
+    Some(())
+}

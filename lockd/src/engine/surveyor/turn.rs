@@ -1,0 +1,246 @@
+//! One survey: from the sightings of all threads to a look at each process.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use lockd_common::sources::go::is_go_thread;
+use lockd_common::survey::{Activity, Sighting};
+
+use super::{Shared, State, Survey};
+use crate::model::clock::{self, SECOND};
+use crate::process::memory::Memory;
+use crate::sources::survey::{Allowance, Explainers, Look, Purpose, Subject};
+
+/// A process whose look has taken this long comes after the others for a while.
+const SLOW_NS: (u64, u64) = (5_000_000, 60 * SECOND);
+/// The engine hears of waits for locks at once, but no more often than this.
+const WAKE_EVERY_NS: u64 = SECOND / 10;
+/// An engine that does not take them loses the rest.
+const MOST_SURVEYS: usize = 1200;
+/// A runtime that parks its own tasks shows no waiter until it is understood, so it is announced at this age.
+const YOUNG_RUNTIME_NS: u64 = 30_000_000;
+
+/// What is kept of a process between two surveys.
+#[derive(Default)]
+pub(super) struct Entry {
+    /// A thread that has hung keeps it.
+    kept: Mutex<Kept>,
+    new_explainers: Mutex<Option<Explainers>>,
+    has_new_explainers: AtomicBool,
+    /// When it was last looked at, or counted as missed.
+    accounted_at: AtomicU64,
+    slow_until: AtomicU64,
+}
+
+#[derive(Default)]
+struct Kept {
+    subject: Subject,
+    /// When the engine was last sent a look, and whether that had any wait.
+    sent: (u64, bool),
+    is_announced: bool,
+    has_been_tried_for_tasks: bool,
+}
+
+impl Entry {
+    pub fn explain_by(&self, explainers: Explainers) {
+        *self
+            .new_explainers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner) = Some(explainers);
+        self.has_new_explainers.store(true, Relaxed);
+    }
+
+    fn of(state: &State, thread: &Sighting) -> Self {
+        let explainers = state
+            .explainers
+            .get(&thread.image)
+            .cloned()
+            .unwrap_or_else(|| {
+                let mut explainers = state.defaults.clone();
+                state
+                    .explainers
+                    .get(&thread.parent)
+                    .inspect(|parent| explainers.inherit(parent));
+                explainers
+            });
+        let kept = Kept {
+            subject: Subject::new(explainers),
+            ..Kept::default()
+        };
+        Self {
+            kept: kept.into(),
+            ..Self::default()
+        }
+    }
+
+    /// Calls `work` unless another thread has hung on the process.
+    fn with<T>(&self, work: impl FnOnce(&mut Kept) -> T) -> Option<T> {
+        let mut kept = self.kept.try_lock().ok()?;
+        let started = clock::now();
+        let result = work(&mut kept);
+        let now = clock::now();
+        if now - started > SLOW_NS.0 {
+            self.slow_until.store(now + SLOW_NS.1, Relaxed);
+        }
+        Some(result)
+    }
+}
+
+struct Turn<'a> {
+    shared: &'a Shared,
+    at: u64,
+    slot_ns: u64,
+    longest_gap_ns: u64,
+    announced_at_ns: u64,
+    allowance: Allowance,
+}
+
+/// `sightings` were made `at` that time.
+pub(super) fn survey(shared: &Shared, sightings: &mut [Sighting], at: u64) {
+    sightings.sort_by_key(|thread| thread.image);
+    let mut state = shared.state();
+    let mut entries = HashMap::with_capacity(state.entries.len());
+    let (mut quick, mut slow) = (Vec::new(), Vec::new());
+    for threads in sightings.chunk_by(|a, b| a.image == b.image) {
+        let known = state.entries.remove(&threads[0].image);
+        let entry = known.unwrap_or_else(|| Entry::of(&state, &threads[0]).into());
+        entries.insert(threads[0].image, entry.clone());
+        if entry.slow_until.load(Relaxed) > at {
+            &mut slow
+        } else {
+            &mut quick
+        }
+        .push((entry, threads));
+    }
+    state.entries = entries;
+    let (slot_ns, allowance) = state.pace.begin(at);
+    let (longest_gap_ns, announced_at_ns) = (
+        state.pace.longest_gap_ns(),
+        state.pace.terms.announced_at_ns,
+    );
+    drop(state);
+
+    let mut turn = Turn {
+        shared,
+        at,
+        slot_ns,
+        longest_gap_ns,
+        announced_at_ns,
+        allowance,
+    };
+    // Each part is handed in by itself, so that a slow process holds back no other.
+    turn.hand_in(&quick, slot_ns);
+    slow.chunks(1).for_each(|one| turn.hand_in(one, 0));
+    shared.state().pace.spend(allowance, turn.allowance);
+}
+
+impl Turn<'_> {
+    fn hand_in(&mut self, processes: &[(Arc<Entry>, &[Sighting])], slot_ns: u64) {
+        let mut survey = Survey {
+            slot_ns,
+            ..Survey::default()
+        };
+        let mut looks = Vec::new();
+        for (entry, threads) in processes {
+            let accounted_at = entry.accounted_at.load(Relaxed);
+            let is_late =
+                accounted_at != 0 && self.at.saturating_sub(accounted_at) > self.longest_gap_ns;
+            let look = entry.with(|kept| self.look(entry, kept, threads));
+            if look.is_some() || is_late || accounted_at == 0 {
+                entry.accounted_at.fetch_max(self.at, Relaxed);
+            }
+            let has_run = look.as_ref().is_none_or(|(has_run, _)| *has_run);
+            survey.missed += u64::from(is_late && has_run && threads[0].is_announced != 0);
+            looks.extend(look.and_then(|(_, look)| Some((entry, look?))));
+        }
+        // So that one process does not take all the stacks.
+        fastrand::shuffle(&mut looks);
+        for (entry, mut look) in looks {
+            let (tasks, allowance) = (&self.shared.tasks, &mut self.allowance);
+            entry.with(|kept| {
+                kept.subject
+                    .add_stacks(&mut look, tasks, Purpose::Survey, allowance)
+            });
+            survey.looks.push(look);
+        }
+        let is_urgent = |look: &Look| {
+            !look.stacks.is_empty()
+                || look
+                    .waits
+                    .iter()
+                    .any(|seen| seen.awaited.is_lock || seen.switches != 0)
+                || !look.spins.is_empty()
+        };
+        let is_urgent = survey.looks.iter().any(is_urgent);
+        let mut state = self.shared.state();
+        if state.surveys.len() < MOST_SURVEYS {
+            state.surveys.push(survey);
+        } else if let Some(last) = state.surveys.last_mut() {
+            last.missed = last.missed.max(1);
+        }
+        if is_urgent && !state.has_woken && state.woke_at + WAKE_EVERY_NS < self.at {
+            (state.has_woken, state.woke_at) = (true, self.at);
+            let _ = rustix::io::write(&self.shared.wake, &1u64.to_ne_bytes());
+        }
+    }
+
+    /// Returns whether any thread has run since the last look, and this one if the engine needs it.
+    fn look(&self, entry: &Entry, kept: &mut Kept, threads: &[Sighting]) -> (bool, Option<Look>) {
+        if entry.has_new_explainers.swap(false, Relaxed) {
+            let new = entry
+                .new_explainers
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .take();
+            new.into_iter().for_each(|new| kept.subject.explain_by(new));
+        }
+        let (image, previous_at) = (threads[0].image, kept.subject.looked_at);
+        let Some(gap_ns) = self.at.checked_sub(previous_at.max(image.since)) else {
+            return (false, None);
+        };
+        let slot_ns = if previous_at == 0 || gap_ns > self.longest_gap_ns {
+            self.slot_ns.min(gap_ns)
+        } else {
+            gap_ns
+        };
+        let look = kept
+            .subject
+            .look(threads, self.at, slot_ns, Purpose::Survey);
+        let waits_for_lock = look.waits.iter().any(|seen| seen.awaited.is_lock);
+        kept.is_announced |= threads[0].is_announced != 0;
+        if !kept.is_announced && (waits_for_lock || self.is_of_age(kept, threads)) {
+            (self.shared.announce)(image);
+            kept.is_announced = true;
+        }
+        let has_waits = !(look.waits.is_empty() && look.spins.is_empty());
+        let is_news = match look.is_unchanged {
+            true => waits_for_lock || (has_waits && kept.sent.0 + SECOND < self.at),
+            false => has_waits || kept.sent.1 || kept.subject.has_unsettled(),
+        };
+        let is_sent = kept.is_announced && is_news;
+        if is_sent {
+            kept.sent = (self.at, has_waits);
+        }
+        (!look.is_unchanged, is_sent.then_some(look))
+    }
+
+    fn is_of_age(&self, kept: &mut Kept, threads: &[Sighting]) -> bool {
+        let age_ns = self.at.saturating_sub(threads[0].image.since);
+        let is_due = age_ns >= YOUNG_RUNTIME_NS.max(self.announced_at_ns / 16) && threads.len() > 2;
+        let parks_tasks = || {
+            let mut sleepers = threads
+                .iter()
+                .filter(|thread| thread.activity() == Activity::Asleep)
+                .take(4);
+            let memory = Memory::of_thread(threads[0].outer);
+            sleepers
+                .any(|thread| is_go_thread(thread.task, thread.registers[1], |at| memory.word(at)))
+        };
+        age_ns >= self.announced_at_ns
+            || (is_due
+                && !std::mem::replace(&mut kept.has_been_tried_for_tasks, true)
+                && parks_tasks())
+    }
+}

@@ -1,0 +1,203 @@
+//! Decides which services are traced, and for how long. A *window* is one stretch of that.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::budget::Savings;
+use crate::model::clock::SECOND;
+use crate::sources::survey::Sighted;
+
+/// The survey's waiting fades with this time constant.
+const RECENT_NS: f64 = 5e9;
+/// Less recent waiting than this is not worth a window: for locks, and for sleeps that may be idle.
+const LEAST_NS: [f64; 2] = [80e6, 300e6];
+/// A lock that has stood still for so long gets a window at once, in which its holder may let go.
+const STILL_NS: u64 = SECOND / 10;
+/// How long a window is: at least, as a rule, for news, and at most.
+const SHORTEST_NS: u64 = SECOND / 2;
+const USUAL_NS: u64 = SECOND;
+const FOR_NEWS_NS: u64 = 3 * SECOND;
+const LONGEST_NS: u64 = 6 * SECOND;
+/// The pause after a window doubles for as long as there is news.
+const PAUSES_NS: (u64, u64) = (SECOND / 4, 30 * SECOND);
+/// With no news, sleeps that may be idle are looked at again after this long.
+const DOUBTS_PAUSE_NS: u64 = 120 * SECOND;
+const FORGOTTEN_NS: u64 = 300 * SECOND;
+
+/// Recent waiting, in nanoseconds.
+#[derive(Clone, Copy, Default)]
+struct Waiting {
+    all: f64,
+    /// On the classes that no window has seen.
+    news: f64,
+}
+
+#[derive(Default)]
+struct Service {
+    locks: Waiting,
+    doubts: Waiting,
+    /// The longest standstill that has been seen since the last decision, and whose holder has not.
+    still_ns: u64,
+    seen_at: u64,
+    /// The window that is open: its start, and when it is next judged.
+    open: Option<(u64, u64)>,
+    /// How many threads waited for locks in the last, on average, and when that ended.
+    traced_waiters: f64,
+    closed_at: u64,
+    pause_ns: u64,
+    /// Of the time lately, what has been in windows.
+    traced_share: f64,
+}
+
+/// What the trace has found in a window so far.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub waiting_ns: u64,
+    pub has_standstill: bool,
+}
+
+#[derive(Default)]
+pub struct Windows(HashMap<String, Service>);
+
+impl Windows {
+    /// Time has passed, in which the survey has run.
+    pub fn pass(&mut self, time_ns: u64, now: u64) {
+        let fading = |constant: f64| (-(time_ns as f64) / constant).exp();
+        let (recent, lately) = (fading(RECENT_NS), fading(12.0 * RECENT_NS));
+        self.0
+            .retain(|_, service| service.open.is_some() || service.seen_at + FORGOTTEN_NS > now);
+        for service in self.0.values_mut() {
+            let is_open = service.open.is_some();
+            service.traced_share =
+                service.traced_share * lately + (1.0 - lately) * f64::from(is_open);
+            for waiting in [&mut service.locks, &mut service.doubts]
+                .into_iter()
+                .filter(|_| !is_open)
+            {
+                (waiting.all, waiting.news) = (waiting.all * recent, waiting.news * recent);
+            }
+        }
+    }
+
+    /// `is_news` if no window has shown what the class is like.
+    pub fn note(&mut self, service: &str, sighted: &Sighted, is_news: bool, now: u64) {
+        if !self.0.contains_key(service) {
+            self.0.insert(service.into(), Service::default());
+        }
+        let Some(service) = self.0.get_mut(service) else {
+            return;
+        };
+        service.seen_at = now;
+        // The trace would learn nothing of a lock that is stuck.
+        if service.open.is_none() && sighted.still_ns < LONGEST_NS {
+            let waiting = if sighted.is_lock {
+                &mut service.locks
+            } else {
+                &mut service.doubts
+            };
+            waiting.all += sighted.waiting_ns as f64;
+            waiting.news += sighted.waiting_ns as f64 * f64::from(is_news);
+            service.still_ns = service
+                .still_ns
+                .max(sighted.still_ns * u64::from(!sighted.is_explained));
+        }
+    }
+
+    pub fn is_open(&self, service: &str) -> bool {
+        self.0
+            .get(service)
+            .is_some_and(|service| service.open.is_some())
+    }
+
+    pub fn has_open(&self) -> bool {
+        self.0.values().any(|service| service.open.is_some())
+    }
+
+    /// The share of the time that each service with waiting has lately been traced.
+    pub fn traced_shares(&self) -> BTreeMap<String, f64> {
+        let waiting = self.0.iter().filter(|(_, service)| service.locks.all > 0.0);
+        waiting
+            .map(|(name, service)| (name.clone(), service.traced_share))
+            .collect()
+    }
+
+    /// Opens those that are wanted. Returns whether there were any.
+    pub fn open(&mut self, savings: Savings, now: u64) -> bool {
+        let mut has_opened = false;
+        for service in self.0.values_mut().filter(|service| service.open.is_none()) {
+            if let Some(length_ns) = service.wanted(savings, now) {
+                let is_soon = now - service.closed_at < 2 * service.pause_ns + 2 * SECOND;
+                service.pause_ns =
+                    (2 * service.pause_ns * u64::from(is_soon)).clamp(PAUSES_NS.0, PAUSES_NS.1);
+                service.open = Some((now, now + length_ns));
+                has_opened = true;
+            }
+            service.still_ns = 0;
+        }
+        has_opened
+    }
+
+    /// Whether any is due to be [judged](Self::close).
+    pub fn is_any_due(&self, savings: Savings, now: u64) -> bool {
+        self.0.values().any(|service| service.is_due(savings, now))
+    }
+
+    /// Closes those that have shown enough, or cannot be paid for.
+    pub fn close(&mut self, savings: Savings, now: u64, progress: impl Fn(&str) -> Progress) {
+        for (name, service) in self
+            .0
+            .iter_mut()
+            .filter(|(_, service)| service.is_due(savings, now))
+        {
+            let (progress, since) = (progress(name), service.open.map_or(now, |open| open.0));
+            let waiters = progress.waiting_ns as f64 / (now - since).max(1) as f64;
+            // What the survey saw may come in bursts, and none has fallen in the window yet.
+            let is_unfinished = progress.has_standstill || waiters < service.waiters() / 2.0;
+            if is_unfinished && now - since < LONGEST_NS && savings.cpu.min(savings.time) > 0.0 {
+                service.open = Some((since, now + SHORTEST_NS));
+            } else {
+                (service.open, service.closed_at, service.traced_waiters) = (None, now, waiters);
+                (service.locks.news, service.doubts.news) = (0.0, 0.0);
+            }
+        }
+    }
+}
+
+impl Service {
+    fn waiters(&self) -> f64 {
+        self.locks.all / RECENT_NS
+    }
+
+    /// The length of the window that it should have now.
+    fn wanted(&self, savings: Savings, now: u64) -> Option<u64> {
+        let paused_ns = now - self.closed_at;
+        let has_news = self.locks.news >= LEAST_NS[0]
+            || (STILL_NS..paused_ns).contains(&self.still_ns)
+            || (self.locks.all >= LEAST_NS[0] && self.waiters() > 2.0 * self.traced_waiters + 0.05);
+        // Trouble gets a first look even while the budget is owed.
+        let pause_ns = if savings.cpu > 0.0 {
+            self.pause_ns
+        } else {
+            PAUSES_NS.1
+        };
+        if has_news && paused_ns >= pause_ns && savings.time > 0.1 {
+            return Some(FOR_NEWS_NS);
+        }
+        let is_due = (self.locks.all >= LEAST_NS[0] && paused_ns >= PAUSES_NS.1)
+            || (self.doubts.news >= LEAST_NS[1] && paused_ns >= 4 * self.pause_ns)
+            || (self.doubts.all >= LEAST_NS[1] && paused_ns >= DOUBTS_PAUSE_NS);
+        // Most of the savings are kept for news.
+        (is_due && savings.cpu > 0.5 && savings.time > 0.7).then_some(USUAL_NS)
+    }
+
+    fn is_due(&self, savings: Savings, now: u64) -> bool {
+        self.open.is_some_and(|(since, judged_at)| {
+            let is_spent = savings.cpu.min(savings.time) <= 0.0 && now - since >= SHORTEST_NS;
+            let is_dear =
+                savings.cpu < 0.5 && now - since >= USUAL_NS && judged_at > now + SHORTEST_NS;
+            now >= judged_at || is_spent || is_dear
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;
