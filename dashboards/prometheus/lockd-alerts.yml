@@ -16,7 +16,7 @@ groups:
             shows where the holder was.
 
       - alert: LockdLockContended
-        expr: lock:lockd_wait_seconds:rate5m{lock!="other"} > 1
+        expr: lock:lockd_waiting_seconds:rate5m{lock!="other"} > 1
         for: 15m
         labels:
           severity: warning
@@ -29,7 +29,7 @@ groups:
       - alert: LockdHolderThrottled
         expr: |
           lock:lockd_holder_offcpu_seconds:rate5m{cause="throttled"} > 0.01
-          and ignoring (cause) lock:lockd_wait_seconds:rate5m > 0.01
+          and ignoring (cause) lock:lockd_waiting_seconds:rate5m > 0.01
         for: 10m
         labels:
           severity: warning
@@ -115,15 +115,17 @@ groups:
             Run `lockd report` on the host for what it misses, and how to see that.
 
       - alert: LockdOverBudget
-        expr: sum without (part) (rate(lockd_cpu_seconds_total[10m])) > 2 * lockd_cpu_budget_ratio * lockd_host_cpus
+        expr: |
+          avg_over_time(lockd_cpu_budget_exceeded[10m]) > 0.5
+          or sum without (part) (rate(lockd_cpu_seconds_total[10m])) > 2 * lockd_cpu_budget_ratio * lockd_host_cpus
         for: 30m
         labels:
           severity: warning
         annotations:
           summary: >-
-            lockd on {{ $labels.instance }} takes over twice its CPU budget.
+            lockd on {{ $labels.instance }} cannot keep to its CPU budget.
           action: >-
-            Exclude the services that lockd_sampling_ratio names, or raise cpu_budget.
+            Exclude the services with most threads or locks, or raise cpu_budget.
 
       - alert: LockdDown
         expr: up{job="lockd"} == 0

@@ -3,6 +3,11 @@
 groups:
   - name: lockd-rules
     rules:
+      # With the waits under way. An older daemon counts only those that have ended.
+      - record: lock:lockd_waiting_seconds:rate5m
+        expr: |
+          rate(lockd_waiting_seconds_total{kind!="unclassified"}[5m])
+          or rate(lockd_wait_seconds_sum{kind!="unclassified"}[5m])
       - record: lock:lockd_wait_seconds:rate5m
         expr: rate(lockd_wait_seconds_sum{kind!="unclassified"}[5m])
       - record: lock:lockd_spin_seconds:rate5m

@@ -266,6 +266,10 @@ tests:
         values: 2x50
       - series: 'lockd_host_cpus{instance="large"}'
         values: 16x50
+      - series: 'lockd_cpu_budget_exceeded{instance="says so"}'
+        values: 1x50
+      - series: 'lockd_cpu_budget_exceeded{instance="briefly"}'
+        values: 0x20 1x3 0x27
     alert_rule_test:
       - {alertname: LockdOverBudget, eval_time: 20m, exp_alerts: []}
       - alertname: LockdOverBudget
@@ -274,6 +278,30 @@ tests:
           - exp_labels: {severity: warning, instance: fires}
             exp_annotations:
               summary: >-
-                lockd on fires takes over twice its CPU budget.
+                lockd on fires cannot keep to its CPU budget.
               action: >-
-                Exclude the services that lockd_sampling_ratio names, or raise cpu_budget.
+                Exclude the services with most threads or locks, or raise cpu_budget.
+          - exp_labels: {severity: warning, instance: says so}
+            exp_annotations:
+              summary: >-
+                lockd on says so cannot keep to its CPU budget.
+              action: >-
+                Exclude the services with most threads or locks, or raise cpu_budget.
+
+  - name: LockdLockContended, while no wait ends
+    interval: 1m
+    input_series:
+      - series: 'lockd_waiting_seconds_total{instance="a", service="db", lock="fires", kind="futex"}'
+        values: 0+180x30
+      - series: 'lockd_wait_seconds_sum{instance="a", service="db", lock="fires", kind="futex"}'
+        values: 7x30
+    alert_rule_test:
+      - alertname: LockdLockContended
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, service: db, lock: fires, kind: futex}
+            exp_annotations:
+              summary: >-
+                On average, over one thread waits for fires in db on a.
+              action: >-
+                Run `lockd report` on the host for the code that holds it, and the cure.

@@ -45,7 +45,7 @@ DASHBOARD = page(
         graph(
             "Share of the budget used",
             "percentunit",
-            "Near 100%, lockd samples the costliest services. A host with no budget has no line.",
+            "The survey takes up to half, and the trace the rest. A host with no budget has no line.",
             {
                 "{{instance}}": f"topk(10, sum without (part) ({COST})"
                 " / lockd_cpu_budget_ratio / lockd_host_cpus)"
@@ -64,13 +64,10 @@ DASHBOARD = page(
             {"{{source}}": f"sum by (source) (lockd_source_up{CHOSEN})"},
         ),
         graph(
-            "Sampled services",
-            "short",
-            "How many services have figures that are estimates, on each host.",
-            {
-                "{{instance}}": f"topk(10, count by (instance) (lockd_sampling_ratio{CHOSEN})"
-                f" or 0 * sum by (instance) (lockd_host_cpus{CHOSEN}))"
-            },
+            "Time between surveys",
+            "s",
+            "It grows with the number of threads, and so does the error of the estimates.",
+            {"{{instance}}": f"topk(10, lockd_survey_period_seconds{CHOSEN})"},
         ),
         graph(
             "Dropped events, by reason",

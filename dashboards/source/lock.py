@@ -18,6 +18,8 @@ def quantiles(histogram: str) -> dict[str, str]:
     }
 
 
+BY_HOST = rate("waiting_seconds_total", "instance, kind")
+
 DASHBOARD = page(
     "lock",
     "lock detail",
@@ -34,7 +36,7 @@ DASHBOARD = page(
             "Wait quantiles",
             "s",
             "Among the acquisitions that had to wait. Buckets are two to a decade, so a quantile"
-            " is right within a factor of about three. The mean is exact.",
+            " is right within a factor of about three. Under a budget, all are estimates.",
             quantiles("wait_seconds"),
         ),
         heat(
@@ -54,7 +56,7 @@ DASHBOARD = page(
             "Waiting includes spin, and spin includes wasted spin. Where most spin is wasted, use"
             " a lock that sleeps, or fewer threads.",
             {
-                "waiting": rate("wait_seconds_sum"),
+                "waiting": rate("waiting_seconds_total"),
                 "spin": rate("spin_seconds_total"),
                 "wasted on the {{cause}}": rate("wasted_spin_seconds_total", "cause"),
             },
@@ -99,7 +101,13 @@ DASHBOARD = page(
             "Waiting, by host",
             "suffix: threads",
             "The ten hosts and kinds with most waiting for this lock.",
-            {"{{instance}} ({{kind}})": f"topk(10, {rate('wait_seconds_sum', 'instance, kind')})"},
+            {"{{instance}} ({{kind}})": f"topk(10, {BY_HOST})"},
         ),
+        graph(
+            "Waiters",
+            "suffix: threads",
+            "How many threads or tasks waited at each scrape.",
+            {"waiters": f"sum(lockd_waiters{CHOSEN})"},
+        ).span(24),
     ],
 )

@@ -4,7 +4,7 @@ from grafana_foundation_sdk.builders.dashboard import DashboardLink
 
 from parts import HOSTS, LOCKS, REAL, SERVICES, bars, graph, lock_choices, number, page
 
-WAIT = f"lock:lockd_wait_seconds:rate5m{{{LOCKS}}}"
+WAIT = f"lock:lockd_waiting_seconds:rate5m{{{LOCKS}}}"
 SPIN = f"lock:lockd_spin_seconds:rate5m{{{LOCKS}}}"
 WASTED = f"lock:lockd_wasted_spin_seconds:rate5m{{{LOCKS}}}"
 AWAY = f"lock:lockd_holder_offcpu_seconds:rate5m{{{LOCKS}}}"
@@ -27,28 +27,34 @@ DASHBOARD = page(
             THREADS,
             "Seconds of waiting per second: the mean number of threads that wait for a lock.",
             f"sum({WAIT})",
-        ),
+        ).span(5),
+        number(
+            "Waiting now",
+            THREADS,
+            "The threads and tasks that waited for a lock at the last scrape.",
+            f"sum(lockd_waiters{{{LOCKS}, {REAL}}})",
+        ).span(5),
         number(
             "Wasted spin",
             CPUS,
             "CPU that waiters burn while the thread that they wait for is off its CPU.",
             f"sum({WASTED})",
             red=0.25,
-        ),
+        ).span(5),
         number(
             "Longest wait",
             "s",
             "The age of the oldest wait that has not ended. A stuck lock shows here first.",
             f"max(lockd_longest_wait_seconds{{{LOCKS}, {REAL}}})",
             red=30,
-        ),
+        ).span(5),
         number(
             "Deadlocks",
             "short",
             "Cycles of threads that wait for each other, in any service of these hosts.",
             f"sum(lockd_deadlocks{{{HOSTS}}})",
             red=1,
-        ),
+        ).span(4),
         graph(
             "Waiting, by service",
             THREADS,

@@ -8,20 +8,27 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use lockd_common::losses::Loss;
 use lockd_common::process::Process;
 use lockd_common::runtime::FRAME_POINTERS;
-use lockd_common::sampler::{GROUPS, Sampler, group};
+use lockd_common::sampler::{GROUPS, Pace, Sampler, group};
 use lockd_common::samples::{Involved, Moment, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
 use crate::kernel::global::global;
 use crate::kernel::settings::setting;
 use crate::kernel::task::{Registers, Task};
-use crate::kernel::{bpf, maps};
+use crate::kernel::{bpf, maps, policy};
 use crate::runtime;
 
 const PAGE: usize = 4096;
 const NAMED_WITHIN_NS: u64 = 50_000_000;
 /// How many stacks one process may send in a second, at all its places.
-const MOST_A_SECOND: u64 = 512;
+const OF_A_PROCESS: Pace = Pace {
+    rate: 512,
+    burst: 0,
+};
+/// With no budget, so many seconds' worth of long events are taken before their rate is bounded. A short run
+/// needs that many for its shares to be right within a few points.
+const BURST_SECONDS: u64 = 16;
+const LONG_NS: u64 = 1_000_000;
 
 #[map]
 static SAMPLERS: Array<Sampler> = Array::with_max_entries(GROUPS, 0);
@@ -46,9 +53,10 @@ global! {
         let Some(sampler) = maps::borrow(SAMPLERS.get_ptr_mut(group(place, length_ns))) else {
             return 0;
         };
-        match sampler.pick(length_ns, rate | 1, now, bpf::random()) {
+        let pace = Pace { rate: rate | 1, burst: BURST_SECONDS * rate * u64::from(length_ns >= LONG_NS && !policy::is_surveyed()) };
+        match sampler.pick(length_ns, pace, now, bpf::random()) {
             0 => 0,
-            weight => weight * (process.sampler.pick(ONE, MOST_A_SECOND, now, bpf::random()) / ONE),
+            weight => weight * (process.sampler.pick(ONE, OF_A_PROCESS, now, bpf::random()) / ONE),
         }
     }
 }

@@ -18,6 +18,7 @@ mod setup;
 mod simulate;
 mod soak;
 mod stamp;
+mod surveyed;
 mod test;
 mod vm;
 
@@ -42,6 +43,11 @@ enum Command {
         parts: Vec<test::Part>,
         /// Of the part `kernel`, run only the tests whose names have this in them
         #[arg(long)]
+        filter: Option<String>,
+    },
+    /// Run the kernel tests of accuracy under a CPU budget
+    Surveyed {
+        /// Run the kernel tests whose names have this in them instead
         filter: Option<String>,
     },
     /// Test the Go, Python, Java and PostgreSQL sources on the versions that conda-forge has
@@ -105,6 +111,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Demo { keep } => demo::demo(&sh, keep),
         Command::Test { parts, filter } => test::test(&sh, &parts, filter.as_deref()),
         Command::Matrix { runtimes, filter } => matrix::test(&sh, &runtimes, filter.as_deref()),
+        Command::Surveyed { filter } => surveyed::test(&sh, filter.as_deref()),
         Command::Vm(suite) => vm::vm(&sh, suite),
         Command::Simulate { flags } => simulate::simulate(&sh, &flags),
         Command::Bench { flags } => bench::bench(&sh, &flags),

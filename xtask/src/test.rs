@@ -155,7 +155,7 @@ pub fn build_stripped_subject(sh: &Shell) -> Result<()> {
     .run()?)
 }
 
-fn prepare_kernel(sh: &Shell) -> Result<()> {
+pub fn prepare_kernel(sh: &Shell) -> Result<()> {
     install_for_kernel_tests(sh)?;
     crate::bench::install_programs(sh)?;
     crate::musl::build_memcached(sh)?;

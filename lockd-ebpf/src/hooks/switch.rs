@@ -20,7 +20,7 @@ use crate::state::incoming::{Incoming, incoming};
 use crate::state::{cost, processes, quota, threads};
 use crate::{sample, sleeps};
 
-/// How many stacks of waiters and holders are taken in a second at one place. Other threads have half.
+/// How many stacks are taken in a second at one place, of threads that may hold a lock. Waiters have a quarter.
 const RATE: u64 = 64;
 
 #[btf_tracepoint(function = "sched_switch")]
@@ -153,13 +153,10 @@ pub fn arrive(
     incoming: &mut Incoming,
     now: u64,
 ) {
-    let involved = thread.holding | thread.awaited.is_lock;
-    if involved != 0 || now < process.contended.until {
-        let is_other = u64::from(involved == 0);
-        let (place, rate) = (
-            Registers::of(task).place() << 1 | is_other,
-            RATE >> is_other,
-        );
+    if thread.holding | thread.awaited.is_lock != 0 || now < process.contended.until {
+        let only_waits = u64::from((thread.holding == 0) & (thread.awaited.is_lock != 0));
+        let place = Registers::of(task).place() << 1 | only_waits;
+        let rate = RATE >> (2 * only_waits);
         incoming.weight = sample::pick(
             process,
             place,

@@ -4,5 +4,6 @@ pub mod bpf;
 pub mod file;
 pub mod global;
 pub mod maps;
+pub mod policy;
 pub mod settings;
 pub mod task;

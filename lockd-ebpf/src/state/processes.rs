@@ -3,16 +3,17 @@
 use aya_ebpf::bindings::BPF_ANY;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap};
+use aya_ebpf::maps::HashMap;
 use aya_ebpf::programs::BtfTracePointContext;
 use aya_log_ebpf::warn;
 use lockd_common::events::REMAPPED;
 use lockd_common::losses::Loss;
-use lockd_common::process::{ANNOUNCED, Image, LAUNCHER, Policy, Process, SELECTED};
+use lockd_common::process::{ANNOUNCED, Image, LAUNCHER, Process, SELECTED};
 use lockd_common::source::SourceId;
 
 use super::pid_filter;
 use crate::events;
+use crate::kernel::policy;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::kernel::{bpf, maps};
@@ -23,9 +24,6 @@ const REMAPPED_EVERY_NS: u64 = 1_000_000;
 /// The daemon sets its size.
 #[map]
 static PROCESSES: HashMap<u32, Process> = HashMap::with_max_entries(1, 0);
-
-#[map]
-static POLICY: Array<Policy> = Array::with_max_entries(1, 0);
 
 /// Any entry, a launcher's too.
 #[inline(always)]
@@ -103,7 +101,7 @@ pub fn start<'a>(context: &BtfTracePointContext, pid: u32, flags: u64) -> Option
 /// The entry of a new image is complete. `parent` is that of a fork, if it is watched.
 #[inline(always)]
 pub fn publish(process: &mut Process, parent: Option<&Process>) {
-    let mut is_traced = POLICY.get(0).is_none_or(|policy| policy.is_surveyed == 0);
+    let mut is_traced = !policy::is_surveyed();
     if let Some(parent) = parent {
         process.parent = if parent.flags & ANNOUNCED != 0 {
             parent.image

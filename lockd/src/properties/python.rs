@@ -88,11 +88,9 @@ fn decode(heap: &Heap, python: Python) -> Option<(Vec<Frame>, [Option<u64>; 2])>
         let words = follow(&build.walk(), record, memory)?.into_iter();
         let frames = words.filter_map(|word| code::frame(&build, memory, word)?);
         let key = |word| {
-            Some(
-                build
-                    .awaited(memory, record, word, python.semaphore - 64)?
-                    .0,
-            )
+            let (key, _) = build.awaited(memory, record, word, python.semaphore - 64)?;
+            // Zero marks an idle wait.
+            (key != 0).then_some(key)
         };
         Some((
             frames.collect(),

@@ -3,6 +3,7 @@
 //!
 //! The driver asks a worker for one window at a time, and the worker answers with a [`Sample`].
 
+pub mod cgroup;
 pub mod counter;
 pub mod dialogue;
 #[cfg(feature = "hotpath-peer")]

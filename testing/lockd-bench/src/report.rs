@@ -29,16 +29,21 @@ pub struct Lock {
     pub acquisitions: Option<u64>,
     pub contentions: u64,
     pub wait_seconds: f64,
+    #[serde(default)]
+    pub waiting_seconds: f64,
     pub hold_seconds_mean: Option<f64>,
     pub holder_preemptions: Option<u64>,
     pub holder_offcpu_seconds: Option<f64>,
     pub wasted_spin_seconds: Option<f64>,
     #[serde(default)]
     pub waiter_stacks: Vec<Stack>,
+    #[serde(default)]
+    pub holder_stacks: Vec<Stack>,
 }
 
 #[derive(Debug, Deserialize)]
 pub struct Stack {
+    pub seconds: f64,
     /// Innermost first.
     pub frames: Vec<Frame>,
 }
@@ -59,6 +64,18 @@ impl Report {
             report.version
         );
         Ok(report)
+    }
+
+    /// The share of a lock's blame that falls on a function and what it calls.
+    pub fn blame(&self, lock: &str, function: &str) -> f64 {
+        let locks = self.locks.iter().filter(|known| known.lock == lock);
+        let (mut blamed, mut all) = (0.0, 0.0);
+        for stack in locks.flat_map(|lock| &lock.holder_stacks) {
+            all += stack.seconds;
+            blamed += stack.seconds
+                * f64::from(stack.frames.iter().any(|frame| frame.function == function));
+        }
+        blamed / all
     }
 
     /// A lock that the workload acquired `made` times. A profiler that saw nothing would look

@@ -30,7 +30,9 @@ impl Daemon {
             !selectors.is_empty(),
             "without a selector it would watch the whole host"
         );
-        Self::start(lockd, |command| Process::start(command.args(selectors)))
+        Self::start(lockd, |command| {
+            Process::start(command.args(selectors).args(crate::budget::imposed()))
+        })
     }
 
     /// A daemon that sees nothing outside `namespace`, and so may do without selectors.

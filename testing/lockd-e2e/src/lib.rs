@@ -4,7 +4,8 @@
 //! compares that with lockd's report.
 
 mod binaries;
-mod cgroup;
+
+mod budget;
 mod clock;
 mod daemon;
 mod namespace;
@@ -18,7 +19,8 @@ mod run;
 mod steal;
 
 pub use binaries::{build, cargo, compile, compile_musl, in_guest, root, target_dir, tool};
-pub use cgroup::Cgroup;
+
+pub use budget::usual_budget;
 pub use clock::seconds_of;
 pub use daemon::Daemon;
 pub use namespace::Namespace;

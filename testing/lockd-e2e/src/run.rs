@@ -47,6 +47,7 @@ pub fn run(flags: &[&str], program: impl AsRef<OsStr>, arguments: &[&str]) -> Ru
     let output = command
         .arg("run")
         .args(flags)
+        .args(crate::budget::imposed())
         .arg("--json")
         .arg(json.path())
         .arg("--")

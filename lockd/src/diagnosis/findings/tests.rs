@@ -73,6 +73,8 @@ fn total_of(side: &Recent) -> Lock {
 fn a_hang_that_is_too_young_to_call_stuck_has_a_lower_bound_and_no_mean() {
     let mut side = side("mutex", 0, [0; 3], 0);
     side.stats.waiting = Default::default();
+    (side.stats.waiting_ns, side.standing_ns) = (3 * SECOND, 3 * SECOND);
+    (side.standstill.still_ns, side.standstill.is_lower_bound) = (3 * SECOND, true);
     let lock = Lock {
         longest_wait_ns: 3_000_000_000,
         longest_wait_is_lower_bound: true,

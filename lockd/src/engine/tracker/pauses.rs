@@ -8,7 +8,7 @@ use crate::model::clock::{self, SECOND};
 use crate::model::{LockId, Unseen};
 use crate::process::{procfs, suspension};
 
-/// A younger wait or hold is no reason to look.
+/// A younger wait or hold is no reason to look again.
 const LEAST_AGE_NS: u64 = SECOND / 2;
 /// An older one is a reason each time that it has aged by one part in so many.
 const PARTS: u64 = 4;
@@ -29,7 +29,8 @@ pub fn look(watched: &mut Watched) -> bool {
     let totals = &mut watched.totals;
     let waits = totals.waits.iter().map(|wait| wait.age_ns);
     let mut ages = waits.chain(totals.holds.iter().map(|hold| hold.age_ns));
-    let due = LEAST_AGE_NS..=PARTS.saturating_mul(now - totals.pause.looked_at);
+    let least_ns = LEAST_AGE_NS * u64::from(totals.pause.looked_at != 0);
+    let due = least_ns..=PARTS.saturating_mul(now - totals.pause.looked_at);
     let was_suspended = totals.pause.lasts();
     let is_open = was_suspended || !totals.suspended_holders.is_empty();
     if !is_open && !ages.any(|age| due.contains(&age)) {

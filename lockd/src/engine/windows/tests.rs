@@ -1,1 +1,90 @@
+use lockd_common::source::SourceId;
 
+use super::*;
+use crate::model::LockClass;
+
+const FULL: Savings = Savings {
+    cpu: 1.0,
+    time: 1.0,
+};
+const STEP_NS: u64 = SECOND / 20;
+
+fn sighted(is_lock: bool, waiting_ns: u64, still_ns: u64) -> Sighted {
+    Sighted {
+        class: LockClass {
+            source: SourceId(2),
+            key: 7,
+        },
+        is_lock,
+        was_traced: false,
+        waiting_ns,
+        still_ns,
+        is_explained: false,
+    }
+}
+
+/// Surveys one service for so many seconds. `see` gets the time since the start. Returns the start and the
+/// length of each window, in seconds.
+fn windows_in(seconds: u64, savings: Savings, see: impl Fn(u64) -> Sighted) -> Vec<(f64, f64)> {
+    let (mut windows, mut found, start) = (Windows::default(), Vec::new(), 1000 * SECOND);
+    let mut traced_ns = 0;
+    for time_ns in (0..seconds * SECOND).step_by(STEP_NS as usize) {
+        let (now, sighted) = (start + time_ns, see(time_ns));
+        windows.pass(STEP_NS, now);
+        windows.note("shop", &sighted, found.is_empty(), now);
+        if windows.open(savings, now) {
+            found.push((time_ns as f64 / 1e9, 0.0));
+            traced_ns = 0;
+        } else if windows.is_open("shop") {
+            traced_ns += sighted.waiting_ns;
+            let progress = Progress {
+                waiting_ns: traced_ns,
+                has_standstill: false,
+            };
+            windows.close(savings, now, |_| progress);
+            let (since, length) = found.last_mut().unwrap();
+            *length = (time_ns as f64 / 1e9 - *since).round();
+        }
+    }
+    found
+}
+
+#[test]
+fn a_trifle_gets_no_window() {
+    assert_eq!(
+        windows_in(100, FULL, |_| sighted(true, STEP_NS / 100, 0)),
+        []
+    );
+}
+
+#[test]
+fn steady_waiting_gets_a_long_window_at_once_and_then_a_short_one_now_and_then() {
+    let found = windows_in(100, FULL, |_| sighted(true, 4 * STEP_NS, 0));
+    assert_eq!(found, [(0.0, 3.0), (33.0, 1.0), (64.0, 1.0), (95.0, 1.0)]);
+}
+
+#[test]
+fn waiting_that_grows_is_news() {
+    let waiters = |time_ns| if time_ns < 20 * SECOND { 1 } else { 20 };
+    let found = windows_in(22, FULL, |time_ns| {
+        sighted(true, waiters(time_ns) * STEP_NS, 0)
+    });
+    assert!((20.0..21.0).contains(&found[1].0), "{found:?}");
+}
+
+#[test]
+fn a_lock_that_is_stuck_for_good_gets_no_more() {
+    let found = windows_in(200, FULL, |time_ns| sighted(true, STEP_NS, time_ns));
+    assert!(
+        found.iter().all(|window| window.0 < 10.0) && !found.is_empty(),
+        "{found:?}"
+    );
+}
+
+#[test]
+fn a_budget_that_is_owed_pays_only_for_a_first_look_at_locks() {
+    let owed = Savings { cpu: -1.0, ..FULL };
+    let found = windows_in(100, owed, |_| sighted(true, 4 * STEP_NS, 0));
+    assert!(found.len() == 1 && found[0].1 <= 1.0, "{found:?}");
+    assert_eq!(windows_in(100, owed, |_| sighted(false, STEP_NS, 0)), []);
+}

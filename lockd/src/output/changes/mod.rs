@@ -92,9 +92,10 @@ pub fn periods(reports: &[Document; 2], origin: Origin) -> [f64; 2] {
 
 /// How many threads waited at once in the `seconds` since the series stood at `earlier`.
 fn threads_since(earlier: Option<&Lock>, lock: &Lock, seconds: f64) -> f64 {
-    // A wait is in `wait_seconds` only once it has ended, and then whole.
-    let so_far =
+    // In an older daemon's report a wait counts only once it has ended, and then whole.
+    let older =
         |lock: &Lock| (lock.wait_seconds + lock.longest_wait_seconds).max(lock.seconds_lost());
+    let so_far = |lock: &Lock| lock.waiting_seconds.unwrap_or_else(|| older(lock));
     let earlier = earlier.filter(|earlier| !origin::has_restarted(earlier, lock));
     let lost = so_far(lock) - earlier.map_or(0.0, so_far);
     lost.max(lock.longest_wait_seconds.min(seconds)) / seconds

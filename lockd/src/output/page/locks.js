@@ -4,8 +4,9 @@ const FIRST_ROWS = 10;
 
 /** @type {[string, (lock: LockFigures) => string][]} */
 const FIGURES = [
+  ["Waiting now", (lock) => count(lock.kind === UNCLASSIFIED ? null : lock.waiters ?? null)],
   ["Acquired", (lock) => count(lock.acquisitions)],
-  ["Waited", (lock) => count(lock.contentions)],
+  ["Waited", (lock) => about(lock.estimated) + count(lock.contentions)],
   ["Wasted spin", (lock) => duration(lock.wasted_spin_seconds)],
   ["Mean hold", (lock) => duration(lock.hold_seconds_mean)],
   ["Holder off CPU", (lock) => duration(lock.holder_offcpu_seconds)],
@@ -50,7 +51,8 @@ function drawLocks(snapshot, view, choose) {
   redraw("locks", selected && el("div.card",
     el("div.row",
       el("h2", "Locks"),
-      el("span.muted", `worst first; ${UNKNOWN} is what lockd cannot see`),
+      el("span.muted", `worst first; ${UNKNOWN} is what lockd cannot see` +
+        (locks.some((lock) => lock.estimated) ? `; ${about(true)} marks a lock whose figures are estimates` : "")),
       snapshot.locks.length > FIRST_ROWS && filterBox(view, choose),
     ),
     scroller("div.scroll", el("table",
@@ -77,7 +79,7 @@ function lockRow(lock, total) {
     el("td",
       lock.kind !== UNCLASSIFIED &&
         titled(el("span.share", styled(el("span"), { width: share })), `${share} of all time lost`),
-      el("span", duration(lock.kind === UNCLASSIFIED ? null : secondsLost(lock))),
+      el("span", lock.kind === UNCLASSIFIED ? duration(null) : about(lock.estimated) + duration(secondsLost(lock))),
     ),
     ...FIGURES.map(([, format]) => el("td", format(lock))),
   );

@@ -4,11 +4,11 @@
 const UNCLASSIFIED = "unclassified";
 
 /**
- * Spin can be the greater, since it includes waits that have not ended.
+ * An older daemon's report has only the waits that have ended, and the spin of all.
  * @param {LockFigures} lock
  */
 function secondsLost(lock) {
-  return Math.max(lock.wait_seconds, lock.spin_seconds ?? 0);
+  return lock.waiting_seconds ?? Math.max(lock.wait_seconds, lock.spin_seconds ?? 0);
 }
 
 /** @param {Snapshot} snapshot */
@@ -23,12 +23,14 @@ function drawSummary({ locks, health }) {
     const known = classified.map(read).filter((value) => value !== null);
     const partial = known.some((value) => value > 0) && known.length < classified.length;
     const total = known.length === classified.length || partial ? sum(known) : null;
-    const text = (partial ? "≥ " : "") + format(classified.length > 0 ? total : null);
+    const isEstimate = total !== null && classified.some((lock) => lock.estimated && read(lock));
+    const text = (partial ? "≥ " : "") + about(isEstimate) + format(classified.length > 0 ? total : null);
     return el("div.card", el("dt.caption", caption), el("dd", text));
   };
   redraw("summary",
     el("dl.tiles",
       tile("Time lost waiting", secondsLost, duration),
+      tile("Waiting now", (lock) => lock.waiters ?? null, count),
       tile("Spin wasted in stalls", (lock) => lock.wasted_spin_seconds, duration),
       tile("Holders preempted", (lock) => lock.holder_preemptions, count),
       tile("Acquisitions that waited", (lock) => lock.contentions, count),

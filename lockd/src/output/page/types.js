@@ -16,7 +16,7 @@
  *   acquisitions: ?number, contentions: number, wait_seconds: number, spin_seconds: ?number,
  *   hold_seconds_mean: ?number, holder_preemptions: ?number, holder_offcpu_seconds: ?number,
  *   handoff_stalls: ?number, wasted_spin_seconds: ?number, longest_wait_seconds: number,
- *   longest_wait_is_lower_bound?: boolean,
+ *   longest_wait_is_lower_bound?: boolean, estimated?: boolean, waiting_seconds?: ?number, waiters?: ?number,
  *   wait_histogram: Histogram, hold_histogram: ?Histogram,
  *   holder_stacks: Stack[], waiter_stacks: Stack[],
  * }} LockFigures

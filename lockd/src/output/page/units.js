@@ -27,6 +27,11 @@ function atLeast(isLowerBound) {
   return isLowerBound ? "at least " : "";
 }
 
+/** @param {boolean} [isEstimate] */
+function about(isEstimate) {
+  return isEstimate ? "~" : "";
+}
+
 /**
  * A round time, for an axis.
  * @param {number} seconds

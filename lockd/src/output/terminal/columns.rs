@@ -9,6 +9,14 @@ pub enum Unit {
     Seconds,
     /// Seconds that do not add up over time, and so have no rate.
     Level,
+    /// How many there are now, which has no rate either.
+    Present,
+}
+
+impl Unit {
+    pub fn has_rate(self) -> bool {
+        matches!(self, Self::Events | Self::Seconds)
+    }
 }
 
 pub struct Column {
@@ -16,7 +24,8 @@ pub struct Column {
     pub heading: [&'static str; 2],
     pub unit: Unit,
     pub read: fn(&Lock) -> Option<f64>,
-    pub is_lower_bound: fn(&Lock) -> bool,
+    /// What stands before a figure that is not exact.
+    pub mark: fn(&Lock) -> &'static str,
 }
 
 /// One value for each of [`COLUMNS`].
@@ -26,8 +35,8 @@ pub type Values = [Option<f64>; COLUMNS.len()];
 pub const LOST: usize = 2;
 
 /// A narrow screen loses the last ones.
-pub const COLUMNS: [Column; 12] = {
-    use Unit::{Events, Level, Seconds};
+pub const COLUMNS: [Column; 13] = {
+    use Unit::{Events, Level, Present, Seconds};
     const fn column(
         heading: [&'static str; 2],
         unit: Unit,
@@ -37,7 +46,7 @@ pub const COLUMNS: [Column; 12] = {
             heading,
             unit,
             read,
-            is_lower_bound: |_| false,
+            mark: |l| if l.estimated { "~" } else { "" },
         }
     }
     fn events(count: Option<u64>) -> Option<f64> {
@@ -47,6 +56,12 @@ pub const COLUMNS: [Column; 12] = {
         column(["", "ACQUIRED"], Events, |l| events(l.acquisitions)),
         column(["", "WAITED"], Events, |l| Some(l.contentions as f64)),
         column(["TIME", "LOST"], Seconds, Lock::known_seconds_lost),
+        Column {
+            mark: |_| "",
+            ..column(["WAITING", "NOW"], Present, |l| {
+                events(l.waiters.filter(|_| !l.is_unclassified()))
+            })
+        },
         column(["WASTED", "SPIN"], Seconds, |l| l.wasted_spin_seconds),
         column(["MEAN", "HOLD"], Level, |l| l.hold_seconds_mean),
         column(["HOLDER", "OFF CPU"], Seconds, |l| l.holder_offcpu_seconds),
@@ -56,7 +71,13 @@ pub const COLUMNS: [Column; 12] = {
         column(["HAND-OFF", "STALLS"], Events, |l| events(l.handoff_stalls)),
         column(["SPIN", "TIME"], Seconds, |l| l.spin_seconds),
         Column {
-            is_lower_bound: |l| l.longest_wait_is_lower_bound,
+            mark: |l| {
+                if l.longest_wait_is_lower_bound {
+                    "≥"
+                } else {
+                    ""
+                }
+            },
             ..column(["OLDEST", "WAIT"], Level, |l| Some(l.longest_wait_seconds))
         },
         column(["OLDEST", "HOLD"], Level, |l| l.longest_hold_seconds),
@@ -75,7 +96,7 @@ impl Column {
 
     pub fn total(&self, value: Option<f64>) -> String {
         value.map_or(UNKNOWN.into(), |value| match self.unit {
-            Unit::Events => units::count(value as u64),
+            Unit::Events | Unit::Present => units::count(value as u64),
             Unit::Seconds | Unit::Level => units::duration(value),
         })
     }

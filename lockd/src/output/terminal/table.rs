@@ -40,12 +40,8 @@ impl Table {
             let names = [&lock.service, &lock.lock, &lock.kind].map(|name| plain::line(name));
             let figures = COLUMNS.iter().zip(values);
             let figures = figures.map(|(column, &value)| {
-                let bound = if (column.is_lower_bound)(lock) {
-                    "≥"
-                } else {
-                    ""
-                };
-                let figure = bound.to_owned() + &(self.format)(column, value);
+                let mark = value.map_or("", |_| (column.mark)(lock));
+                let figure = mark.to_owned() + &(self.format)(column, value);
                 format!("{figure:>0$}", self.figure_width)
             });
             names.into_iter().chain(figures).collect()

@@ -8,7 +8,7 @@ use ratatui::widgets::{Block, BorderType, Padding, Paragraph};
 
 use crate::output::document::{Document, Lock};
 use crate::output::plain;
-use crate::output::terminal::columns::{COLUMNS, Unit, Values};
+use crate::output::terminal::columns::{COLUMNS, Values};
 use crate::output::terminal::{Lines, finding, stack};
 
 const FIGURES_WIDTH: u16 = 37;
@@ -40,9 +40,10 @@ pub fn draw(frame: &mut Frame, area: Rect, snapshot: &Document, lock: &Lock, rat
 fn figures(lock: &Lock, rates: &Values) -> Lines {
     let heading = format!("{:>26}{:>11}", "TOTAL", "RATE").dim().into();
     let rows = COLUMNS.iter().zip(rates).map(|(column, &rate)| {
-        let rate = match column.unit {
-            Unit::Level => String::new(),
-            _ => column.rate(rate),
+        let rate = if column.unit.has_rate() {
+            column.rate(rate)
+        } else {
+            String::new()
         };
         let total = column.total((column.read)(lock));
         Line::from(vec![

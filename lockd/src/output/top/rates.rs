@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::output::document::{Document, Lock};
-use crate::output::terminal::columns::{COLUMNS, Unit, Values};
+use crate::output::terminal::columns::{COLUMNS, Values};
 
 /// What tells a lock from the others.
 pub fn identity(lock: &Lock) -> [&str; 3] {
@@ -21,7 +21,7 @@ pub fn between(before: Option<&Document>, now: &Document) -> Vec<Values> {
         let earlier = earlier.get(&identity(lock));
         COLUMNS.map(|column| {
             let value = (column.read)(lock)?;
-            if column.unit == Unit::Level {
+            if !column.unit.has_rate() {
                 return Some(value);
             }
             let growth = value - (column.read)(earlier?)?;

@@ -186,7 +186,7 @@ mod tests {
         let mut snapshot = Document::default();
         for (service, wait_seconds) in [("one", 5.0), ("two", 4.0), ("two", 3.0)] {
             let mut lock = example::named(&wait_seconds.to_string()).locks.remove(0);
-            (lock.service, lock.wait_seconds) = (service.into(), wait_seconds);
+            (lock.service, lock.waiting_seconds) = (service.into(), Some(wait_seconds));
             lock.spin_seconds = None;
             snapshot.locks.push(lock);
         }

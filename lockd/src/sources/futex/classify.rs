@@ -228,17 +228,13 @@ impl Verdict {
 
 #[cfg(test)]
 mod tests {
-    use lockd_common::sleeps::SleepCounts;
 
     use super::*;
 
     #[test]
     fn locks_idle_waits_and_the_rest_are_told_apart() {
         let counts = |repeats, owners_seen| FutexCounts {
-            sleeps: SleepCounts {
-                begun: 10,
-                ..SleepCounts::default()
-            },
+            owners_sought: 10,
             repeats,
             owners_seen,
             ..FutexCounts::default()

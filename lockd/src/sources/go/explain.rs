@@ -1,5 +1,6 @@
 //! Finds the goroutines that wait for locks in a process's memory, with no probe.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,7 +10,7 @@ use lockd_common::sleeps::{key, lock_in};
 use lockd_common::sources::go::{ID, ProcessState};
 use lockd_common::survey::{Activity, Sighting};
 
-use super::parked::{self, Node, Semaphores};
+use super::parked::{self, Node, ROOTS, Semaphores, Tree, tree_of};
 use super::table::Table;
 use crate::model::LockClass;
 use crate::model::clock::{self, SECOND};
@@ -21,7 +22,9 @@ const LOCK_DEPTH: usize = 4;
 /// A semaphore that has had no waiter for so long may have become another.
 const REMEMBERED_NS: u64 = SECOND;
 /// How many new ones are told apart in one look.
-const MOST_NEW: usize = 64;
+const MOST_NEW: usize = 32;
+/// After so many semaphores, a look reads only the trees that have locks. After the second number, it reads none.
+const MOST_READ: (usize, usize) = (128, 2048);
 
 /// What reads the waiters of one process.
 #[derive(Clone)]
@@ -35,11 +38,54 @@ pub struct Explainer {
     pub is_probed: Arc<AtomicBool>,
     /// Whether each semaphore is a lock's, its first waiter, and when that was seen.
     pub known: HashMap<u64, (bool, Node, u64)>,
+    /// How many waiters each tree had when it was last read.
+    pub counts: [u64; ROOTS],
+    /// The last look could not read every tree that had changed.
+    pub is_behind: Arc<AtomicBool>,
 }
 
 impl Explainer {
     pub fn stack(&self, memory: &Memory, goroutine: u64, most: usize) -> Option<Vec<u64>> {
         parked::stack(memory, &self.table, self.bias, goroutine, most)
+    }
+
+    /// The first waiter of each semaphore and the length of its line, longest first. A program can have a
+    /// `WaitGroup` for each of its connections, so the trees that matter most are read first.
+    fn lines(&mut self, semaphores: Semaphores, memory: &Memory) -> Vec<(Node, u64)> {
+        let mut has_lock = [false; ROOTS];
+        for (&semaphore, known) in &self.known {
+            has_lock[tree_of(semaphore)] |= known.0;
+        }
+        let mut trees = semaphores.trees(memory).unwrap_or_default();
+        let before = std::mem::replace(&mut self.counts, [0; ROOTS]);
+        let worth = |tree: &Tree| {
+            (
+                has_lock[tree.index],
+                tree.waiters.abs_diff(before[tree.index]),
+            )
+        };
+        fastrand::shuffle(&mut trees);
+        trees.sort_by_key(|tree| Reverse(worth(tree)));
+        let (mut lines, mut is_behind) = (Vec::new(), false);
+        for tree in trees {
+            if lines.len()
+                < if has_lock[tree.index] {
+                    MOST_READ.1
+                } else {
+                    MOST_READ.0
+                }
+            {
+                lines.extend(semaphores.queues(memory, tree));
+                self.counts[tree.index] = tree.waiters;
+            } else {
+                is_behind |= worth(&tree) != (false, 0);
+                self.counts[tree.index] = before[tree.index];
+            }
+        }
+        self.is_behind.store(is_behind, Relaxed);
+        fastrand::shuffle(&mut lines);
+        lines.sort_by_key(|&(_, waiters)| Reverse(waiters));
+        lines
     }
 
     /// A `WaitGroup` has a semaphore too. `None` if the goroutine has run meanwhile.
@@ -76,7 +122,7 @@ impl Explain for Explainer {
             return Vec::new();
         };
         let (now, mut new, mut queues) = (clock::now(), 0, Vec::new());
-        for (node, waiters) in semaphores.queues(memory) {
+        for (node, waiters) in self.lines(semaphores, memory) {
             let (semaphore, goroutine) = (node.parked.semaphore, node.parked.goroutine);
             let is_same = |first: &Node, at: u64| {
                 at + REMEMBERED_NS > now || first.identity() == node.identity()

@@ -11,7 +11,9 @@ mod process;
 pub mod program;
 mod table;
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use anyhow::Result;
@@ -83,6 +85,14 @@ static TOO_MANY_GOROUTINES: Reason = Reason::harmful(
     "Their waiting is missing; raise limits.threads.",
 )
 .hiding_waits();
+
+static TOO_MANY_SEMAPHORES: Unseen = Unseen {
+    locks: Cow::Borrowed(
+        "every lock of a Go program in which hundreds of goroutines wait for different things that keep changing, such as WaitGroups, while it keeps to a CPU budget",
+    ),
+    advice: "Run `lockd record` on the process.",
+    is_runtime: false,
+};
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let kernel = Kernel {
@@ -206,6 +216,11 @@ impl Go {
         if process.is_unprobed(cx) && cx.is_alive() {
             let unseen = unseen("a Go program that it cannot probe");
             cx.target.unseen.insert(unseen);
+        }
+        if process.explainer.is_behind.load(Relaxed) {
+            cx.target.unseen.insert(TOO_MANY_SEMAPHORES.clone());
+        } else {
+            cx.target.unseen.remove(&TOO_MANY_SEMAPHORES);
         }
         if process.check_probes(cx) {
             // Before new probes could take the end of a later wait for that of one of these.

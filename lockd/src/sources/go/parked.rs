@@ -10,11 +10,11 @@ use lockd_common::runtime::{FRAMES, past};
 use super::table::Table;
 use crate::process::memory::Memory;
 
-const ROOTS: usize = 251;
+pub const ROOTS: usize = 251;
 const ROOT_WORDS: usize = 8;
 const MOST_WAITERS: usize = 16_384;
-/// A look reads no more semaphores than this, and follows a list no further.
-const MOST_QUEUES: usize = 512;
+/// One tree is read no further, and a list is followed no further.
+const MOST_IN_TREE: usize = 2048;
 const MOST_FOLLOWED: u64 = 64;
 /// In a `g`: the stack and instruction pointers with which it will go on.
 const SAVED_SP: u32 = 56;
@@ -43,6 +43,20 @@ impl Node {
     pub fn identity(&self) -> u64 {
         self.address.rotate_left(17) ^ self.parked.goroutine ^ u64::from(self.ticket) << 32
     }
+}
+
+/// One entry of the table.
+#[derive(Clone, Copy)]
+pub struct Tree {
+    pub index: usize,
+    top: u64,
+    /// For all its semaphores.
+    pub waiters: u64,
+}
+
+/// The index of the tree in which a semaphore's waiters are.
+pub fn tree_of(semaphore: u64) -> usize {
+    (semaphore >> 3) as usize % ROOTS
 }
 
 /// The table of one process.
@@ -77,22 +91,32 @@ impl Semaphores {
         })
     }
 
-    /// The top of each tree that has one, and how many wait in all of that tree.
-    fn roots(self, memory: &Memory) -> Option<Vec<(u64, u64)>> {
+    /// Those that have a waiter.
+    pub fn trees(self, memory: &Memory) -> Option<Vec<Tree>> {
         let mut roots = [[0u64; ROOT_WORDS]; ROOTS];
         memory
             .fill(bytemuck::cast_slice_mut(&mut roots), self.address)
             .ok()?;
-        let used = roots.iter().filter(|root| root[1] != 0);
-        Some(
-            used.map(|root| (root[1], root[2] & u64::from(u32::MAX)))
-                .collect(),
-        )
+        let used = roots.iter().enumerate().filter(|(_, root)| root[1] != 0);
+        let tree = |(index, root): (usize, &[u64; ROOT_WORDS])| Tree {
+            index,
+            top: root[1],
+            waiters: root[2] & u64::from(u32::MAX),
+        };
+        Some(used.map(tree).collect())
     }
 
-    /// `None` if the table cannot be read, or has too many.
-    pub fn all(self, memory: &Memory) -> Option<HashSet<Parked>> {
-        let mut pending = Vec::from_iter(self.roots(memory)?.into_iter().map(|(top, _)| top));
+    /// The waiters for `wanted` semaphores, or for any. `None` if the table cannot be read, or has too many.
+    pub fn all(self, memory: &Memory, wanted: Option<&HashSet<u64>>) -> Option<HashSet<Parked>> {
+        let trees = self.trees(memory)?;
+        let mut pending = match wanted {
+            Some(wanted) => Vec::from_iter(
+                wanted
+                    .iter()
+                    .filter_map(|&semaphore| self.find(memory, &trees, semaphore)),
+            ),
+            None => Vec::from_iter(trees.iter().map(|tree| tree.top)),
+        };
         let mut parked = HashSet::new();
         for _ in 0..ROOTS + 3 * MOST_WAITERS {
             let Some(address) = pending.pop() else {
@@ -102,35 +126,48 @@ impl Semaphores {
                 .node(memory, address)
                 .filter(|node| parked.insert(node.parked))
             {
-                pending.extend(node.children.into_iter().chain([node.behind]));
+                pending.extend(
+                    node.children
+                        .into_iter()
+                        .filter(|_| wanted.is_none())
+                        .chain([node.behind]),
+                );
             }
         }
         None
     }
 
-    /// The first waiter of each semaphore, and how many wait for that. The cost does not grow with their number.
-    pub fn queues(self, memory: &Memory) -> Vec<(Node, u64)> {
-        let mut roots = self.roots(memory).unwrap_or_default();
-        // If there are too many, those that are left out differ from look to look.
-        let start = fastrand::usize(..=roots.len());
-        roots.rotate_left(start);
-        let mut queues: Vec<(Node, u64)> = Vec::new();
-        for (top, in_tree) in roots {
-            let (first, mut pending) = (queues.len(), vec![top]);
-            while let Some(address) = pending.pop().filter(|_| queues.len() < MOST_QUEUES) {
-                let is_new = |node: &Node| {
-                    queues[first..]
-                        .iter()
-                        .all(|(known, _)| known.parked.semaphore != node.parked.semaphore)
-                };
-                if let Some(node) = self.node(memory, address).filter(is_new) {
-                    pending.extend(node.children.into_iter().filter(|&child| child != 0));
-                    queues.push((node, 1));
-                }
+    /// The address of a semaphore's first waiter. A tree is in order of address.
+    fn find(self, memory: &Memory, trees: &[Tree], semaphore: u64) -> Option<u64> {
+        const DEEPEST: usize = 64;
+        let tree = trees.iter().find(|tree| tree.index == tree_of(semaphore))?;
+        let below = |node: &Node| {
+            self.node(
+                memory,
+                node.children[usize::from(semaphore < node.parked.semaphore)],
+            )
+        };
+        let mut path = std::iter::successors(self.node(memory, tree.top), below).take(DEEPEST);
+        Some(
+            path.find(|node| node.parked.semaphore == semaphore)?
+                .address,
+        )
+    }
+
+    /// The first waiter of each semaphore in a tree, and how many wait for that. The cost does not grow with their number.
+    pub fn queues(self, memory: &Memory, tree: Tree) -> Vec<(Node, u64)> {
+        let (mut queues, mut seen, mut pending) = (Vec::new(), HashSet::new(), vec![tree.top]);
+        while let Some(address) = pending.pop().filter(|_| queues.len() < MOST_IN_TREE) {
+            if let Some(node) = self
+                .node(memory, address)
+                .filter(|node| seen.insert(node.parked.semaphore))
+            {
+                pending.extend(node.children.into_iter().filter(|&child| child != 0));
+                queues.push((node, 1));
             }
-            let is_whole = queues.len() < MOST_QUEUES;
-            self.share_out(memory, &mut queues[first..], in_tree * u64::from(is_whole));
         }
+        let is_whole = queues.len() < MOST_IN_TREE;
+        self.share_out(memory, &mut queues, tree.waiters * u64::from(is_whole));
         queues
     }
 

@@ -16,7 +16,7 @@ use lockd_common::wait::State;
 
 use super::explain::Explainer;
 use super::late::PROBED_LATE;
-use super::parked::{Parked, Semaphores};
+use super::parked::{Parked, ROOTS, Semaphores};
 use super::program::Program;
 use crate::bpf::uprobes::{Lifted, Probes, Scope, Uprobes};
 use crate::bpf::{Control, Table};
@@ -68,6 +68,8 @@ impl GoProcess {
             semaphores: program.sites.map(|sites| semaphores(sites.semaphores)),
             is_probed: Arc::new((!cx.target.is_surveyed).into()),
             known: HashMap::new(),
+            counts: [0; ROOTS],
+            is_behind: Arc::default(),
         };
         Self {
             program,
@@ -233,9 +235,11 @@ impl GoProcess {
         if is_first {
             kernel.control.request(USE_OWN_PROBES, cx.image(), &[1]);
         }
-        let waiters = self.read(cx, |reader, memory| {
+        // The survey has found the locks.
+        let wanted = is_first.then(|| HashSet::from_iter(cx.target.ledger.keys(ID).map(lock_in)));
+        let waiters = self.read(cx, move |reader, memory| {
             let mut locks: HashMap<u64, Option<bool>> = HashMap::new();
-            let mut parked = reader.semaphores?.all(memory)?;
+            let mut parked = reader.semaphores?.all(memory, wanted.as_ref())?;
             parked.retain(|parked| {
                 let is_lock = locks.entry(parked.semaphore).or_default();
                 *is_lock = is_lock.or_else(|| reader.waits_for_lock(memory, parked.goroutine));
@@ -281,7 +285,11 @@ impl GoProcess {
         let now = clock::now();
         let is_old = |waiter: &Waiter| waiter.wait.changed_at + CHECKED_AFTER_NS < now;
         let needs_check = waiters.iter().any(|(_, waiter)| is_old(waiter));
-        let read = |reader: &Explainer, memory: &Memory| reader.semaphores?.all(memory);
+        let wanted =
+            HashSet::from_iter(waiters.iter().map(|(_, waiter)| lock_in(waiter.wait.lock)));
+        let read = move |reader: &Explainer, memory: &Memory| {
+            reader.semaphores?.all(memory, Some(&wanted))
+        };
         let parked: Option<HashSet<Parked>> = needs_check.then(|| self.read(cx, read)).flatten();
         waiters.retain(|&(goroutine, waiter)| {
             let (wait, semaphore) = (waiter.wait, lock_in(waiter.wait.lock));

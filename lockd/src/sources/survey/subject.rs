@@ -183,7 +183,6 @@ impl Subject {
             look.is_unchanged = false;
         }
         let is_traces = match thread.activity() {
-            Activity::Suspended => true,
             Activity::Running => thread.is_traced != 0,
             _ => thread.off_since != 0 && purpose == Purpose::Survey,
         };

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use lockd_bench::Sample;
 use lockd_bench::job::Job;
 use lockd_bench::report::Report;
 use lockd_bench::switch::Switch;
 
 use crate::build::Executable;
+use crate::host;
 
 pub struct Daemon {
     pub switch: Switch,
@@ -25,8 +26,17 @@ impl Daemon {
         Self::start(["--exe".as_ref(), executable.path().as_os_str()])
     }
 
-    /// Watches one process.
+    /// Watches every process of the benchmark's own namespace, as the package does its host's.
+    pub fn of_host() -> Result<Self> {
+        ensure!(host::is_own(), "lockd would watch the whole host");
+        Self::start(["--all"])
+    }
+
+    /// Watches one process, or with `--all` every one.
     pub fn of(job: &Job) -> Result<Self> {
+        if host::is_own() {
+            return Self::of_host();
+        }
         Self::start([format!("--pid={}", job.pid())])
     }
 

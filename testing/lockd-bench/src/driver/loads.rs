@@ -8,6 +8,7 @@ use lockd_bench::counter::{Counter, Running};
 use lockd_bench::job::Job;
 
 use crate::daemon::Daemon;
+use crate::host;
 use crate::order::rounds;
 use crate::sheet::{Bound, Sheet};
 use crate::usage::cpu_seconds;
@@ -18,6 +19,8 @@ const DAEMON: &str = "daemon's % of a core";
 
 /// For a load to reach its pace, and for lockd to take its first look.
 pub const WARM_UP: Duration = Duration::from_secs(2);
+/// The same under a budget, where a service's first waiting gets a longer window than it has later.
+const FIRST_WINDOWS: Duration = Duration::from_secs(15);
 /// What is left out after each switch, while queues fill or drain.
 pub const SETTLING: Duration = Duration::from_millis(15);
 
@@ -40,7 +43,7 @@ impl Watched<'_> {
         least: f64,
     ) -> Result<()> {
         let cases = ["on", "off"].map(|state| format!("{}, lockd {state}", self.name));
-        thread::sleep(WARM_UP);
+        thread::sleep(host::pick(FIRST_WINDOWS, WARM_UP));
         let contentions = |daemon: &Daemon| self.kind.map(|k| daemon.contentions(k)).transpose();
         let before = contentions(daemon)?;
         for index in rounds(count) {

@@ -2,6 +2,7 @@
 
 mod build;
 mod daemon;
+mod host;
 mod loads;
 mod many;
 mod order;
@@ -18,7 +19,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 use lockd_bench::{MAX_THREADS, Shape};
 use serde::Serialize;
@@ -31,9 +32,12 @@ use crate::sheet::Sheet;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 struct Flags {
-    /// The parts to run, separated by commas [default: all]
+    /// The parts to run, separated by commas [default: all that fit `--all`, or its absence]
     #[arg(long, value_delimiter = ',')]
     part: Vec<Part>,
+    /// Measure `lockd serve --all` with its CPU budget, in a PID namespace, and not the exact mode
+    #[arg(long)]
+    all: bool,
     /// Run only the comparisons whose names have all these words. It may be given several times
     #[arg(long, value_name = "WORDS")]
     case: Vec<String>,
@@ -75,11 +79,20 @@ fn main() -> Result<()> {
     flags.threads.sort_unstable();
     flags.threads.dedup();
     let mut parts = Part::value_variants().to_vec();
-    parts.retain(|part| flags.part.is_empty() || flags.part.contains(part));
+    parts.retain(|part| {
+        part.fits(flags.all) && (flags.part.is_empty() || flags.part.contains(part))
+    });
+    if let Some(part) = flags.part.iter().find(|part| !part.fits(flags.all)) {
+        let wanted = if flags.all { "without" } else { "with" };
+        bail!(
+            "the part {} runs only {wanted} --all",
+            format!("{part:?}").to_lowercase()
+        );
+    }
     // Written first, so that a wrong path does not cost a whole run.
     save(&flags, &[])?;
 
-    if flags.only != Some(Step::Measure) {
+    if flags.only != Some(Step::Measure) && !host::is_own() {
         let needed: BTreeSet<_> = parts.iter().flat_map(|part| part.plan().needs).collect();
         // Only the parts that need a missing executable fail.
         for error in needed
@@ -93,6 +106,9 @@ fn main() -> Result<()> {
         return Ok(());
     }
 
+    if flags.all {
+        host::enter()?;
+    }
     println!("Each figure is the median of its rounds, with their quartiles. x8 means 8 threads.");
     let mut outcomes = Vec::new();
     for part in parts {

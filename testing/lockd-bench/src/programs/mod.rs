@@ -8,6 +8,7 @@ pub mod redis;
 mod rocksdb;
 mod scripts;
 pub mod servers;
+pub mod staged;
 mod sysbench;
 
 use std::path::{Path, PathBuf};

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
+use aya::programs::links::LinkType;
 use aya::programs::loaded_links;
 use lockd_bench::report::Report;
 use lockd_bench::switch::Switch;
@@ -62,7 +63,7 @@ fn off_leaves_no_link_and_no_breakpoint_and_on_brings_them_back() {
 }
 
 /// The ids of the kernel programs that a process has open.
-fn programs_of(pid: u32) -> BTreeSet<u32> {
+pub fn programs_of(pid: u32) -> BTreeSet<u32> {
     let id = |entry: fs::DirEntry| {
         let info = fs::read_to_string(entry.path()).ok()?;
         let id = info.lines().find_map(|line| line.strip_prefix("prog_id:"));
@@ -72,9 +73,12 @@ fn programs_of(pid: u32) -> BTreeSet<u32> {
     entries.flatten().filter_map(id).collect()
 }
 
-/// Those of them that the kernel has a link for.
+/// Those of them that the kernel has a link for. An iterator's does not count, since that runs only when it is read.
 fn linked(programs: &BTreeSet<u32>) -> BTreeSet<u32> {
-    let linked = loaded_links().flatten().map(|link| link.program_id());
+    let links = loaded_links()
+        .flatten()
+        .filter(|link| !matches!(link.link_type(), Ok(LinkType::Iter)));
+    let linked = links.map(|link| link.program_id());
     linked.filter(|id| programs.contains(id)).collect()
 }
 

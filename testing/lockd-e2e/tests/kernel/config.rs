@@ -4,7 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use lockd_e2e::{Cgroup, Daemon, Namespace, Process, binary, copy_program, eventually, needs_root};
+use lockd_bench::cgroup::Cgroup;
+use lockd_e2e::{Daemon, Namespace, Process, binary, copy_program, eventually, needs_root};
 use rustix::process::Signal;
 use tempfile::{NamedTempFile, TempDir};
 

@@ -1,6 +1,7 @@
 //! Each finding, and its cure.
 
-use lockd_e2e::{Cgroup, Figures, Report, needs_root, subject};
+use lockd_bench::cgroup::Cgroup;
+use lockd_e2e::{Figures, Report, needs_root, subject};
 
 pub fn problems(report: &Report) -> Vec<&str> {
     report.0["findings"]

@@ -1,8 +1,7 @@
 //! Holders that lose their CPU: how often, for how long, and why.
 
-use lockd_e2e::{
-    Cgroup, Figures, assert_count_near, assert_seconds_near, needs_root, plus_steal, subject,
-};
+use lockd_bench::cgroup::Cgroup;
+use lockd_e2e::{Figures, assert_count_near, assert_seconds_near, needs_root, plus_steal, subject};
 
 use crate::{KINDS, assert_offcpu};
 

@@ -3,9 +3,9 @@
 use std::fs;
 use std::process::Command;
 
+use lockd_bench::cgroup::Cgroup;
 use lockd_e2e::{
-    Cgroup, Daemon, Figures, Namespace, Process, binary, compile, copy_program, eventually,
-    needs_root, run,
+    Daemon, Figures, Namespace, Process, binary, compile, copy_program, eventually, needs_root, run,
 };
 
 use crate::assert_offcpu;

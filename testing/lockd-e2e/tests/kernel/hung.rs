@@ -8,6 +8,7 @@ use lockd_e2e::{Process, binary, compile, eventually, needs_root};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
+use crate::budget::{assert_estimated, storm, surveying};
 use crate::robustness::Scene;
 
 /// A folder served through FUSE, by a server that can be stopped.
@@ -104,4 +105,39 @@ fn nor_does_a_program_whose_file_hangs() {
     mirror.hang();
     scene.trouble.tell("");
     assert_only_it_suffers(scene, mirror);
+}
+
+#[test]
+fn a_process_that_keeps_its_mmap_lock_delays_no_survey_of_another() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let mut neighbour = storm(folder.path(), "neighbour", "20000");
+    // Before the mirror, since neither can end while that hangs.
+    let (mut trouble, daemon);
+    let mirror = Mirror::new(&[], |files| {
+        fs::write(files.join("data"), vec![0; 1 << 24]).unwrap()
+    });
+    let program = compile("hang_on_memory.c", &[], folder.path());
+    trouble = Process::start(Command::new(program).arg(mirror.path("data")));
+    trouble.answer();
+    daemon = surveying(&[&trouble, &neighbour]);
+    eventually("its lock is known", || daemon.report().find("own_lock"));
+    mirror.hang();
+    trouble.ask("");
+    let missed = || {
+        daemon
+            .report()
+            .health()
+            .count("dropped_events/not_surveyed")
+    };
+    eventually("it is left out", || (missed() > 0).then_some(()));
+    let before = missed();
+    assert_estimated(&daemon, &mut neighbour, "busy_lock", 4, 10.0);
+    assert!(missed() > before);
+    mirror.recover();
+    let waiting = || daemon.report().lock("own_lock").seconds("waiting_seconds");
+    let before = waiting();
+    eventually("it is surveyed again", || {
+        (waiting() > before + 0.5).then_some(())
+    });
 }

@@ -6,9 +6,10 @@ use std::process::Command;
 use std::time::Duration;
 use std::{fs, thread};
 
+use lockd_bench::cgroup::Cgroup;
 use lockd_e2e::{
-    Cgroup, Daemon, Figures, Namespace, Process, binary, compile, compile_musl, copy_program,
-    eventually, needs_root, run, seconds_of, subject,
+    Daemon, Figures, Namespace, Process, binary, compile, compile_musl, copy_program, eventually,
+    needs_root, run, seconds_of, subject,
 };
 
 use crate::config::Configured;

@@ -5,9 +5,10 @@ use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use lockd_bench::cgroup::Cgroup;
 use lockd_e2e::{
-    Cgroup, Daemon, Figures, Namespace, Process, binary, build, copy_program, eventually,
-    needs_root, target_dir, tool,
+    Daemon, Figures, Namespace, Process, binary, build, copy_program, eventually, needs_root,
+    target_dir, tool,
 };
 use rustix::process::Signal;
 

@@ -9,6 +9,7 @@ mod databases;
 mod footprint;
 mod grid;
 mod holds;
+mod incidents;
 mod instructions;
 mod locks;
 mod pingpong;
@@ -43,8 +44,10 @@ pub enum Part {
     Holds,
     /// What lockd costs two processes that only switch, as bystanders and watched
     Pingpong,
-    /// The cost and the error of lockd under a CPU budget, in a storm of switches
+    /// The cost and the error of `--all` beside a storm, short programs, and many threads or goroutines
     Budget,
+    /// How soon `--all` finds long holds, a deadlock, and holders that are slow, preempted or throttled
+    Incidents,
     /// The daemon's CPU and memory with 1,000 active locks
     Footprint,
     /// A scrape of 1,000 locks and of 10,000
@@ -102,6 +105,15 @@ impl Run<'_> {
 }
 
 impl Part {
+    /// Whether it can be run with `--all`, or without.
+    pub fn fits(self, is_all: bool) -> bool {
+        match self {
+            Self::Budget | Self::Incidents => is_all,
+            Self::Pingpong | Self::Programs | Self::Runtimes | Self::Databases => true,
+            _ => !is_all,
+        }
+    }
+
     pub fn plan(self) -> Plan {
         let (measure, rounds, needs): (Measure, _, &[_]) = match self {
             Self::Control => (control::measure, 20, &[Bare, BareLoad, Lockd]),
@@ -116,6 +128,7 @@ impl Part {
             Self::Holds => (holds::measure, 10, &[Bare, Instrumented, Lockd]),
             Self::Pingpong => (pingpong::measure, 30, &[BareLoad, Load, Lockd]),
             Self::Budget => (budget::measure, 3, &[Lockd]),
+            Self::Incidents => (incidents::measure, 3, &[Lockd]),
             Self::Footprint => (footprint::measure, 5, &[Load, Lockd]),
             Self::Scrape => (scrape::sizes, 15, &[Load, Lockd]),
             Self::Start => (scrape::first, 7, &[Load, Lockd]),

@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 use lockd_bench::counter::Running;
 use lockd_bench::job::Job;
 
-use super::Run;
+use super::{Measure, Run};
 use crate::build::Executable::{self, BareLoad, Load};
 use crate::daemon::Daemon;
+use crate::host;
 use crate::loads::Watched;
 use crate::many::Many;
 use crate::sheet::Sheet;
@@ -20,6 +21,29 @@ const CASES: [(&str, Executable, bool, f64); 3] = [
 ];
 
 pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
+    host::pick(surveyed as Measure, traced)(run, sheet)
+}
+
+fn surveyed(run: &Run, sheet: &mut Sheet) -> Result<()> {
+    for (name, flag) in PLACEMENTS.into_iter().filter(|(name, _)| run.wants(name)) {
+        let Running { job, counter, .. } = &mut start(BareLoad, flag)?;
+        let mut daemon = Daemon::of_host()?;
+        let load = Watched {
+            name,
+            job,
+            counter,
+            kind: None,
+        };
+        load.switch(&mut daemon, run.rounds, sheet, 0.98)?;
+        let is_surveyed = daemon
+            .get("/metrics")?
+            .contains("\nlockd_survey_period_seconds 0.");
+        ensure!(is_surveyed, "lockd made no surveys");
+    }
+    Ok(())
+}
+
+fn traced(run: &Run, sheet: &mut Sheet) -> Result<()> {
     for (case, program, is_watched, least) in CASES {
         for (placement, flag) in PLACEMENTS {
             let name = format!("{case}, {placement}");

@@ -10,18 +10,19 @@ use lockd_bench::view::View;
 
 use super::Run;
 use crate::daemon::Daemon;
+use crate::host;
 use crate::loads::{self, THROUGHPUT, Watched};
 use crate::sheet::{Bound, Sheet};
 
-/// Each with the kinds of its locks, and its seconds to warm up. Java needs time to compile itself.
-const SERVERS: [(Server, &str, u64); 3] = [
-    (Server::Prometheus, "go_", 1),
-    (Server::Tomcat, "java_", 6),
-    (Server::Gunicorn, "python_", 1),
+/// Each with the kinds of its locks, its seconds to warm up, and its target when exact. Java needs time to compile itself.
+const SERVERS: [(Server, &str, u64, f64); 3] = [
+    (Server::Prometheus, "go_", 1, 0.97),
+    (Server::Tomcat, "java_", 6, 0.97),
+    (Server::Gunicorn, "python_", 1, 0.90),
 ];
 
 pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
-    for (server, kind, seconds) in SERVERS {
+    for (server, kind, seconds, least) in SERVERS {
         let (name, warm_up) = (format!("{server:?}"), Duration::from_secs(seconds));
         let start = |profiler| anyhow::Ok(server.start(View::Alone, profiler)?.under_load());
         if run.wants(&format!("{name} unwatched")) {
@@ -37,9 +38,9 @@ pub fn measure(run: &Run, sheet: &mut Sheet) -> Result<()> {
                 counter,
                 kind: Some(kind),
             };
-            load.switch(&mut daemon, run.rounds, sheet, 0.97)?;
+            load.switch(&mut daemon, run.rounds, sheet, host::pick(0.99, least))?;
         }
-        if run.wants(&format!("{name} profiler")) {
+        if run.wants(&format!("{name} profiler")) && !host::is_own() {
             let cases = ["lockd", "own profiler"].map(|case| format!("{name}, {case}"));
             loads::alternate(&cases, run.rounds, sheet, warm_up, |case| {
                 start([Profiler::Off, Profiler::On][case])

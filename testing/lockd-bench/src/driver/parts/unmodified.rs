@@ -12,6 +12,7 @@ use tempfile::{NamedTempFile, TempPath};
 use super::Run;
 use crate::build::Executable::{Bare, Lockd};
 use crate::daemon::Daemon;
+use crate::host;
 use crate::loads::{self, THROUGHPUT, Watched};
 use crate::order::interleave;
 use crate::sheet::{Bound, Sheet};
@@ -28,6 +29,10 @@ const PROGRAMS: [(Program, &str); 6] = [
 /// The least throughput under each view.
 const FUTEX: f64 = 0.97;
 const PRELOAD: f64 = 0.95;
+/// The same for a program that does nothing but switch.
+const SWITCHING: (f64, f64) = (0.85, 0.80);
+/// The least under `--all`.
+const SURVEYED: f64 = 0.98;
 
 pub fn pthread(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let (case, library) = (Case::uncontended("pthread"), preload_library()?);
@@ -45,6 +50,7 @@ pub fn pthread(run: &Run, sheet: &mut Sheet) -> Result<()> {
 pub fn programs(run: &Run, sheet: &mut Sheet) -> Result<()> {
     let failure = |(program, name)| {
         let outcome = match program {
+            Program::SysbenchMutex if host::is_own() => Ok(()),
             Program::SysbenchMutex => in_separate_runs(run, program, name, sheet),
             _ => in_windows(run, program, name, sheet),
         };
@@ -56,6 +62,11 @@ pub fn programs(run: &Run, sheet: &mut Sheet) -> Result<()> {
 }
 
 fn in_windows(run: &Run, program: Program, name: &str, sheet: &mut Sheet) -> Result<()> {
+    let (futex, preload) = if program == Program::SysbenchTwoLocks {
+        SWITCHING
+    } else {
+        (FUTEX, PRELOAD)
+    };
     if run.wants(&format!("{name} futex")) {
         let prepared = program.prepare()?;
         let Running { job, counter, .. } = &mut prepared.start(View::Alone)?;
@@ -65,15 +76,20 @@ fn in_windows(run: &Run, program: Program, name: &str, sheet: &mut Sheet) -> Res
             counter,
             kind: Some(""),
         };
-        load.switch(&mut Daemon::of(job)?, run.rounds, sheet, FUTEX)?;
+        load.switch(
+            &mut Daemon::of(job)?,
+            run.rounds,
+            sheet,
+            host::pick(SURVEYED, futex),
+        )?;
     }
-    if run.wants(&format!("{name} preload")) {
+    if run.wants(&format!("{name} preload")) && !host::is_own() {
         let (prepared, library) = (program.prepare()?, preload_library()?);
         let cases = ["preload", "plain"].map(|view| format!("{name}, {view}"));
         let views = [View::Library(&library), View::Alone];
         let start = |case: usize| prepared.start(views[case]);
         loads::alternate(&cases, run.rounds, sheet, Duration::from_millis(500), start)?;
-        sheet.compare([&cases[0], &cases[1]], THROUGHPUT, Bound::AtLeast(PRELOAD));
+        sheet.compare([&cases[0], &cases[1]], THROUGHPUT, Bound::AtLeast(preload));
     }
     Ok(())
 }

@@ -222,7 +222,7 @@ fn the_tarball_profiles_and_preloads_on_debian_11() {
             mounts.push(json!({"destination": at, "source": folder.path(), "options": ["bind"]}));
         }
         let mut container = bundle.run(&node, &"d".repeat(64));
-        while container.process.ask("")["waited"].as_f64().unwrap() < 1.0 {}
+        while container.process.ask("")["busy_lock"].as_f64().unwrap() < 1.0 {}
         assert!(container.process.finish().success(), "{}", container.log());
         let report = fs::read(folder.path().join("report.json")).unwrap();
         let lock = &serde_json::from_slice::<Value>(&report).unwrap()["locks"][0];

@@ -18,7 +18,7 @@ pub fn assert_inert(text: &str) {
 pub fn snapshot() -> Value {
     // A real one supplies the keys that do not matter here.
     static REAL: LazyLock<Value> = LazyLock::new(|| lockd_e2e::subject(&["count", "1"]).report.0);
-    let lock = |keys| merged(&REAL["locks"][0], keys);
+    let lock = |keys| lock_like(&REAL["locks"][0], keys);
     let orders = json!({"service": "shop", "lock": "orders", "kind": "ticket"});
     let hostile = json!({"service": HOSTILE, "lock": HOSTILE, "kind": HOSTILE});
     let task = |name, tid| json!({"name": name, "tid": tid});
@@ -78,6 +78,12 @@ fn stack(seconds: f64, leaf: &str) -> Value {
     json!({"seconds": seconds, "frames": [frame(leaf), frame("main")]})
 }
 
+/// One for which no wait is under way.
+fn lock_like(base: &Value, mut keys: Value) -> Value {
+    keys["waiting_seconds"] = keys["wait_seconds"].clone();
+    merged(base, keys)
+}
+
 fn merged(base: &Value, mut keys: Value) -> Value {
     let mut merged = base.as_object().unwrap().clone();
     merged.append(keys.as_object_mut().unwrap());
@@ -90,7 +96,7 @@ pub fn of_many_services(count: usize) -> Value {
     let locks = (0..5 * count).rev().map(|index| {
         let (service, lock) = (format!("unit-{}", index / 5), format!("lock-{index}"));
         let keys = json!({"service": service, "lock": lock, "wait_seconds": index});
-        merged(&one["locks"][0], keys)
+        lock_like(&one["locks"][0], keys)
     });
     let keys =
         json!({"locks": Vec::from_iter(locks), "findings": [], "stalls": [], "deadlocks": []});

@@ -4,9 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use lockd_e2e::{
-    Cgroup, Daemon, Namespace, Process, Report, assert_seconds_near, eventually, needs_root,
-};
+use lockd_bench::cgroup::Cgroup;
+use lockd_e2e::{Daemon, Namespace, Process, Report, assert_seconds_near, eventually, needs_root};
 use rustix::process::Signal;
 
 use super::{Workload, go, java, python};

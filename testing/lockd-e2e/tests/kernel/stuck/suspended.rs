@@ -4,9 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use lockd_e2e::{
-    Cgroup, Daemon, Figures, Process, Report, binary, copy_program, eventually, needs_root,
-};
+use lockd_bench::cgroup::Cgroup;
+use lockd_e2e::{Daemon, Figures, Process, Report, binary, copy_program, eventually, needs_root};
 use rustix::process::Signal;
 
 use crate::diagnosis::problems;

@@ -1,4 +1,4 @@
-//! A cgroup of the test's own, with the CPU controller of version 1 or 2.
+//! A cgroup of a test's or a benchmark's own, with the CPU controller of version 1 or 2.
 
 use std::fs;
 use std::path::{Path, PathBuf};

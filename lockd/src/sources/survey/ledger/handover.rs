@@ -1,0 +1,90 @@
+//! Passes the waits under way to the trace as a window opens, and takes them back as it closes.
+
+use super::Ledger;
+use super::class::{Open, Still};
+use crate::model::{LockClass, Wait};
+
+impl Ledger {
+    /// The trace takes over the wait of a thread or a task. Returns when it began, and from when on the trace is
+    /// to count it: from the start of a standstill, whose holder the trace can blame for all of it.
+    pub fn hand_over(&mut self, id: LockClass, tid: u32, now: u64) -> Option<(u64, u64)> {
+        let key = (id, if tid >= Wait::TASKS { 0 } else { tid });
+        let (class, open) = (self.classes.get_mut(&id)?, self.open.get_mut(&key)?);
+        let lead_ns = now.saturating_sub(self.at);
+        let (age_ns, counted_ns) = match open.behind.1.checked_div(open.behind.0) {
+            Some(mean_ns) => {
+                open.behind = (open.behind.0 - 1, open.behind.1 - mean_ns);
+                (mean_ns, 0)
+            }
+            None => self
+                .open
+                .remove(&key)
+                .map(|open| (open.age_ns, open.counted_ns))?,
+        };
+        class.waiters = class.waiters.saturating_sub(1);
+        let uncounted_ns = age_ns.saturating_sub(counted_ns);
+        let standing_ns = uncounted_ns.min(class.still.length_ns) + lead_ns;
+        class.found.brief_ns += uncounted_ns + lead_ns - standing_ns;
+        class.is_news = true;
+        Some((
+            now.saturating_sub(age_ns + lead_ns),
+            now.saturating_sub(standing_ns),
+        ))
+    }
+
+    /// The trace could not take a wait that was handed over, since it had just ended.
+    pub fn count_refused(&mut self, class: LockClass, waited_ns: u64) {
+        self.classes
+            .get_mut(&class)
+            .into_iter()
+            .for_each(|class| class.found.brief_ns += waited_ns);
+    }
+
+    /// Call it after the waits have been handed over or back. No look from before counts.
+    pub fn handed(&mut self, now: u64) {
+        let lead_ns = now.saturating_sub(self.at);
+        self.at = self.at.max(now);
+        self.open
+            .values_mut()
+            .for_each(|open| open.grow(lead_ns, open.behind.0));
+        for class in self.classes.values_mut() {
+            class.was_traced = true;
+            if class.waiters == 0 {
+                class.still = Still::default();
+            }
+        }
+    }
+
+    /// The trace has stopped, with these waits under way.
+    pub fn take_back(&mut self, waits: &[Wait], now: u64) {
+        self.handed(now);
+        let surveyed: Vec<_> = self.open.keys().copied().collect();
+        for wait in waits
+            .iter()
+            .filter(|wait| !surveyed.contains(&(wait.class, wait.tid)))
+        {
+            let key = (
+                wait.class,
+                if wait.tid >= Wait::TASKS { 0 } else { wait.tid },
+            );
+            let mut new = Open {
+                age_ns: wait.age_ns,
+                counted_ns: wait.counted_ns,
+                stands_for: 1,
+                is_seen_twice: true,
+                seen_at: now,
+                behind: (0, 0),
+            };
+            if let Some(other) = self.open.get(&key) {
+                let younger_ns = other.age_ns.min(wait.age_ns);
+                new.age_ns = other.age_ns.max(wait.age_ns);
+                new.behind = (other.behind.0 + 1, other.behind.1 + younger_ns);
+            }
+            self.open.insert(key, new);
+            let class = self.seen(wait.class, now);
+            (class.is_lock, class.was_traced, class.waiters) = (true, true, class.waiters + 1);
+            class.still.length_ns = class.still.length_ns.max(wait.still_ns);
+            class.still.waiting_ns += wait.still_ns.min(wait.uncounted_ns());
+        }
+    }
+}
