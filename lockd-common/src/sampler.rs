@@ -13,15 +13,6 @@ pub const GROUPS: u32 = 1 << 13;
 const FIRST_T_NS: [u64; 5] = [4_000, 64_000, 1_000_000, 16_000_000, 256_000_000];
 const HALVES_IN_NS: u64 = 250_000_000;
 
-/// How many events are taken.
-#[derive(Clone, Copy)]
-pub struct Pace {
-    /// In a second, in the long run.
-    pub rate: u64,
-    /// After a calm time, before `T` begins to double.
-    pub burst: u64,
-}
-
 /// How often `T` has doubled.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
@@ -47,25 +38,32 @@ pub fn group(place: u64, length_ns: u64) -> u32 {
     (mixed >> (u64::BITS - GROUPS.ilog2())) as u32
 }
 
+/// The time that an event stands for which two samplers have been offered, with the same `random`. The one with
+/// the smaller `T` decides.
+#[inline(always)]
+pub fn either(weights: [u64; 2]) -> u64 {
+    let [first, second] = weights.map(|weight| weight.wrapping_sub(1));
+    first.min(second).wrapping_add(1)
+}
+
 impl Sampler {
     const DOUBLED: u64 = 1 << 12;
 
-    /// Zero to skip an event, or else the time that it stands for. `random` gives 32 bits.
+    /// Zero to skip an event, or else the time that it stands for. About `rate` a second are taken, in
+    /// the long run. `random` gives 32 bits.
     #[inline(always)]
-    pub fn pick(&mut self, length_ns: u64, pace: Pace, now: u64, random: u32) -> u64 {
+    pub fn pick(&mut self, length_ns: u64, rate: u64, now: u64, random: u32) -> u64 {
         let halvings = now.saturating_sub(self.halved_at) / HALVES_IN_NS;
         if halvings != 0 {
             self.halved_at = now;
             self.level = self.level.saturating_sub(halvings * Self::DOUBLED);
         }
-        let step = Self::DOUBLED * (1_000_000_000 / HALVES_IN_NS) / pace.rate;
-        let doublings = self.level.saturating_sub(pace.burst * step) / Self::DOUBLED;
-        let t = first_t(length_ns) << doublings.min(19);
+        let t = first_t(length_ns) << (self.level / Self::DOUBLED).min(19);
         if ((t >> 5) * u64::from(random >> 11)) >> 16 >= length_ns {
             return 0;
         }
         // A CPU that loses this race only lets one more event through.
-        self.level += step;
+        self.level += Self::DOUBLED * (1_000_000_000 / HALVES_IN_NS) / rate;
         length_ns.max(t)
     }
 }
@@ -84,12 +82,7 @@ mod tests {
                 .wrapping_add(1);
             let length = length(index);
             let sampler = &mut samplers[group(0, length) as usize];
-            let weight = sampler.pick(
-                length,
-                Pace { rate: 64, burst: 0 },
-                index * 100_000,
-                (random >> 32) as u32,
-            );
+            let weight = sampler.pick(length, 64, index * 100_000, (random >> 32) as u32);
             (taken, weights, truth) = (
                 taken + u64::from(weight != 0),
                 weights + weight,
@@ -109,17 +102,18 @@ mod tests {
     }
 
     #[test]
-    fn a_burst_is_taken_whole_and_only_once() {
-        let (mut sampler, pace) = (
-            Sampler::default(),
-            Pace {
-                rate: 32,
-                burst: 500,
-            },
-        );
-        let taken =
-            (0..5000).filter(|index| sampler.pick(2_000_000, pace, index * 1000, u32::MAX) != 0);
-        assert!((500..530).contains(&taken.count()));
+    fn two_samplers_together_are_unbiased() {
+        let (mut samplers, mut random, mut weights) = ([Sampler::default(); 2], 1u64, 0);
+        for index in 0..1_000_000 {
+            random = random
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1);
+            let mut pick = |which: usize, rate| {
+                samplers[which].pick(70_000, rate, index * 100_000, (random >> 32) as u32)
+            };
+            weights += either([pick(0, 64), pick(1, 96)]);
+        }
+        assert!((weights as f64 / 70e9 - 1.0).abs() < 0.05, "{weights}");
     }
 
     #[test]
@@ -131,12 +125,8 @@ mod tests {
             } else {
                 9_000_000
             };
-            let weight = samplers[group(0, length) as usize].pick(
-                length,
-                Pace { rate: 32, burst: 0 },
-                index * 100_000,
-                u32::MAX,
-            );
+            let weight =
+                samplers[group(0, length) as usize].pick(length, 32, index * 100_000, u32::MAX);
             assert!(length < 20_000_000 || weight == length);
         }
     }

@@ -8,7 +8,7 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use lockd_common::losses::Loss;
 use lockd_common::process::Process;
 use lockd_common::runtime::FRAME_POINTERS;
-use lockd_common::sampler::{GROUPS, Pace, Sampler, group};
+use lockd_common::sampler::{GROUPS, Sampler, either, group};
 use lockd_common::samples::{Involved, Moment, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
@@ -21,14 +21,11 @@ use crate::runtime;
 const PAGE: usize = 4096;
 const NAMED_WITHIN_NS: u64 = 50_000_000;
 /// How many stacks one process may send in a second, at all its places.
-const OF_A_PROCESS: Pace = Pace {
-    rate: 512,
-    burst: 0,
-};
-/// With no budget, so many seconds' worth of long events are taken before their rate is bounded. A short run
-/// needs that many for its shares to be right within a few points.
-const BURST_SECONDS: u64 = 16;
-const LONG_NS: u64 = 1_000_000;
+const MOST_A_SECOND: u64 = 512;
+/// How many absences of one length are taken in a second: in one file's code, and at one place however busy its
+/// file is. The first gives the shares of the usual places, and the second keeps a rare one.
+const IN_ONE_FILE: u64 = 128;
+const AT_ONE_PLACE: u64 = 8;
 
 #[map]
 static SAMPLERS: Array<Sampler> = Array::with_max_entries(GROUPS, 0);
@@ -46,18 +43,48 @@ pub struct Buffer {
 
 global! {
     /// Zero to skip an event of this length at `place`, or else the time that it stands for. About `rate`
-    /// a second are taken there.
+    /// a second are taken there, [at first](halvings).
     pick_sample = pub fn pick(process: &mut Process; place, length_ns, rate, now) {
-        /// Any length would do, as long as the sampler's first `T` is no greater.
-        const ONE: u64 = 4_000;
-        let Some(sampler) = maps::borrow(SAMPLERS.get_ptr_mut(group(place, length_ns))) else {
-            return 0;
-        };
-        let pace = Pace { rate: rate | 1, burst: BURST_SECONDS * rate * u64::from(length_ns >= LONG_NS && !policy::is_surveyed()) };
-        match sampler.pick(length_ns, pace, now, bpf::random()) {
-            0 => 0,
-            weight => weight * (process.sampler.pick(ONE, OF_A_PROCESS, now, bpf::random()) / ONE),
-        }
+        let rate = rate >> halvings(process, now) | 1;
+        within_share(process, offer(place, length_ns, rate, now, bpf::random()), now)
+    }
+}
+
+global! {
+    /// The same for the absence of a thread at `place` in `file`. The lowest bit of both is set if it has only
+    /// waited, and then a quarter as many are taken.
+    pick_absence_sample = pub fn pick_absence(process: &mut Process; place, file, length_ns, now) {
+        let (random, halvings) = (bpf::random(), halvings(process, now));
+        let at_place = offer(place, length_ns, AT_ONE_PLACE >> halvings.min(1), now, random);
+        let in_file = offer(!file << 8, length_ns, IN_ONE_FILE >> (halvings + 2 * (file & 1)), now, random);
+        within_share(process, either([at_place, in_file]), now)
+    }
+}
+
+/// How often the rates are halved. A short run needs many stacks for its shares to be right, and a long one
+/// gathers them anyway.
+#[inline(always)]
+fn halvings(process: &Process, now: u64) -> u64 {
+    const EVERY_NS: u64 = 8_000_000_000;
+    let age_ns = now.saturating_sub(process.contended.since.max(process.traced_since));
+    bpf::opaque((age_ns / EVERY_NS + u64::from(policy::is_surveyed())).min(2) as usize) as u64
+}
+
+#[inline(never)]
+fn offer(place: u64, length_ns: u64, rate: u64, now: u64, random: u32) -> u64 {
+    let sampler = maps::borrow(SAMPLERS.get_ptr_mut(group(place, length_ns)));
+    let weight = sampler.map_or(0, |sampler| sampler.pick(length_ns, rate, now, random));
+    bpf::opaque(weight as usize) as u64
+}
+
+/// What an event of this weight stands for, once the process is held to its share of all stacks.
+#[inline(always)]
+fn within_share(process: &mut Process, weight: u64, now: u64) -> u64 {
+    /// Any length would do, as long as the sampler's first `T` is no greater.
+    const ONE: u64 = 4_000;
+    match weight {
+        0 => 0,
+        _ => weight * (process.sampler.pick(ONE, MOST_A_SECOND, now, bpf::random()) / ONE),
     }
 }
 

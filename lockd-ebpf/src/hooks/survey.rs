@@ -4,7 +4,7 @@
 //! space of a CPU's.
 
 use aya_ebpf::helpers::generated::bpf_seq_write;
-use lockd_common::process::ANNOUNCED;
+use lockd_common::process::{ANNOUNCED, Process};
 use lockd_common::source::SourceId;
 use lockd_common::survey::{Activity, Sighting};
 
@@ -18,8 +18,12 @@ use crate::state::{processes, threads};
 #[unsafe(link_section = "iter/task")]
 extern "C" fn survey(context: u64) -> i32 {
     let task = Task(bpf::typed_field(context, 8));
-    let mut sighting = Sighting::default();
-    if task.0 != 0 && look(task, &mut sighting).is_some() {
+    if task.0 != 0
+        && let Some(process) = processes::watched(task.pid())
+        && !task.is_exiting()
+    {
+        let mut sighting = look(process, task);
+        explain(process, task, &mut sighting);
         let output: u64 = bpf::typed_field(bpf::typed_field(context, 0), 0);
         let (bytes, length) = (&raw const sighting, size_of::<Sighting>() as u32);
         // SAFETY: the helper reads no more than it is told.
@@ -29,19 +33,34 @@ extern "C" fn survey(context: u64) -> i32 {
 }
 
 #[inline(always)]
-fn look(task: Task, sighting: &mut Sighting) -> Option<()> {
-    let process = processes::watched(task.pid()).filter(|_| !task.is_exiting())?;
-    let (registers, activity) = (Registers::of(task), task.activity());
-    sighting.activity = bpf::opaque(activity as usize) as u32;
-    (sighting.image, sighting.parent) = (process.image, process.parent);
-    (sighting.tid, sighting.outer) = (task.tid(), task.outer_tid());
-    (sighting.switches, sighting.runtime_ns) = (task.switches(), task.runtime_ns());
-    sighting.call = registers.call();
-    sighting.is_announced = (process.flags & ANNOUNCED) as u16;
-    sighting.is_traced = (process.traced_since != 0).into();
-    (sighting.arguments, sighting.registers) = (registers.arguments(), registers.for_unwinding());
-    (sighting.general, sighting.task) = (registers.hash(), registers.task());
-    sighting.thread_pointer = task.thread_pointer();
+fn look(process: &Process, task: Task) -> Sighting {
+    let registers = Registers::of(task);
+    Sighting {
+        image: process.image,
+        parent: process.parent,
+        tid: task.tid(),
+        outer: task.outer_tid(),
+        activity: bpf::opaque(task.activity() as usize) as u32,
+        call: registers.call(),
+        switches: task.switches(),
+        runtime_ns: task.runtime_ns(),
+        arguments: registers.arguments(),
+        registers: registers.for_unwinding(),
+        thread_pointer: task.thread_pointer(),
+        general: registers.hash(),
+        task: registers.task(),
+        awaited: 0,
+        grants: 0,
+        off_since: 0,
+        counted_by: SourceId::NONE,
+        is_announced: (process.flags & ANNOUNCED) as u16,
+        is_traced: (process.traced_since != 0).into(),
+    }
+}
+
+/// Adds what the trace and the sources know of the thread's sleep.
+#[inline(always)]
+fn explain(process: &mut Process, task: Task, sighting: &mut Sighting) {
     if process.traced_since != 0
         && let Some(thread) = threads::known(process, sighting.tid)
     {
@@ -54,5 +73,4 @@ fn look(task: Task, sighting: &mut Sighting) -> Option<()> {
             sighting.awaited = S::sighted(process, task, sighting);
         });
     }
-    Some(())
 }

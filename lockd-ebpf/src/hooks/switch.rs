@@ -20,9 +20,6 @@ use crate::state::incoming::{Incoming, incoming};
 use crate::state::{cost, processes, quota, threads};
 use crate::{sample, sleeps};
 
-/// How many stacks are taken in a second at one place, of threads that may hold a lock. Waiters have a quarter.
-const RATE: u64 = 64;
-
 #[btf_tracepoint(function = "sched_switch")]
 fn sched_switch(context: BtfTracePointContext) {
     let (outgoing, incoming) = (Task(context.arg(1)), Task(context.arg(2)));
@@ -155,15 +152,11 @@ pub fn arrive(
 ) {
     if thread.holding | thread.awaited.is_lock != 0 || now < process.contended.until {
         let only_waits = u64::from((thread.holding == 0) & (thread.awaited.is_lock != 0));
-        let place = Registers::of(task).place() << 1 | only_waits;
-        let rate = RATE >> (2 * only_waits);
-        incoming.weight = sample::pick(
-            process,
-            place,
-            now.saturating_sub(thread.off_since),
-            rate,
-            now,
-        );
+        let registers = Registers::of(task);
+        let [place, file] =
+            [registers.place(), registers.file()].map(|word| word << 1 | only_waits);
+        let length = now.saturating_sub(thread.off_since);
+        incoming.weight = sample::pick_absence(process, place, file, length, now);
         if incoming.weight != 0 {
             (incoming.left_at, incoming.has_signalled) =
                 (thread.off_since, thread.has_signalled.into());

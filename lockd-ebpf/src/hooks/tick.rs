@@ -67,7 +67,7 @@ fn sample_running(
 ) -> Option<()> {
     let may_hold = now < process.contended.until;
     (thread.holding | thread.awaited.is_lock != 0 || may_hold).then_some(())?;
-    let place = !(Registers::current().instruction_pointer() >> 30);
+    let place = !Registers::current().file();
     // A tick that comes a little early is of the same group.
     let period = u64::from(setting!(tick_ns));
     let weight = part(

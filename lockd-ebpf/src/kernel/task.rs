@@ -354,12 +354,17 @@ impl Registers {
     /// any interrupt of one file's code. A process's threads and forks have the same places.
     #[inline(always)]
     pub fn place(self) -> u64 {
-        let instruction = self.instruction_pointer();
         if self.call() < 0 {
-            instruction >> 30
+            self.file()
         } else {
-            instruction << 12 | self.stack_pointer() & 0xfff
+            self.instruction_pointer() << 12 | self.stack_pointer() & 0xfff
         }
+    }
+
+    /// Roughly, which file's code it was in. A process's threads and forks have the same.
+    #[inline(always)]
+    pub fn file(self) -> u64 {
+        self.instruction_pointer() >> 30
     }
 
     #[inline(always)]

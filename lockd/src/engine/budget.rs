@@ -7,8 +7,10 @@ use super::surveyor::Terms;
 use crate::model::clock::SECOND;
 
 const SURVEYS_PART: f64 = 0.5;
-/// The budget of so many seconds can be saved up, or owed.
+/// lockd starts with the budget of so many seconds saved up, and can owe as much.
 const SAVED_SECONDS: f64 = 20.0;
+/// It can save so many times that.
+const MOST_SAVED: f64 = 3.0;
 /// The trace slows a service by more than its CPU time, so its hooks have a time of their own: so many times
 /// the budget's share of the clock's, and so many seconds saved up.
 const TRACED_TIMES: f64 = 3.0;
@@ -32,11 +34,17 @@ pub struct Budget {
     is_single_run: bool,
 }
 
-/// What is saved up, each as a share of the most that can be. The first is negative while it is owed.
-#[derive(Clone, Copy)]
+/// What is saved up, each as a share of what lockd starts with. It is negative while it is owed.
+#[derive(Clone, Copy, Debug)]
 pub struct Savings {
     pub cpu: f64,
     pub time: f64,
+}
+
+impl Savings {
+    pub fn exceeds(self, other: Self) -> bool {
+        self.cpu > other.cpu && self.time > other.time
+    }
 }
 
 impl Budget {
@@ -57,20 +65,20 @@ impl Budget {
         let spent_ns = spent_ns.saturating_sub(REPORTS_NS.load(Relaxed));
         let cost = (spent_ns as f64 - std::mem::replace(&mut self.spent_ns, spent_ns) as f64)
             / SECOND as f64;
-        let (passed, most) = (surveyed_ns as f64 / SECOND as f64, self.most());
-        self.cpu_seconds =
-            (self.cpu_seconds + passed * self.share * self.cpus - cost).clamp(-most, most);
+        let (passed, at_start) = (surveyed_ns as f64 / SECOND as f64, self.at_start());
+        self.cpu_seconds = (self.cpu_seconds + passed * self.share * self.cpus - cost)
+            .clamp(-at_start, MOST_SAVED * at_start);
         let traced = passed * (TRACED_TIMES * self.share - f64::from(has_window));
         self.traced_seconds = (self.traced_seconds + traced).min(TRACED_SECONDS);
     }
 
-    fn most(&self) -> f64 {
+    fn at_start(&self) -> f64 {
         SAVED_SECONDS * self.share * self.cpus
     }
 
     pub fn savings(&self) -> Savings {
         Savings {
-            cpu: self.cpu_seconds / self.most(),
+            cpu: self.cpu_seconds / self.at_start(),
             time: self.traced_seconds / TRACED_SECONDS,
         }
     }
@@ -112,9 +120,9 @@ mod tests {
         let mut budget = Budget::new(0.01, 0, false);
         spend(&mut budget, 1, 15.0, true);
         assert!(!budget.is_exceeded() && budget.savings().cpu < 0.5);
-        spend(&mut budget, 30, 0.5, false);
-        assert_eq!(budget.savings().cpu, 1.0);
-        spend(&mut budget, 40, 2.0, false);
+        spend(&mut budget, 300, 0.5, false);
+        assert_eq!(budget.savings().cpu.round(), MOST_SAVED);
+        spend(&mut budget, 80, 2.0, false);
         assert!(budget.is_exceeded());
         spend(&mut budget, 30, 0.5, false);
         assert!(!budget.is_exceeded());
@@ -124,6 +132,6 @@ mod tests {
     fn a_trace_that_costs_no_cpu_time_still_runs_out_of_its_own() {
         let mut budget = Budget::new(0.01, 0, false);
         spend(&mut budget, 9, 0.0, true);
-        assert!(budget.savings().time < 0.0 && budget.savings().cpu == 1.0);
+        assert!(budget.savings().time < 0.0 && budget.savings().cpu > 1.0);
     }
 }

@@ -21,6 +21,16 @@ const LONGEST_NS: u64 = 6 * SECOND;
 const PAUSES_NS: (u64, u64) = (SECOND / 4, 30 * SECOND);
 /// With no news, sleeps that may be idle are looked at again after this long.
 const DOUBTS_PAUSE_NS: u64 = 120 * SECOND;
+/// News may be paid for on credit, down to this.
+const FLOOR: Savings = Savings {
+    cpu: -0.4,
+    time: -1.0,
+};
+/// With less than this, only news gets a window.
+const KEPT_FOR_NEWS: Savings = Savings {
+    cpu: 0.5,
+    time: 0.7,
+};
 const FORGOTTEN_NS: u64 = 300 * SECOND;
 
 /// Recent waiting, in nanoseconds.
@@ -31,6 +41,15 @@ struct Waiting {
     news: f64,
 }
 
+#[derive(Clone, Copy)]
+struct Window {
+    since: u64,
+    /// When it is next judged.
+    judged_at: u64,
+    /// It leaves half of what there is to spend for the next.
+    reserve: Savings,
+}
+
 #[derive(Default)]
 struct Service {
     locks: Waiting,
@@ -38,8 +57,7 @@ struct Service {
     /// The longest standstill that has been seen since the last decision, and whose holder has not.
     still_ns: u64,
     seen_at: u64,
-    /// The window that is open: its start, and when it is next judged.
-    open: Option<(u64, u64)>,
+    open: Option<Window>,
     /// How many threads waited for locks in the last, on average, and when that ended.
     traced_waiters: f64,
     closed_at: u64,
@@ -95,7 +113,7 @@ impl Windows {
                 &mut service.doubts
             };
             waiting.all += sighted.waiting_ns as f64;
-            waiting.news += sighted.waiting_ns as f64 * f64::from(is_news);
+            waiting.news += sighted.waiting_ns as f64 * f64::from(is_news && !sighted.is_explained);
             service.still_ns = service
                 .still_ns
                 .max(sighted.still_ns * u64::from(!sighted.is_explained));
@@ -123,12 +141,25 @@ impl Windows {
     /// Opens those that are wanted. Returns whether there were any.
     pub fn open(&mut self, savings: Savings, now: u64) -> bool {
         let mut has_opened = false;
-        for service in self.0.values_mut().filter(|service| service.open.is_none()) {
+        for (name, service) in self
+            .0
+            .iter_mut()
+            .filter(|(_, service)| service.open.is_none())
+        {
             if let Some(length_ns) = service.wanted(savings, now) {
                 let is_soon = now - service.closed_at < 2 * service.pause_ns + 2 * SECOND;
                 service.pause_ns =
                     (2 * service.pause_ns * u64::from(is_soon)).clamp(PAUSES_NS.0, PAUSES_NS.1);
-                service.open = Some((now, now + length_ns));
+                let reserve = Savings {
+                    cpu: savings.cpu.midpoint(FLOOR.cpu),
+                    time: savings.time.midpoint(FLOOR.time),
+                };
+                tracing::debug!("a window opens for {name}, with {savings:.2?}");
+                service.open = Some(Window {
+                    since: now,
+                    judged_at: now + length_ns,
+                    reserve,
+                });
                 has_opened = true;
             }
             service.still_ns = 0;
@@ -148,13 +179,18 @@ impl Windows {
             .iter_mut()
             .filter(|(_, service)| service.is_due(savings, now))
         {
-            let (progress, since) = (progress(name), service.open.map_or(now, |open| open.0));
-            let waiters = progress.waiting_ns as f64 / (now - since).max(1) as f64;
+            let (progress, surveyed_waiters) = (progress(name), service.waiters());
+            let Some(window) = &mut service.open else {
+                continue;
+            };
+            let waiters = progress.waiting_ns as f64 / (now - window.since).max(1) as f64;
             // What the survey saw may come in bursts, and none has fallen in the window yet.
-            let is_unfinished = progress.has_standstill || waiters < service.waiters() / 2.0;
-            if is_unfinished && now - since < LONGEST_NS && savings.cpu.min(savings.time) > 0.0 {
-                service.open = Some((since, now + SHORTEST_NS));
+            let is_unfinished = (progress.has_standstill && savings.exceeds(FLOOR))
+                || (waiters < surveyed_waiters / 2.0 && savings.exceeds(window.reserve));
+            if is_unfinished && now - window.since < LONGEST_NS {
+                window.judged_at = now + SHORTEST_NS;
             } else {
+                tracing::debug!("the window of {name} closes, with {savings:.2?}");
                 (service.open, service.closed_at, service.traced_waiters) = (None, now, waiters);
                 (service.locks.news, service.doubts.news) = (0.0, 0.0);
             }
@@ -170,32 +206,44 @@ impl Service {
     /// The length of the window that it should have now.
     fn wanted(&self, savings: Savings, now: u64) -> Option<u64> {
         let paused_ns = now - self.closed_at;
-        let has_news = self.locks.news >= LEAST_NS[0]
-            || (STILL_NS..paused_ns).contains(&self.still_ns)
+        let stands_still = (STILL_NS..paused_ns).contains(&self.still_ns);
+        let has_news = stands_still
+            || self.locks.news >= LEAST_NS[0]
             || (self.locks.all >= LEAST_NS[0] && self.waiters() > 2.0 * self.traced_waiters + 0.05);
-        // Trouble gets a first look even while the budget is owed.
-        let pause_ns = if savings.cpu > 0.0 {
+        // Trouble gets a first look even when the budget cannot be held.
+        let pause_ns = if savings.cpu > FLOOR.cpu {
             self.pause_ns
         } else {
             PAUSES_NS.1
         };
-        if has_news && paused_ns >= pause_ns && savings.time > 0.1 {
-            return Some(FOR_NEWS_NS);
+        if has_news && paused_ns >= pause_ns && savings.time > FLOOR.time {
+            // That for a standstill goes on for as long as that does.
+            return Some(if stands_still {
+                SHORTEST_NS
+            } else {
+                FOR_NEWS_NS
+            });
         }
         let is_due = (self.locks.all >= LEAST_NS[0] && paused_ns >= PAUSES_NS.1)
             || (self.doubts.news >= LEAST_NS[1] && paused_ns >= 4 * self.pause_ns)
             || (self.doubts.all >= LEAST_NS[1] && paused_ns >= DOUBTS_PAUSE_NS);
-        // Most of the savings are kept for news.
-        (is_due && savings.cpu > 0.5 && savings.time > 0.7).then_some(USUAL_NS)
+        (is_due && savings.exceeds(KEPT_FOR_NEWS)).then_some(USUAL_NS)
     }
 
     fn is_due(&self, savings: Savings, now: u64) -> bool {
-        self.open.is_some_and(|(since, judged_at)| {
-            let is_spent = savings.cpu.min(savings.time) <= 0.0 && now - since >= SHORTEST_NS;
-            let is_dear =
-                savings.cpu < 0.5 && now - since >= USUAL_NS && judged_at > now + SHORTEST_NS;
-            now >= judged_at || is_spent || is_dear
-        })
+        self.open.is_some_and(
+            |Window {
+                 since,
+                 judged_at,
+                 reserve,
+             }| {
+                let is_spent = !savings.exceeds(FLOOR) && now - since >= SHORTEST_NS;
+                let is_dear = !savings.exceeds(reserve)
+                    && now - since >= USUAL_NS
+                    && judged_at > now + SHORTEST_NS;
+                now >= judged_at || is_spent || is_dear
+            },
+        )
     }
 }
 

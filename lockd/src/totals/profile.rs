@@ -1,6 +1,6 @@
 //! Weighted stacks, in bounded room.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use crate::model::Trace;
 

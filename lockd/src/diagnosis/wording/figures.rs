@@ -42,9 +42,7 @@ pub(super) fn absences(case: &Case, cause: Cause) -> Vec<String> {
 
 pub(super) fn contention(case: &Case) -> Vec<String> {
     let stats = &case.recent.stats;
-    if stats.waiting.contentions == 0 && case.total.error.is_some() {
-        return vec!["lockd has not traced this lock yet, so its waits' lengths and its holders are not known.".into()];
-    } else if stats.waiting.contentions == 0 && case.total.longest_wait_ns > 0 {
+    if stats.waiting.contentions == 0 && case.total.longest_wait_ns > 0 {
         return vec![format!(
             "No wait has ended yet. The oldest has lasted {}{}, so the lock may be stuck.",
             at_least(case.total.longest_wait_is_lower_bound),
@@ -125,6 +123,13 @@ pub(super) fn mean_hold(case: &Case) -> Option<f64> {
 pub(super) fn waiters(case: &Case) -> Option<String> {
     let waiters = case.total.waiters.filter(|&waiters| waiters > 1)?;
     Some(format!("{} are waiting now.", count(waiters)))
+}
+
+/// Whether the survey alone has seen it, which tells nothing of brief holds.
+pub(super) fn is_untraced(case: &Case) -> bool {
+    let stats = &case.recent.stats;
+    let ended_ns = stats.waiting.waits.sum_ns;
+    case.total.error.is_some() && (ended_ns == 0 || case.recent.unexplained_ns > ended_ns / 10 * 9)
 }
 
 /// Unless the lock's figures are exact.

@@ -7,7 +7,7 @@ mod stuck;
 use lockd_common::scheduling::{Cause, LATE_WAKE_NS};
 
 use self::figures::{
-    absences, contention, estimate, holds_for_seconds, long_holds, mean_hold, waiters,
+    absences, contention, estimate, holds_for_seconds, is_untraced, long_holds, mean_hold, waiters,
 };
 use self::places::{blame, describe, in_kernel};
 pub use self::stuck::{deadlock, other_side};
@@ -125,7 +125,12 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             long_holds(case),
             "Shorten those holds: do the slow work before taking the lock, or on a copy, and only publish the result inside. Or do it in pieces, and unlock between them.",
         ),
-        _ if total.labels.kind.api == Api::Tasks => (
+        _ if is_untraced(case) => (
+format!("Threads wait for {lock}"),
+vec!["lockd has not traced this lock yet, so it knows neither its holders nor how long each wait is.".into()],
+"Look again in a minute, or run `lockd record --pid` on the process to see who holds it.",
+),
+_ if total.labels.kind.api == Api::Tasks => (
             format!("Tasks queue for {lock}"),
             contention(case)
                 .into_iter()

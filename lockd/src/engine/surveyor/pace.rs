@@ -5,7 +5,7 @@ use crate::sources::survey::Allowance;
 
 pub const SHORTEST_PERIOD_NS: u64 = SECOND / 20;
 /// The budget is passed rather than this, so that every second has a survey.
-const LONGEST_PERIOD_NS: u64 = 2 * SECOND / 3;
+const LONGEST_PERIOD_NS: u64 = 850_000_000;
 /// How many stacks a second are taken: of locks, and of other sleeps. Up to a second's are saved up.
 const STACKS: [f64; 2] = [20.0, 10.0];
 
@@ -55,7 +55,8 @@ impl Pace {
         let gap = if self.last_turn == 0 {
             0
         } else {
-            fastrand::u64(period / 2..period * 3 / 2)
+            let spread = (period / 2).min(SECOND - period);
+            fastrand::u64(period - spread..period + spread)
         };
         self.last_turn = self.last_turn.max(now) + gap;
         self.last_turn
@@ -111,7 +112,7 @@ mod tests {
     fn a_costly_survey_is_made_less_often_but_in_every_second() {
         let periods = [100_000, 2_000_000, 90_000_000]
             .map(|cost_ns| pace(cost_ns).period_ns().div_ceil(1_000_000));
-        assert_eq!(periods, [50, 200, 667]);
+        assert_eq!(periods, [50, 200, 850]);
     }
 
     #[test]

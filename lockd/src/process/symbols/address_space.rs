@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::binaries::Binaries;
 use super::binary::Binary;
+use super::recent::Recent;
 use super::unwind::{Unwinding, Walked, Walker};
 use crate::model::clock::{self, SECOND};
 use crate::model::{Domain, Location, Trace};
@@ -33,6 +34,8 @@ pub struct AddressSpace {
     /// In order of address.
     modules: Vec<Module>,
     walker: Walker,
+    recent: Recent,
+
     /// Whether `modules` is known to be current.
     fresh: bool,
     /// When the reloads so far will have been paid for.
@@ -70,6 +73,7 @@ impl AddressSpace {
         Self {
             modules: modules.collect(),
             walker: Walker::default(),
+            recent: Recent::default(),
             fresh: true,
             paid_at: self.paid_at.max(clock::now()) + RELOAD_EVERY_NS,
         }
@@ -101,14 +105,19 @@ impl AddressSpace {
     }
 
     pub fn unwind(&mut self, cache: &mut Unwinding, registers: [u64; 4], stack: &[u8]) -> Trace {
+        if let Some(trace) = self.recent.find(registers[0], stack) {
+            return trace;
+        }
         let frames = self.walk(cache, registers, stack);
         let trace: Trace = frames
-            .into_iter()
+            .iter()
             .map(|frame| self.locate(frame.address))
             .collect();
         // The kernel's notice of new code can be lost. The innermost frame is often in the vDSO.
         let mut callers = trace.iter().skip(1).chain(trace.last());
-        if callers.any(|location| location.code.is_none()) && self.paid_at < clock::now() {
+        if callers.all(|location| location.code.is_some()) {
+            self.recent.add(&frames, stack, &trace);
+        } else if self.paid_at < clock::now() {
             self.expire();
         }
         trace

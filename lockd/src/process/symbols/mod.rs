@@ -14,6 +14,7 @@ pub mod debuginfod;
 mod disassembly;
 mod dwarf;
 mod places;
+mod recent;
 pub mod runtime;
 mod table;
 mod table_layout;

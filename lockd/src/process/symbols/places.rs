@@ -1,8 +1,9 @@
 //! The places in one file that stacks refer to. A stack outlives its process by an hour, and the file
 //! must not, so each place can be *settled*: named for good, after which it needs no file.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use foldhash::HashMap;
 
 use crate::model::{Code, Domain, Frame, Location};
 

@@ -1,6 +1,8 @@
 //! One process, from one look at its threads to the next. Whatever is here may hang on its memory.
 
-use std::collections::{HashMap, HashSet};
+use std::cmp::Reverse;
+
+use foldhash::{HashMap, HashSet};
 
 use lockd_common::process::Image;
 use lockd_common::sleeps::NAMING_SAMPLES;
@@ -102,7 +104,8 @@ struct Known {
 struct Class {
     seen_at: u64,
     stacks: u64,
-    stacked_at: u64,
+    /// When a stack was last wanted. The copy may have failed.
+    tried_at: u64,
     /// The [`Queue::first`] at the last look.
     first: u64,
 }
@@ -246,33 +249,44 @@ impl Subject {
         purpose: Purpose,
         allowance: &mut Allowance,
     ) {
-        let mut asked = HashSet::new();
-        for index in 0..look.waits.len() {
-            let seen = look.waits[index];
+        let mut waits = look.waits.clone();
+        if purpose == Purpose::Survey {
+            // One for each class: first those that have no stack, and of their waiters the one that is least likely to run.
+            waits.sort_unstable_by_key(|seen| {
+                (seen.awaited.class, Reverse(seen.asleep_ns), seen.switches)
+            });
+            waits.dedup_by_key(|seen| seen.awaited.class);
+            waits.sort_by_cached_key(|seen| {
+                self.classes
+                    .get(&seen.awaited.class)
+                    .map_or((false, 0), |class| (class.stacks != 0, class.tried_at))
+            });
+        }
+        let mut asked = HashSet::default();
+        for seen in waits {
             let Awaited {
                 class: id, is_lock, ..
             } = seen.awaited;
             let class = self.classes.entry(id).or_default();
             let is_known = std::mem::replace(&mut class.seen_at, look.at) != 0;
+            let is_unnamed = class.stacks == 0;
             let is_wanted = match purpose {
                 Purpose::Takeover => is_lock || class.stacks < NAMING_SAMPLES,
                 Purpose::Survey if is_lock => {
-                    class.stacks == 0 || class.stacked_at + STACKS_EVERY_NS < look.at
+                    is_unnamed || class.tried_at + STACKS_EVERY_NS < look.at
                 }
                 // A futex that is used only once is not worth it.
-                Purpose::Survey => class.stacks == 0 && is_known,
+                Purpose::Survey => is_unnamed && is_known,
             };
-            let is_unnamed = class.stacks == 0;
             let left = if is_lock {
                 &mut allowance.of_locks
             } else {
                 &mut allowance.of_others
             };
             if is_wanted && *left > 0 {
-                *left -= 1;
+                (*left, class.tried_at) = (*left - 1, look.at);
                 if let Some(taken) = self.stack_of_waiter(&seen, tasks) {
-                    let class = self.classes.entry(id).or_default();
-                    (class.stacks, class.stacked_at) = (class.stacks + 1, look.at);
+                    self.classes.entry(id).or_default().stacks += 1;
                     look.stacks.push(taken);
                 }
             }

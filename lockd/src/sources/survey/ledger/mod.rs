@@ -3,7 +3,7 @@
 mod class;
 mod handover;
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use lockd_common::source::SourceId;
 
@@ -68,7 +68,7 @@ impl Ledger {
             .for_each(|open| open.grow(unchanged_ns, open.behind.0));
         self.at = look.at;
         // By class: the waiting that this look adds, and that of the waits which it has ended.
-        let mut added: HashMap<LockClass, (u64, Option<u64>)> = HashMap::new();
+        let mut added: HashMap<LockClass, (u64, Option<u64>)> = HashMap::default();
         let mut ended = Vec::new();
         for seen in &look.waits {
             let waiting_ns = self.see(seen, look, elapsed_ns, &mut ended);
