@@ -63,7 +63,9 @@ impl Sampler {
             return 0;
         }
         // A CPU that loses this race only lets one more event through.
-        self.level += Self::DOUBLED * (1_000_000_000 / HALVES_IN_NS) / rate;
+        self.level += (Self::DOUBLED * (1_000_000_000 / HALVES_IN_NS))
+            .checked_div(rate)
+            .unwrap_or(0);
         length_ns.max(t)
     }
 }

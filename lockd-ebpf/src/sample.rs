@@ -45,7 +45,7 @@ global! {
     /// Zero to skip an event of this length at `place`, or else the time that it stands for. About `rate`
     /// a second are taken there, [at first](halvings).
     pick_sample = pub fn pick(process: &mut Process; place, length_ns, rate, now) {
-        let rate = rate >> halvings(process, now) | 1;
+        let rate = rate >> halvings(process, now);
         within_share(process, offer(place, length_ns, rate, now, bpf::random()), now)
     }
 }
