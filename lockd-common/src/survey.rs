@@ -29,6 +29,8 @@ pub struct Sighting {
     pub image: Image,
     /// That one's [`parent`](crate::process::Process::parent).
     pub parent: Image,
+    /// How many pages of code that has mapped.
+    pub code_pages: u64,
     /// Its id in its own namespace.
     pub tid: u32,
     /// And in the daemon's.

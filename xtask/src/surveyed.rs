@@ -4,7 +4,33 @@
 use anyhow::Result;
 use xshell::{Shell, cmd};
 
-const TESTS: &[&str] = &[];
+const SUITES: [&str; 17] = [
+    "databases::",
+    "diagnosis::",
+    "followers::",
+    "futex::",
+    "holders::",
+    "libcs::",
+    "long_holds::",
+    "native::",
+    "real_programs::",
+    "rules::",
+    "runtimes::attached::",
+    "runtimes::go::",
+    "runtimes::java::",
+    "runtimes::python::",
+    "runtimes::servers::",
+    "stuck::",
+    "verdict::",
+];
+/// These need every switch: they check single absences, the kernel's maps, the shares of five holders, or that a
+/// wait began after the daemon's first millisecond.
+const EXACT: [&str; 4] = [
+    "an_absence_counts_once",
+    "nor_are_they_in_a_container",
+    "five_holders",
+    "a_pthread_deadlock_is_found",
+];
 
 pub fn test(sh: &Shell, filter: Option<&str>) -> Result<()> {
     cmd!(sh, "cargo build --locked --release -p lockd").run()?;
@@ -12,5 +38,8 @@ pub fn test(sh: &Shell, filter: Option<&str>) -> Result<()> {
     let _budget = sh.push_env("LOCKD_E2E_SURVEYED", "1");
     crate::test::prepare_kernel(sh)?;
     crate::test::build(sh)?;
-    crate::test::kernel_tests(sh, &filter.map_or(TESTS.to_vec(), |filter| vec![filter]))
+    let mut filters = filter.map_or(SUITES.to_vec(), |filter| vec![filter]);
+    filters.extend(EXACT.into_iter().flat_map(|test| ["--skip", test]));
+    filters.push("--test-threads=256");
+    crate::test::kernel_tests(sh, &filters)
 }

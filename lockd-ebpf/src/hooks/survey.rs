@@ -38,6 +38,7 @@ fn look(process: &Process, task: Task) -> Sighting {
     Sighting {
         image: process.image,
         parent: process.parent,
+        code_pages: task.code_pages(),
         tid: task.tid(),
         outer: task.outer_tid(),
         activity: bpf::opaque(task.activity() as usize) as u32,

@@ -6,7 +6,6 @@ use std::os::unix::fs::MetadataExt;
 use anyhow::Result;
 use lockd_common::settings::Settings;
 use lockd_common::source::SourceId;
-use rustix::time::{ClockId, clock_getres};
 
 use super::btf::Types;
 use super::calls;
@@ -105,7 +104,7 @@ impl Plan {
             },
             exit_has_memory: exit_has_memory.into(),
             user_copy_is_safe: user_copy_is_safe.into(),
-            tick_ns: clock_getres(ClockId::MonotonicCoarse).tv_nsec as u32,
+            tick_ns: crate::model::clock::tick_ns() as u32,
             ring_bytes: limits.ring_bytes,
             thread_share: limits.threads_per_process(),
             sleep_share: limits.futexes.div_ceil(4),

@@ -96,15 +96,26 @@ impl Windows {
         }
     }
 
+    fn seen(&mut self, service: &str, now: u64) -> &mut Service {
+        let service = self.0.entry(service.into()).or_default();
+        service.seen_at = now;
+        service
+    }
+
+    /// For waiting of which nothing is known.
+    pub fn note_doubt(&mut self, service: &str, waiting_ns: u64, now: u64) {
+        if waiting_ns != 0 && !self.is_open(service) {
+            let doubts = &mut self.seen(service, now).doubts;
+            (doubts.all, doubts.news) = (
+                doubts.all + waiting_ns as f64,
+                doubts.news + waiting_ns as f64,
+            );
+        }
+    }
+
     /// `is_news` if no window has shown what the class is like.
     pub fn note(&mut self, service: &str, sighted: &Sighted, is_news: bool, now: u64) {
-        if !self.0.contains_key(service) {
-            self.0.insert(service.into(), Service::default());
-        }
-        let Some(service) = self.0.get_mut(service) else {
-            return;
-        };
-        service.seen_at = now;
+        let service = self.seen(service, now);
         // The trace would learn nothing of a lock that is stuck.
         if service.open.is_none() && sighted.still_ns < LONGEST_NS {
             let waiting = if sighted.is_lock {

@@ -1,6 +1,6 @@
 //! The clock that the recorder, the kernel programs and the daemon share.
 
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::{ClockId, clock_getres, clock_gettime};
 
 pub const SECOND: u64 = 1_000_000_000;
 
@@ -12,6 +12,11 @@ pub fn now() -> u64 {
 /// The CPU time of the current thread.
 pub fn thread_cpu_ns() -> u64 {
     read(ClockId::ThreadCPUTime)
+}
+
+/// The period of the scheduler's tick.
+pub fn tick_ns() -> u64 {
+    clock_getres(ClockId::MonotonicCoarse).tv_nsec as u64
 }
 
 fn read(clock: ClockId) -> u64 {

@@ -93,6 +93,8 @@ impl Daemon {
 
     /// `/api/v1/locks`.
     pub fn report(&self) -> Report {
-        Report(serde_json::from_slice(&self.bytes("/api/v1/locks")).unwrap())
+        crate::budget::noted(Report(
+            serde_json::from_slice(&self.bytes("/api/v1/locks")).unwrap(),
+        ))
     }
 }

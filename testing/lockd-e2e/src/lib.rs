@@ -20,7 +20,7 @@ mod steal;
 
 pub use binaries::{build, cargo, compile, compile_musl, in_guest, root, target_dir, tool};
 
-pub use budget::usual_budget;
+pub use budget::{is_surveyed, usual_budget};
 pub use clock::seconds_of;
 pub use daemon::Daemon;
 pub use namespace::Namespace;

@@ -97,7 +97,9 @@ pub fn assert_count_near(what: &str, found: u64, truth: u64) {
 #[track_caller]
 pub fn assert_seconds_near(what: &str, found: f64, (least, most): (f64, f64), percent: f64) {
     println!("{what}: lockd {found:.4} s, truth {least:.4} to {most:.4} s");
-    let allowed = least * (1.0 - percent / 100.0)..=most * (1.0 + percent / 100.0);
+    let chance = crate::budget::chance();
+    let allowed =
+        least * (1.0 - percent / 100.0) - chance..=most * (1.0 + percent / 100.0) + chance;
     assert!(
         most > 0.0 && allowed.contains(&found),
         "{what}: lockd found {found} s, and the truth is {least} to {most} s"

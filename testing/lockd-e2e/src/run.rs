@@ -63,7 +63,7 @@ pub fn run(flags: &[&str], program: impl AsRef<OsStr>, arguments: &[&str]) -> Ru
         status: output.status,
         stdout,
         stderr,
-        report: Report(report),
+        report: crate::budget::noted(Report(report)),
     }
 }
 

@@ -6,7 +6,7 @@ use lockd_common::source::SourceId;
 use super::{Driver, each};
 use crate::engine::watched::Watched;
 use crate::engine::windows::Windows;
-use crate::model::clock;
+use crate::model::clock::{self, SECOND};
 use crate::process::watchdog;
 use crate::sources::survey::{Allowance, Explainers, Look, Purpose, Retries, Seen, Subject};
 use crate::sources::{ALL, News};
@@ -15,6 +15,11 @@ use crate::sources::{ALL, News};
 const STACKS: Allowance = Allowance {
     of_locks: 4096,
     of_others: 4096,
+};
+/// The same as a window opens, for the locks that the survey has not seen.
+const WINDOWS_STACKS: Allowance = Allowance {
+    of_locks: 8,
+    of_others: 0,
 };
 /// A stack can lead to a rule's verdict, and that to another look.
 const PASSES: usize = 2;
@@ -42,7 +47,10 @@ impl Driver {
             self.bpf.trace(target.image, 0);
             target.ledger.take_back(&watched.totals.waits, now);
         } else if !was.1 {
-            (watched.traced_since, watched.totals.traced_ns) = (now, 0);
+            // One that is never surveyed is traced from when it is first watched, as with no budget.
+            let is_new = !is_surveyed && now < target.image.since + SECOND;
+            watched.traced_since = if is_new { target.image.since } else { now };
+            watched.totals.traced_ns = 0;
             self.bpf.trace(target.image, watched.traced_since);
         }
         target.has_new_explainers |= is_traced;
@@ -81,7 +89,7 @@ impl Driver {
             watched.target.explainers.clone(),
         );
         let mut allowance = if watched.target.is_surveyed {
-            Allowance::default()
+            WINDOWS_STACKS
         } else {
             STACKS
         };

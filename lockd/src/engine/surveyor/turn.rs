@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
 
 use lockd_common::sources::go::is_go_thread;
 use lockd_common::survey::{Activity, Sighting};
@@ -21,6 +23,9 @@ const WAKE_EVERY_NS: u64 = SECOND / 10;
 const MOST_SURVEYS: usize = 1200;
 /// A runtime that parks its own tasks shows no waiter until it is understood, so it is announced at this age.
 const YOUNG_RUNTIME_NS: u64 = 30_000_000;
+
+/// One survey in so many looks twice at busy threads.
+const SECOND_LOOK_EVERY: u64 = 2;
 
 /// What is kept of a process between two surveys.
 #[derive(Default)]
@@ -134,6 +139,23 @@ pub(super) fn survey(shared: &Shared, sightings: &mut [Sighting], at: u64) {
     turn.hand_in(&quick, slot_ns);
     slow.chunks(1).for_each(|one| turn.hand_in(one, 0));
     shared.state().pace.spend(allowance, turn.allowance);
+    if fastrand::u64(..SECOND_LOOK_EVERY) == 0 {
+        look_again(shared, &quick);
+    }
+}
+
+/// See [`Subject::look_again`].
+fn look_again(shared: &Shared, processes: &[(Arc<Entry>, &[Sighting])]) {
+    let is_busy = |entry: &&Arc<Entry>| {
+        entry.with(|kept| kept.is_announced && kept.subject.has_busy()) == Some(true)
+    };
+    let busy = Vec::from_iter(processes.iter().map(|(entry, _)| entry).filter(is_busy));
+    if !busy.is_empty() {
+        thread::sleep(Duration::from_nanos(clock::tick_ns() * 9 / 8));
+        for entry in busy {
+            entry.with(|kept| kept.subject.look_again(&shared.tasks, SECOND_LOOK_EVERY));
+        }
+    }
 }
 
 impl Turn<'_> {
@@ -172,6 +194,7 @@ impl Turn<'_> {
                     .iter()
                     .any(|seen| seen.awaited.is_lock || seen.switches != 0)
                 || !look.spins.is_empty()
+                || look.unsettled != 0
         };
         let is_urgent = survey.looks.iter().any(is_urgent);
         let mut state = self.shared.state();
@@ -196,11 +219,11 @@ impl Turn<'_> {
                 .take();
             new.into_iter().for_each(|new| kept.subject.explain_by(new));
         }
-        let (image, previous_at) = (threads[0].image, kept.subject.looked_at);
-        let Some(gap_ns) = self.at.checked_sub(previous_at.max(image.since)) else {
+        let image = threads[0].image;
+        let Some(gap_ns) = self.at.checked_sub(kept.subject.looked_at.max(image.since)) else {
             return (false, None);
         };
-        let slot_ns = if previous_at == 0 || gap_ns > self.longest_gap_ns {
+        let slot_ns = if gap_ns > self.longest_gap_ns {
             self.slot_ns.min(gap_ns)
         } else {
             gap_ns
@@ -219,7 +242,7 @@ impl Turn<'_> {
             true => waits_for_lock || (has_waits && kept.sent.0 + SECOND < self.at),
             false => has_waits || kept.sent.1 || kept.subject.has_unsettled(),
         };
-        let is_sent = kept.is_announced && is_news;
+        let is_sent = kept.is_announced && (is_news || look.is_remapped);
         if is_sent {
             kept.sent = (self.at, has_waits);
         }

@@ -105,6 +105,9 @@ impl Tracker {
                 continue;
             };
             slot_ns = slot_ns.max(look.slot_ns);
+            if look.is_remapped {
+                self.driver.remapped(watched);
+            }
             for sighted in watched.target.ledger.add(&look, &mut surveying.moves) {
                 let series = watched.totals.series(sighted.class);
                 let has_pattern =
@@ -114,6 +117,12 @@ impl Tracker {
                     .windows
                     .note(&watched.target.service, &sighted, is_news, now);
             }
+            // A sleep that is too brief for its stack to be copied can be told only by the trace.
+            surveying.windows.note_doubt(
+                &watched.target.service,
+                look.unsettled * look.slot_ns,
+                now,
+            );
             for seen in &look.waits {
                 if watched
                     .target

@@ -155,8 +155,11 @@ fn postgres_is_clear_until_pgbench_writes_and_then_agrees_with_its_own_view() {
         );
         assert_cure(&report, "Lock:transactionid", "pg_blocking_pids");
         drop(daemon);
-        assert_other_types_are_told_apart(&server);
-        assert_waits_of_ended_backends_are_named(&server);
+        // These waits are too few and too short for a survey.
+        if !lockd_e2e::is_surveyed() {
+            assert_other_types_are_told_apart(&server);
+            assert_waits_of_ended_backends_are_named(&server);
+        }
 
         // One wait, which began before the daemon did, for a holder that sleeps in its transaction.
         let update = "update pgbench_branches set bbalance = 0";

@@ -9,6 +9,9 @@ impl Ledger {
     /// to count it: from the start of a standstill, whose holder the trace can blame for all of it.
     pub fn hand_over(&mut self, id: LockClass, tid: u32, now: u64) -> Option<(u64, u64)> {
         let key = (id, if tid >= Wait::TASKS { 0 } else { tid });
+        if !self.open.contains_key(&key) {
+            return self.hand_over_idle(tid, now);
+        }
         let (class, open) = (self.classes.get_mut(&id)?, self.open.get_mut(&key)?);
         let lead_ns = now.saturating_sub(self.at);
         let (age_ns, counted_ns) = match open.behind.1.checked_div(open.behind.0) {
@@ -30,6 +33,21 @@ impl Ledger {
             now.saturating_sub(age_ns + lead_ns),
             now.saturating_sub(standing_ns),
         ))
+    }
+
+    /// The same for a sleep that the survey has taken for an idle one.
+    fn hand_over_idle(&mut self, tid: u32, now: u64) -> Option<(u64, u64)> {
+        let is_idle = |id| self.classes.get(id).is_some_and(|class| !class.is_lock);
+        let key = *self
+            .open
+            .keys()
+            .find(|(id, own)| *own == tid && is_idle(id))?;
+        self.classes.get_mut(&key.0)?.waiters -= 1;
+        let since = self
+            .at
+            .min(now)
+            .saturating_sub(self.open.remove(&key)?.age_ns);
+        Some((since, since))
     }
 
     /// The trace could not take a wait that was handed over, since it had just ended.
@@ -67,8 +85,9 @@ impl Ledger {
                 wait.class,
                 if wait.tid >= Wait::TASKS { 0 } else { wait.tid },
             );
+            let age_ns = now.saturating_sub(wait.since);
             let mut new = Open {
-                age_ns: wait.age_ns,
+                age_ns,
                 counted_ns: wait.counted_ns,
                 stands_for: 1,
                 is_seen_twice: true,
@@ -76,8 +95,8 @@ impl Ledger {
                 behind: (0, 0),
             };
             if let Some(other) = self.open.get(&key) {
-                let younger_ns = other.age_ns.min(wait.age_ns);
-                new.age_ns = other.age_ns.max(wait.age_ns);
+                let younger_ns = other.age_ns.min(age_ns);
+                new.age_ns = other.age_ns.max(age_ns);
                 new.behind = (other.behind.0 + 1, other.behind.1 + younger_ns);
             }
             self.open.insert(key, new);

@@ -169,6 +169,10 @@ impl Ledger {
         let class = self.seen(key.0, look.at);
         class.waiters = class.waiters.wrapping_add(more);
         class.is_lock |= seen.awaited.is_lock;
+        // That of a known lock is worked out from all its waiters together.
+        if !class.is_lock && !seen.goes_on {
+            class.found.variance += (look.slot_ns as f64 / SECOND as f64).powi(2);
+        }
         class.sharing = seen.awaited.sharing;
         waiting_ns
     }

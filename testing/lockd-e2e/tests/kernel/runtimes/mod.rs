@@ -106,7 +106,8 @@ impl Expected<'_> {
         );
         let share = share_of_blame(rows.clone(), self.slow.0);
         println!("{}: {:.1}% of the blame", self.kind, 100.0 * share);
-        assert!(share >= 0.9, "{share}:\n{}", run.stderr);
+        let least = if lockd_e2e::is_surveyed() { 0.8 } else { 0.9 };
+        assert!(share >= least, "{share}:\n{}", run.stderr);
 
         let findings = run.report.0["findings"].as_array().unwrap();
         let mut findings = findings

@@ -1,26 +1,20 @@
 //! One process, from one look at its threads to the next. Whatever is here may hang on its memory.
 
-use std::cmp::Reverse;
+mod stacks;
 
 use foldhash::{HashMap, HashSet};
 
 use lockd_common::process::Image;
-use lockd_common::sleeps::NAMING_SAMPLES;
 use lockd_common::source::SourceId;
 use lockd_common::survey::{Activity, Sighting};
 
 use super::explain::{Awaited, Explained, Explainers, Queue, Retries};
 use crate::bpf::Tasks;
 use crate::model::LockClass;
-use crate::model::clock::SECOND;
 use crate::process::memory::Memory;
 
 /// A thread that takes more CPU time between two sleeps has done more than look at its lock.
 const GLANCE_NS: u64 = 150_000;
-/// How often a stack is taken of one lock's waiters.
-const STACKS_EVERY_NS: u64 = SECOND / 4;
-/// A class that has not been seen for so long needs a stack again. The ledger keeps it for longer.
-const REMEMBERED_NS: u64 = 30 * SECOND;
 
 /// Why a process is looked at.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,6 +48,10 @@ pub struct Look {
     pub stacks: Vec<Taken>,
     /// Of the locks whose owner word has been read: what the thread that it names does, if there is one.
     pub holders: Vec<(LockClass, Option<Activity>)>,
+    /// How many threads have begun a sleep that a source cannot tell without a stack.
+    pub unsettled: u64,
+    /// The process has loaded or unloaded code since it was announced, or since the look before.
+    pub is_remapped: bool,
     /// No thread has run since the look before.
     pub is_unchanged: bool,
 }
@@ -98,6 +96,8 @@ struct Known {
     /// What it waits for, once that has been settled for this sleep.
     awaited: Option<Option<Awaited>>,
     asleep_ns: u64,
+    /// Its recent CPU time that no sighting has stood for yet.
+    unseen_cpu_ns: u64,
 }
 
 #[derive(Default)]
@@ -116,6 +116,12 @@ pub struct Subject {
     threads: HashMap<u32, Known>,
     classes: HashMap<LockClass, Class>,
     had_queues: bool,
+    code_pages: u64,
+
+    /// The threads that the last look found in their own code, each with the CPU time that it stands for.
+    busy: Vec<(Sighting, u64)>,
+    /// What a second look has found, for the next.
+    spins: Vec<(LockClass, u64)>,
     pub looked_at: u64,
 }
 
@@ -143,8 +149,12 @@ impl Subject {
             at,
             previous_at,
             slot_ns,
+            spins: std::mem::take(&mut self.spins),
             ..Look::default()
         };
+        self.busy.clear();
+        let code_pages = std::mem::replace(&mut self.code_pages, threads[0].code_pages);
+        look.is_remapped = code_pages != self.code_pages && threads[0].is_announced != 0;
         look.is_unchanged = self.threads.len() == threads.len();
         let memory = Memory::of_thread(threads[0].outer);
         for thread in threads {
@@ -172,11 +182,18 @@ impl Subject {
             },
             awaited: None,
             asleep_ns: 0,
+            unseen_cpu_ns: 0,
         };
         let known = self.threads.entry(thread.tid).or_insert_with(new);
         let is_same_sleep = thread.is_as(&known.sighting);
         let switches = thread.switches.saturating_sub(known.sighting.switches);
         let ran_ns = thread.runtime_ns.saturating_sub(known.sighting.runtime_ns);
+        // A thread that could run may be waiting for a CPU, so its sightings stand for no more than it has had.
+        known.unseen_cpu_ns = (known.unseen_cpu_ns + ran_ns).min(8 * look.slot_ns);
+        let could_run = matches!(thread.activity(), Activity::Running | Activity::Runnable);
+        let ran_for_ns =
+            known.unseen_cpu_ns.min(look.slot_ns) * u64::from(could_run && ran_ns != 0);
+        known.unseen_cpu_ns -= ran_for_ns;
         let before = known.awaited.flatten();
         if is_same_sleep {
             (known.sighting, known.asleep_ns) =
@@ -192,6 +209,8 @@ impl Subject {
         if is_traces {
             return;
         }
+        // What a later source makes of a sleep, until the one that needs its stack has had that.
+        let mut meanwhile = None;
         if known.awaited.is_none() {
             look.is_unchanged = false;
             let mut answers = self
@@ -200,15 +219,26 @@ impl Subject {
                 .map(|one| one.explain(thread, memory));
             known.awaited = match answers.find(|answer| !matches!(answer, Explained::Not)) {
                 Some(Explained::Waits(awaited)) => Some(Some(awaited)),
-                Some(Explained::NeedsStack) => None,
-                Some(Explained::Spins(class)) if ran_ns != 0 => {
-                    look.spins.push((class, ran_ns.min(look.slot_ns)));
+                Some(Explained::NeedsStack) => {
+                    meanwhile = answers.find_map(|answer| match answer {
+                        Explained::Waits(awaited) => Some(awaited),
+                        _ => None,
+                    });
+                    None
+                }
+                Some(Explained::Spins(class)) if ran_for_ns != 0 => {
+                    look.spins.push((class, ran_for_ns));
+                    Some(None)
+                }
+                None if thread.call < 0 && ran_for_ns != 0 => {
+                    self.busy.push((*thread, ran_for_ns));
                     Some(None)
                 }
                 _ => Some(None),
             };
+            look.unsettled += u64::from(known.awaited.is_none() && !is_same_sleep);
         }
-        if let Some(Some(awaited)) = known.awaited {
+        if let Some(awaited) = known.awaited.flatten().or(meanwhile) {
             let is_retry = match awaited.retries {
                 Retries::Never => false,
                 Retries::While(_) if before == Some(awaited) => true,
@@ -227,6 +257,30 @@ impl Subject {
         }
     }
 
+    pub fn has_busy(&self) -> bool {
+        !self.busy.is_empty()
+    }
+
+    /// Looks again at one of the busy threads, a tick after the last look. A spin with no `pause` shows only by
+    /// registers that stay the same, and may not last from one survey to the next. It stands for `looks` of them.
+    pub fn look_again(&mut self, tasks: &Tasks, looks: u64) -> Option<()> {
+        let (before, ran_ns) = *fastrand::choice(&self.busy)?;
+        let thread = tasks
+            .of_thread(before.outer)
+            .filter(|now| now.runtime_ns != before.runtime_ns)?;
+        let memory = Memory::of_thread(thread.outer);
+        let class = self
+            .explainers
+            .each()
+            .find_map(|one| match one.explain(&thread, &memory) {
+                Explained::Spins(class) => Some(class),
+                _ => None,
+            })?;
+        self.spins
+            .push((class, ran_ns * looks * self.busy.len() as u64));
+        Some(())
+    }
+
     fn add_queue(&mut self, queue: &Queue, look: &mut Look) {
         let class = self.classes.entry(queue.class).or_default();
         look.waits.push(Seen {
@@ -239,161 +293,5 @@ impl Subject {
             off_since: 0,
             counted_by: Default::default(),
         });
-    }
-
-    /// Adds stacks and holders to the last look. They can wait until every process has had its own.
-    pub fn add_stacks(
-        &mut self,
-        look: &mut Look,
-        tasks: &Tasks,
-        purpose: Purpose,
-        allowance: &mut Allowance,
-    ) {
-        let mut waits = look.waits.clone();
-        if purpose == Purpose::Survey {
-            // One for each class: first those that have no stack, and of their waiters the one that is least likely to run.
-            waits.sort_unstable_by_key(|seen| {
-                (seen.awaited.class, Reverse(seen.asleep_ns), seen.switches)
-            });
-            waits.dedup_by_key(|seen| seen.awaited.class);
-            waits.sort_by_cached_key(|seen| {
-                self.classes
-                    .get(&seen.awaited.class)
-                    .map_or((false, 0), |class| (class.stacks != 0, class.tried_at))
-            });
-        }
-        let mut asked = HashSet::default();
-        for seen in waits {
-            let Awaited {
-                class: id, is_lock, ..
-            } = seen.awaited;
-            let class = self.classes.entry(id).or_default();
-            let is_known = std::mem::replace(&mut class.seen_at, look.at) != 0;
-            let is_unnamed = class.stacks == 0;
-            let is_wanted = match purpose {
-                Purpose::Takeover => is_lock || class.stacks < NAMING_SAMPLES,
-                Purpose::Survey if is_lock => {
-                    is_unnamed || class.tried_at + STACKS_EVERY_NS < look.at
-                }
-                // A futex that is used only once is not worth it.
-                Purpose::Survey => is_unnamed && is_known,
-            };
-            let left = if is_lock {
-                &mut allowance.of_locks
-            } else {
-                &mut allowance.of_others
-            };
-            if is_wanted && *left > 0 {
-                (*left, class.tried_at) = (*left - 1, look.at);
-                if let Some(taken) = self.stack_of_waiter(&seen, tasks) {
-                    self.classes.entry(id).or_default().stacks += 1;
-                    look.stacks.push(taken);
-                }
-            }
-            if is_lock && (is_unnamed || seen.asleep_ns > look.slot_ns) && asked.insert(id) {
-                self.add_holder(&seen, look, tasks, &mut allowance.of_locks);
-            }
-        }
-        let unsettled = self.unsettled(purpose).take(allowance.of_locks);
-        for thread in Vec::from_iter(unsettled.copied()) {
-            allowance.of_locks -= 1;
-            look.stacks
-                .extend(self.stack(Part::Unknown, &thread, tasks));
-        }
-        self.classes
-            .retain(|_, class| class.seen_at + REMEMBERED_NS > look.at);
-    }
-
-    /// The sleepers of which a source needs the stack.
-    fn unsettled(&self, purpose: Purpose) -> impl Iterator<Item = &Sighting> {
-        let threads = self
-            .threads
-            .values()
-            .filter(|known| known.awaited.is_none())
-            .map(|known| &known.sighting);
-        threads.filter(move |thread| {
-            thread.activity() == Activity::Asleep
-                && (thread.off_since == 0 || purpose == Purpose::Takeover)
-        })
-    }
-
-    pub fn has_unsettled(&self) -> bool {
-        self.unsettled(Purpose::Survey).next().is_some()
-    }
-
-    fn stack_of_waiter(&mut self, seen: &Seen, tasks: &Tasks) -> Option<Taken> {
-        let class = seen.awaited.class;
-        if seen.tid != 0 {
-            let thread = self.threads.get(&seen.tid)?.sighting;
-            return self.stack(Part::Waiter(class), &thread, tasks);
-        }
-        let memory = Memory::of_thread(self.threads.values().next()?.sighting.outer);
-        let queue = Queue {
-            class,
-            waiters: seen.waiters,
-            first: self.classes.get(&class)?.first,
-        };
-        let mut frames = self
-            .explainers
-            .of(class.source)?
-            .first_of(&queue, &memory)?;
-        let thread = Sighting {
-            registers: [*frames.first()?, 0, 0, 0],
-            ..Sighting::default()
-        };
-        frames.remove(0);
-        Some(Taken {
-            part: Part::Waiter(class),
-            thread,
-            bytes: Vec::new(),
-            frames,
-        })
-    }
-
-    fn add_holder(
-        &mut self,
-        seen: &Seen,
-        look: &mut Look,
-        tasks: &Tasks,
-        allowance: &mut usize,
-    ) -> Option<()> {
-        let (class, waiter) = (seen.awaited.class, self.threads.get(&seen.tid)?.sighting);
-        let memory = Memory::of_thread(waiter.outer);
-        let tid = self
-            .explainers
-            .of(class.source)?
-            .holder(&waiter, class.key, &memory)?;
-        // One that has run since the last look counts as running: the survey itself takes a CPU from some thread.
-        let holder = self.threads.get(&tid);
-        let away = holder.filter(|holder| {
-            holder.asleep_ns > look.slot_ns || holder.sighting.activity() != Activity::Runnable
-        });
-        let activity = away.map_or(Activity::Running, |holder| holder.sighting.activity());
-        look.holders.push((class, holder.map(|_| activity)));
-        let holder = away.filter(|_| seen.asleep_ns > look.slot_ns)?.sighting;
-        *allowance = allowance.checked_sub(1)?;
-        look.stacks
-            .push(self.stack(Part::Holder(class), &holder, tasks)?);
-        Some(())
-    }
-
-    /// `None` if the thread has run since it was sighted.
-    pub fn stack(&mut self, part: Part, thread: &Sighting, tasks: &Tasks) -> Option<Taken> {
-        let memory = Memory::of_thread(thread.outer);
-        (thread.activity() != Activity::Running).then_some(())?;
-        let frames = self
-            .explainers
-            .each()
-            .find_map(|one| one.frames(thread, &memory));
-        let bytes = memory.stack(thread.registers[1]);
-        tasks
-            .of_thread(thread.outer)
-            .filter(|now| now.is_as(thread))?;
-        Some(Taken {
-            part,
-            thread: *thread,
-            bytes,
-            frames: frames.unwrap_or_default(),
-        })
     }
 }
