@@ -23,12 +23,13 @@ const SUITES: [&str; 17] = [
     "stuck::",
     "verdict::",
 ];
-/// These need every switch: they check single absences, the kernel's maps, the shares of five holders, or that a
-/// wait began after the daemon's first millisecond.
-const EXACT: [&str; 4] = [
+/// These need every switch: they check single absences, the kernel's maps, the shares of five holders, a spin of a
+/// second, or that a wait began after the daemon's first millisecond.
+const EXACT: [&str; 5] = [
     "an_absence_counts_once",
     "nor_are_they_in_a_container",
     "five_holders",
+    "a_spin_loop_is_an_estimate",
     "a_pthread_deadlock_is_found",
 ];
 

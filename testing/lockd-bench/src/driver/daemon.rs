@@ -29,7 +29,9 @@ impl Daemon {
     /// Watches every process of the benchmark's own namespace, as the package does its host's.
     pub fn of_host() -> Result<Self> {
         ensure!(host::is_own(), "lockd would watch the whole host");
-        Self::start(["--all"])
+        // The driver links lockd-sync, and so would keep the hooks on the scheduler.
+        let driver = std::env::current_exe()?;
+        Self::start(["--all".as_ref(), "--exclude".as_ref(), driver.as_os_str()])
     }
 
     /// Watches one process, or with `--all` every one.
