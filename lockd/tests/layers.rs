@@ -65,6 +65,8 @@ fn each_module_uses_only_what_its_row_allows() {
 #[test]
 fn only_the_list_of_sources_names_one() {
     let sources = entries(&source_root().join("sources")).filter(|path| path.is_dir());
+    // The other folders have what several sources share.
+    let sources = sources.filter(|path| code_in(path).contains("static DEFINITION"));
     let sources: Vec<String> = sources.map(|path| name_of(&path)).collect();
     assert!(sources.len() >= 2, "{sources:?}");
     for module in entries(&source_root()) {

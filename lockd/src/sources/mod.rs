@@ -62,6 +62,15 @@ pub fn reasons() -> Vec<Counted> {
     losses::SHARED.iter().chain(own).copied().collect()
 }
 
+/// Whether a sleeping thread is one of a runtime that parks its own tasks, and so shows no waiter until it is
+/// understood.
+pub fn parks_tasks(
+    thread: &lockd_common::survey::Sighting,
+    memory: &crate::process::memory::Memory,
+) -> bool {
+    lockd_common::sources::go::is_go_thread(thread.task, thread.registers[1], |at| memory.word(at))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

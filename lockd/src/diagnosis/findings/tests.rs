@@ -77,6 +77,7 @@ fn a_hang_that_is_too_young_to_call_stuck_has_a_lower_bound_and_no_mean() {
     (side.standstill.still_ns, side.standstill.is_lower_bound) = (3 * SECOND, true);
     let lock = Lock {
         longest_wait_ns: 3_000_000_000,
+        waiters: Some(1),
         longest_wait_is_lower_bound: true,
         ..total_of(&side)
     };

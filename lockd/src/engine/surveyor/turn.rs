@@ -7,12 +7,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use lockd_common::sources::go::is_go_thread;
 use lockd_common::survey::{Activity, Sighting};
 
 use super::{Shared, State, Survey};
 use crate::model::clock::{self, SECOND};
 use crate::process::memory::Memory;
+use crate::sources;
 use crate::sources::survey::{Allowance, Explainers, Look, Purpose, Subject};
 
 /// A process whose look has taken this long comes after the others for a while.
@@ -258,8 +258,7 @@ impl Turn<'_> {
                 .filter(|thread| thread.activity() == Activity::Asleep)
                 .take(4);
             let memory = Memory::of_thread(threads[0].outer);
-            sleepers
-                .any(|thread| is_go_thread(thread.task, thread.registers[1], |at| memory.word(at)))
+            sleepers.any(|thread| sources::parks_tasks(thread, &memory))
         };
         age_ns >= self.announced_at_ns
             || (is_due

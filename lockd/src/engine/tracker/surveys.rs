@@ -27,8 +27,9 @@ pub struct Surveying {
 }
 
 impl Tracker {
-    /// `share` is of all CPUs. With none, everything is traced all the time.
+    /// `share` is of all CPUs. With none, or with all of them, everything is traced all the time.
     pub fn set_budget(&mut self, share: Option<f64>) -> Result<()> {
+        let share = share.filter(|&share| share < 1.0);
         match (share, &mut self.surveying) {
             (Some(share), Some(surveying)) => surveying.budget.share = share,
             (Some(share), None) => {

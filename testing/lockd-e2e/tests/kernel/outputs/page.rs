@@ -85,7 +85,7 @@ fn a_saved_page_draws_everything_to_scale_and_names_stay_text() {
         &[SHOWN, "holds left", "transfer", "for at least 6.00 s"],
     );
     browser.shows("#stalls", &["pricer (11) was preempted for 8.00 ms", SHOWN]);
-    browser.shows("#locks", &[SHOWN, "shop\t–\t–\t7\t–\t–"]);
+    browser.shows("#locks", &[SHOWN, "shop\t–\t–\t–\t7\t–\t–"]);
     browser.shows("#histogram", &["Waits: mean 100 ms, 99% within 100 ms"]);
     example::assert_inert(&browser.shows("#flame", &[SHOWN]));
     assert_eq!(browser.evaluate("img", "found.length"), 0);
