@@ -63,6 +63,9 @@ impl Driver {
             each(sources).for_each(|source| source.hear(cx, News::Traced))
         });
         self.use_new_explainers(watched);
+        if let Some(surveyor) = &self.surveyor {
+            surveyor.want_look(watched.target.image);
+        }
     }
 
     /// Call it after the sources have worked on an image.

@@ -9,6 +9,7 @@ mod turn;
 
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -106,6 +107,14 @@ impl Surveyor {
             .get(&image)
             .inspect(|entry| entry.explain_by(explainers.clone()));
         state.explainers.insert(image, explainers.clone());
+    }
+
+    /// Call it when waits may have passed between the survey and the trace. Only a look can end those that the
+    /// survey then has, and one that finds nothing new is otherwise not sent.
+    pub fn want_look(&self, image: Image) {
+        if let Some(entry) = self.0.state().entries.get(&image) {
+            entry.wanted_after.store(clock::now(), Relaxed);
+        }
     }
 
     pub fn forget(&self, image: Image) {

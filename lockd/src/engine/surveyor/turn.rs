@@ -37,6 +37,8 @@ pub(super) struct Entry {
     /// When it was last looked at, or counted as missed.
     accounted_at: AtomicU64,
     slow_until: AtomicU64,
+    /// The engine needs a look from after this, whatever it finds.
+    pub wanted_after: AtomicU64,
 }
 
 #[derive(Default)]
@@ -228,6 +230,10 @@ impl Turn<'_> {
         } else {
             gap_ns
         };
+        let is_wanted = (kept.sent.0..self.at).contains(&entry.wanted_after.load(Relaxed));
+        if is_wanted {
+            kept.subject.expect_queues();
+        }
         let look = kept
             .subject
             .look(threads, self.at, slot_ns, Purpose::Survey);
@@ -242,7 +248,7 @@ impl Turn<'_> {
             true => waits_for_lock || (has_waits && kept.sent.0 + SECOND < self.at),
             false => has_waits || kept.sent.1 || kept.subject.has_unsettled(),
         };
-        let is_sent = kept.is_announced && (is_news || look.is_remapped);
+        let is_sent = kept.is_announced && (is_news || is_wanted || look.is_remapped);
         if is_sent {
             kept.sent = (self.at, has_waits);
         }

@@ -141,6 +141,11 @@ impl Subject {
             .for_each(|known| known.awaited = None);
     }
 
+    /// The next look reads the queues, though no thread may have run.
+    pub fn expect_queues(&mut self) {
+        self.had_queues = true;
+    }
+
     /// `threads` are all those of the process, and there is one at least.
     pub fn look(&mut self, threads: &[Sighting], at: u64, slot_ns: u64, purpose: Purpose) -> Look {
         let previous_at = std::mem::replace(&mut self.looked_at, at);

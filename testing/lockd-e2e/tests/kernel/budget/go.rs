@@ -31,8 +31,11 @@ fn in_both_modes(scenarios: &[&str], locks: &[(&str, f64)], check: impl Fn(&Daem
         scenarios.iter().for_each(|line| drop(program.ask(line)));
         let truth = Figures(program.ask("slow 0"));
         let report = eventually("no one waits", || {
-            Some(daemon.report())
-                .filter(|report| report.locks().iter().all(|lock| lock.0["waiters"] == 0))
+            Some(daemon.report()).filter(|report| {
+                locks
+                    .iter()
+                    .all(|(lock, _)| report.lock(lock).0["waiters"] == 0)
+            })
         });
         for &(lock, percent) in locks {
             let (found, waited) = (report.lock(lock), truth.seconds(lock));
