@@ -12,7 +12,7 @@ pub const PROBE_HIT_NS: u64 = 2000;
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Cost {
-    /// The runs of the scheduler's hooks since one was timed.
+    /// The runs of hooks since one was timed.
     pub untimed: u64,
     /// When the run began that is being timed, or zero.
     pub started: u64,

@@ -7,11 +7,26 @@
 //! One `T` for all would be set by the many idle sleeps, and lose a holder's rare one. So there is a
 //! sampler for each [`group`] of like events.
 
-/// How many samplers there are. Groups that share one share its rate.
-pub const GROUPS: u32 = 1 << 13;
+/// How many samplers there are for one sort of event and one range of lengths. Places that share one share its rate.
+const PLACES: u32 = 1 << 10;
+/// How many there are in all.
+pub const GROUPS: u32 = 4 * FIRST_T_NS.len() as u32 * PLACES;
 /// Within a group, lengths are up to 16 times the first `T`, which is one of these.
 const FIRST_T_NS: [u64; 5] = [4_000, 64_000, 1_000_000, 16_000_000, 256_000_000];
 const HALVES_IN_NS: u64 = 250_000_000;
+
+/// Each has a rate of its own. A sampler that two shared would keep both to the lower.
+#[derive(Clone, Copy)]
+pub enum Sort {
+    /// An absence, by its place.
+    AtPlace,
+    /// An absence, by the file whose code it is in.
+    InFile,
+    /// The same, of a thread that has only waited.
+    WaitInFile,
+    /// Any event but an absence.
+    Other,
+}
 
 /// How often `T` has doubled.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,20 +37,28 @@ pub struct Sampler {
     level: u64,
 }
 
+/// One if the length has reached the bound. It goes by the sign of a difference, so that the verifier has no branch to follow.
+#[inline(always)]
+fn reached(length_ns: u64, bound: u64) -> u64 {
+    (bound - 1).wrapping_sub(length_ns) >> 63
+}
+
 #[inline(always)]
 fn first_t(length_ns: u64) -> u64 {
-    // By the sign of a difference, so that the verifier has no branch to follow.
-    let reached = |bound: u64| (bound - 1).wrapping_sub(length_ns) >> 63;
     (FIRST_T_NS.windows(2)).fold(FIRST_T_NS[0], |t, pair| {
-        t + reached(pair[1]) * (pair[1] - pair[0])
+        t + reached(length_ns, pair[1]) * (pair[1] - pair[0])
     })
 }
 
 /// The index of the sampler for events of about this length at `place`, which is any word.
 #[inline(always)]
-pub fn group(place: u64, length_ns: u64) -> u32 {
-    let mixed = (place ^ first_t(length_ns) << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed >> (u64::BITS - GROUPS.ilog2())) as u32
+pub fn group(sort: Sort, place: u64, length_ns: u64) -> u32 {
+    let range: u64 = FIRST_T_NS[1..]
+        .iter()
+        .map(|&bound| reached(length_ns, bound))
+        .sum();
+    let mixed = place.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - PLACES.ilog2());
+    (sort as u32 * FIRST_T_NS.len() as u32 + range as u32) * PLACES + mixed as u32
 }
 
 /// The time that an event stands for which two samplers have been offered, with the same `random`. The one with
@@ -83,7 +106,7 @@ mod tests {
                 .wrapping_mul(6_364_136_223_846_793_005)
                 .wrapping_add(1);
             let length = length(index);
-            let sampler = &mut samplers[group(0, length) as usize];
+            let sampler = &mut samplers[group(Sort::Other, 0, length) as usize];
             let weight = sampler.pick(length, 64, index * 100_000, (random >> 32) as u32);
             (taken, weights, truth) = (
                 taken + u64::from(weight != 0),
@@ -100,6 +123,20 @@ mod tests {
             let (taken, share) = sample(|index| base * (1 + index % 7));
             assert!((6_000..7_000).contains(&taken), "{base}: {taken}");
             assert!((share - 1.0).abs() < 0.05, "{base}: {share}");
+        }
+    }
+
+    #[test]
+    fn events_of_other_sorts_or_lengths_never_share_a_sampler() {
+        let mut owners = [None; GROUPS as usize];
+        for sort in [Sort::AtPlace, Sort::InFile, Sort::WaitInFile, Sort::Other] {
+            for (length, place) in FIRST_T_NS
+                .into_iter()
+                .flat_map(|t| (0..5_000).map(move |place| (t, place)))
+            {
+                let (index, owner) = (group(sort, place, length), (sort as u32, length));
+                assert_eq!(*owners[index as usize].get_or_insert(owner), owner);
+            }
         }
     }
 
@@ -127,8 +164,12 @@ mod tests {
             } else {
                 9_000_000
             };
-            let weight =
-                samplers[group(0, length) as usize].pick(length, 32, index * 100_000, u32::MAX);
+            let weight = samplers[group(Sort::Other, 0, length) as usize].pick(
+                length,
+                32,
+                index * 100_000,
+                u32::MAX,
+            );
             assert!(length < 20_000_000 || weight == length);
         }
     }

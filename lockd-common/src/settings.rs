@@ -71,7 +71,7 @@ pub struct Offsets {
     pub pid_level: u32,
     pub pid_numbers: u32,
     pub upid_size: u32,
-    pub upid_ns: u32,
+
     pub pid_namespace_inum: u32,
     pub css_set_dfl_cgrp: u32,
     pub cgroup_level: u32,

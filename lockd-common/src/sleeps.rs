@@ -18,7 +18,9 @@ pub struct SleepCounts {
     pub ended: u64,
     /// Their length, until the thread had a CPU again.
     pub wait_ns: u64,
-    /// The same, by length.
+    /// The part of that after the wake-up, for tasks. The survey sees a thread then, but no task.
+    pub woken_ns: u64,
+    /// The sleeps, by length.
     pub waits: [u64; BUCKETS],
     /// What happened, while they slept, to the threads that woke them.
     pub releasers: HolderCounts,

@@ -8,7 +8,7 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use lockd_common::losses::Loss;
 use lockd_common::process::Process;
 use lockd_common::runtime::FRAME_POINTERS;
-use lockd_common::sampler::{GROUPS, Sampler, either, group};
+use lockd_common::sampler::{GROUPS, Sampler, Sort, either, group};
 use lockd_common::samples::{Involved, Moment, STACK_BYTES, Sample};
 
 use crate::events::{self, EVENTS};
@@ -46,7 +46,7 @@ global! {
     /// a second are taken there, [at first](halvings).
     pick_sample = pub fn pick(process: &mut Process; place, length_ns, rate, now) {
         let rate = rate >> halvings(process, now);
-        within_share(process, offer(place, length_ns, rate, now, bpf::random()), now)
+        within_share(process, offer(group(Sort::Other, place, length_ns), length_ns, rate, now, bpf::random()), now)
     }
 }
 
@@ -55,8 +55,9 @@ global! {
     /// waited, and then a quarter as many are taken.
     pick_absence_sample = pub fn pick_absence(process: &mut Process; place, file, length_ns, now) {
         let (random, halvings) = (bpf::random(), halvings(process, now));
-        let at_place = offer(place, length_ns, AT_ONE_PLACE >> halvings.min(1), now, random);
-        let in_file = offer(!file << 8, length_ns, IN_ONE_FILE >> (halvings + 2 * (file & 1)), now, random);
+        let at_place = offer(group(Sort::AtPlace, place, length_ns), length_ns, AT_ONE_PLACE >> halvings.min(1), now, random);
+        let sort = if file & 1 == 0 { Sort::InFile } else { Sort::WaitInFile };
+        let in_file = offer(group(sort, file, length_ns), length_ns, IN_ONE_FILE >> (halvings + 2 * (file & 1)), now, random);
         within_share(process, either([at_place, in_file]), now)
     }
 }
@@ -71,8 +72,8 @@ fn halvings(process: &Process, now: u64) -> u64 {
 }
 
 #[inline(never)]
-fn offer(place: u64, length_ns: u64, rate: u64, now: u64, random: u32) -> u64 {
-    let sampler = maps::borrow(SAMPLERS.get_ptr_mut(group(place, length_ns)));
+fn offer(group: u32, length_ns: u64, rate: u64, now: u64, random: u32) -> u64 {
+    let sampler = maps::borrow(SAMPLERS.get_ptr_mut(group));
     let weight = sampler.map_or(0, |sampler| sampler.pick(length_ns, rate, now, random));
     bpf::opaque(weight as usize) as u64
 }

@@ -24,13 +24,14 @@ const SUITES: [&str; 17] = [
     "verdict::",
 ];
 /// These need every switch: they check single absences, the kernel's maps, the shares of five holders, a spin of a
-/// second, or that a wait began after the daemon's first millisecond.
-const EXACT: [&str; 5] = [
+/// second, that a wait began after the daemon's first millisecond, or the waiting of goroutines that are in no queue.
+const EXACT: [&str; 6] = [
     "an_absence_counts_once",
     "nor_are_they_in_a_container",
     "five_holders",
     "a_spin_loop_is_an_estimate",
     "a_pthread_deadlock_is_found",
+    "a_saturated_mutex_has_no_long_holds",
 ];
 
 pub fn test(sh: &Shell, filter: Option<&str>) -> Result<()> {

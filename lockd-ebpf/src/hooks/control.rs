@@ -64,22 +64,18 @@ fn change(process: &mut Process, kind: u64, request: &Request) -> Option<()> {
         // SAFETY: it is made of integers.
         START_RUNTIME => process.runtime.walk = unsafe { transmute::<[u64; 4], Walk>(rest) },
         TAKE_OVER => {
-            let [off_since, lock, word, is_retried] = rest;
-            let (tid, source) = (value as u32, SourceId((value >> 32) as u32));
-            let (since, from) = (request.value::<5>(), request.value::<6>());
-            take_over(
-                process,
-                &Takeover {
-                    tid,
-                    source,
-                    off_since,
-                    lock,
-                    word,
-                    is_retried,
-                    since,
-                    from,
-                },
-            )?;
+            let [a, b, c, d] = rest;
+            let words = [
+                value,
+                a,
+                b,
+                c,
+                d,
+                request.value::<5>(),
+                request.value::<6>(),
+            ];
+            // SAFETY: likewise.
+            take_over(process, &unsafe { transmute::<[u64; 7], Takeover>(words) })?;
         }
         _ => {}
     }

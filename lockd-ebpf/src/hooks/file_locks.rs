@@ -12,7 +12,7 @@ use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::sleeps::polled;
 use crate::sources::{Source, each_source};
-use crate::state::{processes, threads};
+use crate::state::{cost, processes, threads};
 
 const F_WRLCK: u8 = 1;
 const F_UNLCK: u8 = 2;
@@ -21,13 +21,13 @@ const EAGAIN: i32 = 11;
 #[btf_tracepoint(function = "posix_lock_inode")]
 fn posix_lock_inode(context: BtfTracePointContext) {
     let file = bpf::blur(context.arg(0)) | FCNTL;
-    note(file, bpf::blur(context.arg(1)), context.arg(2));
+    cost::of_hook(|| _ = note(file, bpf::blur(context.arg(1)), context.arg(2)));
 }
 
 #[btf_tracepoint(function = "flock_lock_inode")]
 fn flock_lock_inode(context: BtfTracePointContext) {
     let file = bpf::blur(context.arg(0));
-    note(file, bpf::blur(context.arg(1)), context.arg(2));
+    cost::of_hook(|| _ = note(file, bpf::blur(context.arg(1)), context.arg(2)));
 }
 
 #[inline(always)]

@@ -18,12 +18,17 @@ use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::sleeps;
 use crate::sources::{Source, each_source};
-use crate::state::{processes, selectors, threads};
+use crate::state::{cost, processes, selectors, threads};
 
 const SIGKILL: i32 = 9;
 
 #[btf_tracepoint(function = "sched_process_fork")]
 fn sched_process_fork(context: BtfTracePointContext) {
+    cost::of_hook(|| fork(&context));
+}
+
+#[inline(always)]
+fn fork(context: &BtfTracePointContext) {
     let (task, child) = (Task::current(), Task(context.arg(1)));
     if !child.is_leader() {
         return;
@@ -43,7 +48,7 @@ fn sched_process_fork(context: BtfTracePointContext) {
     if pid == 0 || (flags & SELECTED == 0 && !inherits) {
         return;
     }
-    let Some(process) = processes::start(&context, pid, flags | FORKED) else {
+    let Some(process) = processes::start(context, pid, flags | FORKED) else {
         return;
     };
     if let Some(parent) = parent.as_ref().filter(|_| inherits) {
@@ -55,13 +60,18 @@ fn sched_process_fork(context: BtfTracePointContext) {
 /// Linux 6.10 and later: the old program's memory is still there.
 #[btf_tracepoint(function = "sched_prepare_exec")]
 fn sched_prepare_exec(_: BtfTracePointContext) {
-    if let Some(process) = processes::watched(Task::current().pid()) {
-        before_unmap(process);
-    }
+    cost::of_hook(|| {
+        _ = processes::watched(Task::current().pid()).map(|process| before_unmap(process))
+    });
 }
 
 #[btf_tracepoint(function = "sched_process_exec")]
 fn sched_process_exec(context: BtfTracePointContext) {
+    cost::of_hook(|| exec(&context));
+}
+
+#[inline(always)]
+fn exec(context: &BtfTracePointContext) {
     let task = Task::current();
     let pid = task.pid();
     let mut flags = 0;
@@ -82,7 +92,7 @@ fn sched_process_exec(context: BtfTracePointContext) {
         flags = selectors::by_executable(task);
     }
     if flags != 0
-        && let Some(process) = processes::start(&context, pid, flags)
+        && let Some(process) = processes::start(context, pid, flags)
     {
         processes::publish(process, None);
     }
@@ -91,7 +101,7 @@ fn sched_process_exec(context: BtfTracePointContext) {
 /// Before Linux 6.16, no tracepoint comes between a call to exit and the loss of the memory.
 #[fentry(function = "do_group_exit")]
 fn do_group_exit(_: FEntryContext) {
-    begin_to_die();
+    cost::of_hook(begin_to_die);
 }
 
 #[inline(always)]
@@ -118,6 +128,11 @@ fn signal_deliver(context: BtfTracePointContext) {
 
 #[btf_tracepoint(function = "sched_process_exit")]
 fn sched_process_exit(_: BtfTracePointContext) {
+    cost::of_hook(exit);
+}
+
+#[inline(always)]
+fn exit() {
     let task = Task::current();
     let pid = task.pid();
     let Some(process) = processes::watched(pid) else {

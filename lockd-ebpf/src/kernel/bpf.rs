@@ -25,7 +25,14 @@ pub fn field<T: Default + Into<i128>>(base: u64, offset: u32) -> T {
         .unwrap_or_default()
 }
 
-/// The same without a helper call, for what every context switch reads. The verifier must know the
+/// Two words of the kernel's in a row, or zeros.
+#[inline(always)]
+pub fn pair(address: u64) -> [u64; 2] {
+    // SAFETY: as above.
+    unsafe { bpf_probe_read_kernel(address as *const [u64; 2]) }.unwrap_or_default()
+}
+
+/// A [`field`] without a helper call, for what every context switch reads. The verifier must know the
 /// type of `base`: it is an argument of a tracepoint, comes from a helper that has BTF, or was itself
 /// loaded this way.
 #[inline(always)]

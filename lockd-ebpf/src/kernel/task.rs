@@ -7,6 +7,7 @@ use lockd_common::settings::ABSENT;
 use lockd_common::survey::Activity;
 
 use super::bpf::{self, field, typed_field};
+use super::namespace::{self, id_at};
 use super::settings::setting;
 
 pub const TASK_INTERRUPTIBLE: u32 = 1;
@@ -14,8 +15,6 @@ pub const TASK_UNINTERRUPTIBLE: u32 = 2;
 const TASK_WAKING: u32 = 0x200;
 const PF_EXITING: u32 = 4;
 const SIGNAL_GROUP_EXIT: u32 = 4;
-/// The kernel's limit on the nesting of PID namespaces.
-const MAX_PID_NS_LEVEL: usize = 32;
 
 /// The current task or an argument of a program, so the verifier knows its type.
 #[derive(Clone, Copy)]
@@ -34,7 +33,7 @@ impl Task {
         if setting!(pid_namespace) == 0 {
             typed_field(self.0, setting!(offsets.task_tgid))
         } else {
-            Self::nested_id(field(self.0, setting!(offsets.task_group_leader)))
+            namespace::id_in_own(typed_field(self.0, setting!(offsets.task_group_leader)))
         }
     }
 
@@ -44,28 +43,8 @@ impl Task {
         if setting!(pid_namespace) == 0 {
             self.host_tid()
         } else {
-            Self::nested_id(self.0)
+            namespace::id_in_own(self.0)
         }
-    }
-
-    #[inline(never)]
-    fn nested_id(task: u64) -> u32 {
-        let ids = field(task, setting!(offsets.task_thread_pid));
-        let levels =
-            (field::<u32>(ids, setting!(offsets.pid_level)) as usize).min(MAX_PID_NS_LEVEL);
-        let mut found = 0u64;
-        bpf::repeat(levels, |below| {
-            let id = id_at(ids, below as u32 + 1);
-            let namespace = field(id, setting!(offsets.upid_ns));
-            if field::<u32>(namespace, setting!(offsets.pid_namespace_inum))
-                != setting!(pid_namespace)
-            {
-                return Some(());
-            }
-            found = id;
-            None
-        });
-        field(bpf::opaque(found as usize) as u64, 0)
     }
 
     /// Its thread id in the initial namespace.
@@ -272,14 +251,6 @@ impl RunQueue {
     pub fn is_throttled(self) -> bool {
         field::<u32>(self.0, setting!(offsets.cfs_rq_throttle_count)) != 0
     }
-}
-
-/// The `struct upid` of a `struct pid` at one level of namespaces. It starts with the id.
-#[inline(always)]
-fn id_at(ids: u64, level: u32) -> u64 {
-    // The mask changes nothing. Linux 6.1 adds only what is bounded to a pointer, and no product is.
-    let within = level.wrapping_mul(setting!(offsets.upid_size)) & 0xfff;
-    ids + u64::from(setting!(offsets.pid_numbers)) + u64::from(within)
 }
 
 /// The registers with which a task entered the kernel.

@@ -17,7 +17,7 @@ fn own<'a>() -> Option<&'a mut Cost> {
     maps::borrow(COST.get_ptr_mut(0))
 }
 
-/// Runs a hook. An interrupt that runs another may lose a measurement, and no more.
+/// Runs a hook. An interrupt or a preemption that runs another may cut short a measurement, and no more.
 #[inline(always)]
 pub fn of_hook(hook: impl FnOnce()) {
     let Some(cost) = own() else {

@@ -5,7 +5,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use bytemuck::Pod;
 
-const BPF_MAP_LOOKUP_BATCH: libc::c_int = 24;
+use super::syscall::{Command, bpf};
+
 /// A batch must have room for a whole bucket, and those have a few entries.
 const ENTRIES: usize = 128;
 
@@ -46,15 +47,7 @@ pub unsafe fn entries<K: Pod, V: Pod>(map: BorrowedFd) -> io::Result<Vec<(K, V)>
             ..Request::default()
         };
         // SAFETY: the kernel writes a bucket's number, and at most `count` keys and values, for which there is room.
-        let result = unsafe {
-            libc::syscall(
-                libc::SYS_bpf,
-                BPF_MAP_LOOKUP_BATCH,
-                &raw mut request,
-                size_of::<Request>(),
-            )
-        };
-        let error = (result != 0).then(io::Error::last_os_error);
+        let error = unsafe { bpf(Command::MapLookupBatch, &mut request) }.err();
         // That one says that this is the last batch.
         let is_last = error
             .as_ref()

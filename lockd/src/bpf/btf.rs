@@ -85,7 +85,7 @@ impl Types {
                 .next()
                 .context("this kernel has no struct upid")?
                 .size() as u32,
-            upid_ns: needed("upid.ns")?,
+
             pid_namespace_inum: needed("pid_namespace.ns.inum")?,
             css_set_dfl_cgrp: optional("css_set.dfl_cgrp"),
             cgroup_level: optional("cgroup.level"),

@@ -13,6 +13,7 @@ mod load;
 mod maps;
 mod object;
 mod plan;
+mod syscall;
 mod tasks;
 pub mod uprobes;
 

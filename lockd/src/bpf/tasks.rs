@@ -7,8 +7,8 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use lockd_common::survey::Sighting;
 
-const BPF_LINK_CREATE: libc::c_int = 28;
-const BPF_ITER_CREATE: libc::c_int = 33;
+use super::syscall::{Command, bpf};
+
 const BPF_TRACE_ITER: u32 = 28;
 
 /// The part of `bpf_attr` for such a link.
@@ -72,11 +72,14 @@ fn link(program: &OwnedFd, scope: Scope) -> io::Result<OwnedFd> {
         ],
         ..Link::default()
     };
-    descriptor(BPF_LINK_CREATE, &link)
+    descriptor(Command::LinkCreate, link)
 }
 
 fn run(link: &OwnedFd, sightings: &mut Vec<Sighting>) -> io::Result<()> {
-    let mut output = File::from(descriptor(BPF_ITER_CREATE, &[link.as_raw_fd() as u32, 0])?);
+    let mut output = File::from(descriptor(
+        Command::IterCreate,
+        [link.as_raw_fd() as u32, 0],
+    )?);
     let mut filled = 0;
     let outcome = loop {
         if filled == size_of_val(&sightings[..]) {
@@ -96,17 +99,7 @@ fn run(link: &OwnedFd, sightings: &mut Vec<Sighting>) -> io::Result<()> {
     outcome
 }
 
-fn descriptor<T>(command: libc::c_int, attributes: &T) -> io::Result<OwnedFd> {
+fn descriptor<T>(command: Command, mut attributes: T) -> io::Result<OwnedFd> {
     // SAFETY: both commands only read their attributes, and return a new descriptor.
-    unsafe {
-        match libc::syscall(
-            libc::SYS_bpf,
-            command,
-            &raw const *attributes,
-            size_of::<T>(),
-        ) {
-            ..0 => Err(io::Error::last_os_error()),
-            descriptor => Ok(OwnedFd::from_raw_fd(descriptor as i32)),
-        }
-    }
+    unsafe { bpf(command, &mut attributes).map(|descriptor| OwnedFd::from_raw_fd(descriptor)) }
 }

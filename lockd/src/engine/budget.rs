@@ -88,10 +88,11 @@ impl Budget {
         self.savings().cpu < -0.5
     }
 
-    pub fn terms(&self) -> Terms {
+    pub fn terms(&self, has_news: bool) -> Terms {
         let is_owed = self.cpu_seconds < 0.0;
         Terms {
             cpus: SURVEYS_PART * self.share * self.cpus,
+            is_thrifty: !(has_news || self.is_single_run),
             announced_at_ns: if self.is_single_run && !is_owed {
                 0
             } else {

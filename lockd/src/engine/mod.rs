@@ -77,6 +77,8 @@ impl Engine {
             Scope::Children(program) => {
                 (tracker.enter(std::process::id(), SELECTED | STICKY | LAUNCHER))
                     .context("the map of processes has no room")?;
+                // An instrumented command needs them from its first switch. They come off again if it is none.
+                tracker.driver.bpf.object.hook_scheduler(true)?;
                 if let Some(program) = program.filter(|_| settings.cpu_budget.is_none()) {
                     tracker.driver.notice(Notice::Program(&program));
                 }

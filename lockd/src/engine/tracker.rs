@@ -122,6 +122,10 @@ impl Tracker {
     /// `None` if it is turned away.
     fn arrive(&mut self, arrival: Arrival, scan: &mut Scan) -> Option<()> {
         let origin = arrival.origin;
+        if arrival.is_traced() {
+            // Its switches go unseen until then. A failure is reported as it is retraced.
+            let _ = self.driver.bpf.object.hook_scheduler(true);
+        }
         let Some(watched) = self.watchlist.admit(&mut self.driver, arrival) else {
             self.orphans_due = 0;
             return None;

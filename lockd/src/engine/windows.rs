@@ -1,8 +1,9 @@
 //! Decides which services are traced, and for how long. A *window* is one stretch of that.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::budget::Savings;
+use crate::model::LockClass;
 use crate::model::clock::SECOND;
 use crate::sources::survey::Sighted;
 
@@ -10,6 +11,9 @@ use crate::sources::survey::Sighted;
 const RECENT_NS: f64 = 5e9;
 /// Less recent waiting than this is not worth a window: for locks, and for sleeps that may be idle.
 const LEAST_NS: [f64; 2] = [80e6, 300e6];
+/// One look at a lock counts for no more than this as news, since it can find the briefest wait by chance.
+const MOST_FROM_ONE_LOOK_NS: u64 = 60_000_000;
+const MOST_CLASSES: usize = 4096;
 /// A lock that has stood still for so long gets a window at once, in which its holder may let go.
 const STILL_NS: u64 = SECOND / 10;
 /// How long a window is: at least, as a rule, for news, and at most.
@@ -31,6 +35,12 @@ const KEPT_FOR_NEWS: Savings = Savings {
     cpu: 0.5,
     time: 0.7,
 };
+/// What a window with no news may spend of the savings of CPU time, once it has had its least length.
+const USUAL_COST: f64 = 0.2;
+/// One that has spent this much has no least length.
+const GREAT_COST: f64 = 0.5;
+/// Waiting that no window has seen counts as news for so long.
+const NEWS_LASTS_NS: u64 = 10 * SECOND;
 const FORGOTTEN_NS: u64 = 300 * SECOND;
 
 /// Recent waiting, in nanoseconds.
@@ -46,8 +56,11 @@ struct Window {
     since: u64,
     /// When it is next judged.
     judged_at: u64,
-    /// It leaves half of what there is to spend for the next.
+    /// It leaves so much for the next, once it has lasted for `least_ns`.
     reserve: Savings,
+    least_ns: u64,
+    /// The savings of CPU time as it opened.
+    cpu: f64,
 }
 
 #[derive(Default)]
@@ -56,7 +69,10 @@ struct Service {
     doubts: Waiting,
     /// The longest standstill that has been seen since the last decision, and whose holder has not.
     still_ns: u64,
+    /// The classes that have a pattern in one of its processes. Forks have the same keys.
+    with_pattern: HashSet<LockClass>,
     seen_at: u64,
+    news_until: u64,
     open: Option<Window>,
     /// How many threads waited for locks in the last, on average, and when that ended.
     traced_waiters: f64,
@@ -113,18 +129,26 @@ impl Windows {
         }
     }
 
-    /// `is_news` if no window has shown what the class is like.
-    pub fn note(&mut self, service: &str, sighted: &Sighted, is_news: bool, now: u64) {
+    /// `has_pattern` if a window has shown what the class is like. It is `None` while the class has no name.
+    pub fn note(&mut self, service: &str, sighted: &Sighted, has_pattern: Option<bool>, now: u64) {
         let service = self.seen(service, now);
+        let is_news = !(service.has_pattern(sighted.class, has_pattern)
+            || sighted.was_traced
+            || sighted.is_explained);
         // The trace would learn nothing of a lock that is stuck.
         if service.open.is_none() && sighted.still_ns < LONGEST_NS {
-            let waiting = if sighted.is_lock {
-                &mut service.locks
-            } else {
-                &mut service.doubts
+            let (waiting, news_ns) = match sighted.is_lock {
+                true => (
+                    &mut service.locks,
+                    sighted.waiting_ns.min(MOST_FROM_ONE_LOOK_NS),
+                ),
+                false => (&mut service.doubts, sighted.waiting_ns),
             };
             waiting.all += sighted.waiting_ns as f64;
-            waiting.news += sighted.waiting_ns as f64 * f64::from(is_news && !sighted.is_explained);
+            waiting.news += news_ns as f64 * f64::from(is_news);
+            if service.locks.news >= LEAST_NS[0] {
+                service.news_until = now + NEWS_LASTS_NS;
+            }
             service.still_ns = service
                 .still_ns
                 .max(sighted.still_ns * u64::from(!sighted.is_explained));
@@ -135,6 +159,10 @@ impl Windows {
         self.0
             .get(service)
             .is_some_and(|service| service.open.is_some())
+    }
+
+    pub fn has_news(&self, now: u64) -> bool {
+        self.0.values().any(|service| now < service.news_until)
     }
 
     pub fn has_open(&self) -> bool {
@@ -157,20 +185,19 @@ impl Windows {
             .iter_mut()
             .filter(|(_, service)| service.open.is_none())
         {
-            if let Some(length_ns) = service.wanted(savings, now) {
+            if let Some(window) = service.wanted(savings, now) {
                 let is_soon = now - service.closed_at < 2 * service.pause_ns + 2 * SECOND;
                 service.pause_ns =
                     (2 * service.pause_ns * u64::from(is_soon)).clamp(PAUSES_NS.0, PAUSES_NS.1);
-                let reserve = Savings {
-                    cpu: savings.cpu.midpoint(FLOOR.cpu),
-                    time: savings.time.midpoint(FLOOR.time),
-                };
-                tracing::debug!("a window opens for {name}, with {savings:.2?}");
-                service.open = Some(Window {
-                    since: now,
-                    judged_at: now + length_ns,
-                    reserve,
-                });
+
+                tracing::debug!(
+                    waiters = service.waiters(),
+                    traced_waiters = service.traced_waiters,
+                    news_ns = service.locks.news,
+                    service.still_ns,
+                    "a window opens for {name}, with {savings:.2?}"
+                );
+                service.open = Some(window);
                 has_opened = true;
             }
             service.still_ns = 0;
@@ -200,6 +227,7 @@ impl Windows {
                 || (waiters < surveyed_waiters / 2.0 && savings.exceeds(window.reserve));
             if is_unfinished && now - window.since < LONGEST_NS {
                 window.judged_at = now + SHORTEST_NS;
+                (window.least_ns, window.cpu) = (window.judged_at - window.since, savings.cpu);
             } else {
                 tracing::debug!("the window of {name} closes, with {savings:.2?}");
                 (service.open, service.closed_at, service.traced_waiters) = (None, now, waiters);
@@ -210,12 +238,35 @@ impl Windows {
 }
 
 impl Service {
+    /// What one process says of a class, or else what another has said.
+    fn has_pattern(&mut self, class: LockClass, said: Option<bool>) -> bool {
+        if self.with_pattern.len() >= MOST_CLASSES {
+            self.with_pattern.clear();
+        }
+        match said {
+            Some(true) => _ = self.with_pattern.insert(class),
+            Some(false) => _ = self.with_pattern.remove(&class),
+            None => {}
+        }
+        self.with_pattern.contains(&class)
+    }
+
     fn waiters(&self) -> f64 {
         self.locks.all / RECENT_NS
     }
 
-    /// The length of the window that it should have now.
-    fn wanted(&self, savings: Savings, now: u64) -> Option<u64> {
+    /// The window that it should have now.
+    fn wanted(&self, savings: Savings, now: u64) -> Option<Window> {
+        let window = |length_ns, least_ns, cpu| Window {
+            since: now,
+            judged_at: now + length_ns,
+            reserve: Savings {
+                cpu,
+                time: savings.time.midpoint(FLOOR.time),
+            },
+            least_ns,
+            cpu: savings.cpu,
+        };
         let paused_ns = now - self.closed_at;
         let stands_still = (STILL_NS..paused_ns).contains(&self.still_ns);
         let has_news = stands_still
@@ -229,32 +280,31 @@ impl Service {
         };
         if has_news && paused_ns >= pause_ns && savings.time > FLOOR.time {
             // That for a standstill goes on for as long as that does.
-            return Some(if stands_still {
+            let length_ns = if stands_still {
                 SHORTEST_NS
             } else {
                 FOR_NEWS_NS
-            });
+            };
+            return Some(window(length_ns, USUAL_NS, savings.cpu.midpoint(FLOOR.cpu)));
         }
-        let is_due = (self.locks.all >= LEAST_NS[0] && paused_ns >= PAUSES_NS.1)
+        // A short window must not take the place of the long one that the next look may earn.
+        let is_settled = self.locks.news < LEAST_NS[0] / 2.0;
+        let is_due = (self.locks.all >= LEAST_NS[0] && paused_ns >= PAUSES_NS.1 && is_settled)
             || (self.doubts.news >= LEAST_NS[1] && paused_ns >= 4 * self.pause_ns)
             || (self.doubts.all >= LEAST_NS[1] && paused_ns >= DOUBTS_PAUSE_NS);
-        (is_due && savings.exceeds(KEPT_FOR_NEWS)).then_some(USUAL_NS)
+        (is_due && savings.exceeds(KEPT_FOR_NEWS))
+            .then(|| window(USUAL_NS, SHORTEST_NS, savings.cpu - USUAL_COST))
     }
 
     fn is_due(&self, savings: Savings, now: u64) -> bool {
-        self.open.is_some_and(
-            |Window {
-                 since,
-                 judged_at,
-                 reserve,
-             }| {
-                let is_spent = !savings.exceeds(FLOOR) && now - since >= SHORTEST_NS;
-                let is_dear = !savings.exceeds(reserve)
-                    && now - since >= USUAL_NS
-                    && judged_at > now + SHORTEST_NS;
-                now >= judged_at || is_spent || is_dear
-            },
-        )
+        self.open.is_some_and(|window| {
+            let lasted_ns = now - window.since;
+            let is_spent = !savings.exceeds(FLOOR) && lasted_ns >= SHORTEST_NS;
+
+            let may_end = lasted_ns >= window.least_ns || window.cpu - savings.cpu > GREAT_COST;
+            let is_dear = !savings.exceeds(window.reserve) && may_end;
+            now >= window.judged_at || is_spent || is_dear
+        })
     }
 }
 

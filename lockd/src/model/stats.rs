@@ -71,6 +71,8 @@ pub struct Surveyed {
     /// The time in the others, and a guess at their number.
     pub brief_ns: u64,
     pub brief_count: f64,
+    /// They include those in a queue of tasks, which the survey cannot tell apart, and so may be long.
+    pub has_queue: bool,
     /// The standstills that have ended. Their waiting is part of the above, or will be.
     pub standstills: HoldCounts,
     /// What the holders were doing in those where the lock named them, and where.

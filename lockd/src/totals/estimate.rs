@@ -58,8 +58,8 @@ impl Pattern {
         }
     }
 
-    /// So much time, in waits like its brief ones. `None` if it has none.
-    fn brief_waits(&self, sum_ns: u64) -> Option<[u64; BUCKETS]> {
+    /// The time that the survey could not divide into waits, in waits like its own. `None` if it has no such ones.
+    fn brief_waits(&self, found: &Surveyed) -> Option<[u64; BUCKETS]> {
         let mut buckets = self.stats.waiting.waits.buckets;
         let time_in = |buckets: &[u64]| {
             let middles = BOUNDS_NS
@@ -72,10 +72,14 @@ impl Pattern {
                 .map(|(&count, middle)| count as f64 * middle)
                 .sum::<f64>()
         };
-        let brief = bucket_of(LONG_WAIT_NS) + 1;
+        let brief = if found.has_queue {
+            BUCKETS
+        } else {
+            bucket_of(LONG_WAIT_NS) + 1
+        };
         let brief_ns = self.waiting_ns() as f64 * time_in(&buckets[..brief]) / time_in(&buckets);
         buckets[brief..].fill(0);
-        (brief_ns > 0.0).then(|| stats::scaled(buckets, sum_ns as f64 / brief_ns))
+        (brief_ns > 0.0).then(|| stats::scaled(buckets, found.brief_ns as f64 / brief_ns))
     }
 }
 
@@ -127,6 +131,7 @@ impl Estimator {
         stats::add(&mut held.standstills, &found.standstills);
         stats::add(&mut held.holders, &found.holders);
         held.brief_count += found.brief_count;
+        held.has_queue |= found.has_queue;
         held.holder_stacks.extend(found.holder_stacks);
         self.held_since.get_or_insert(now);
     }
@@ -178,7 +183,7 @@ impl Estimator {
         let by_pattern = self
             .usual
             .is_known(now)
-            .then(|| self.usual.brief_waits(found.brief_ns));
+            .then(|| self.usual.brief_waits(found));
         let buckets = by_pattern.flatten().unwrap_or_else(|| {
             let (mut buckets, count) = ([0; BUCKETS], found.brief_count.ceil() as u64);
             buckets[bucket_of(found.brief_ns / count.max(1))] = count;

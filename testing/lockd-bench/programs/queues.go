@@ -4,6 +4,7 @@
 //	storm S  For S seconds, 32 goroutines take turns at main.journal as fast as they can.
 //	slow S   For S seconds, 64 goroutines hold main.settings for 5 ms each.
 //	crowd S  For S seconds, 100 goroutines pass main.catalogue, which `rebuild` holds two thirds of the time.
+//	stick    A goroutine waits for ever for main.forgotten.
 //	idle N   So many more goroutines wait for ever, half for a channel and half for a WaitGroup each.
 package main
 
@@ -22,7 +23,15 @@ type timed struct {
 	waited atomic.Int64
 }
 
-var journal, settings, catalogue timed
+// Under emulation, a hundred hand-offs take longer than the usual hold.
+func stretched(length time.Duration) time.Duration {
+	if os.Getenv("LOCKD_E2E_GUEST") != "" {
+		return 30 * length
+	}
+	return length
+}
+
+var journal, settings, catalogue, forgotten timed
 
 func (lock *timed) hold(work func()) {
 	before := time.Now()
@@ -42,7 +51,7 @@ func spin(length time.Duration) {
 //go:noinline
 func rebuild() {
 	catalogue.mutex.Lock()
-	spin(10 * time.Millisecond)
+	spin(stretched(10 * time.Millisecond))
 	catalogue.mutex.Unlock()
 }
 
@@ -69,8 +78,11 @@ func main() {
 		case "slow":
 			repeat(64, 0, func() { settings.hold(func() { time.Sleep(5 * time.Millisecond) }) })
 		case "crowd":
-			repeat(1, 5*time.Millisecond, rebuild)
-			repeat(100, 5*time.Millisecond, func() { catalogue.hold(func() {}) })
+			repeat(1, stretched(5*time.Millisecond), rebuild)
+			repeat(100, stretched(5*time.Millisecond), func() { catalogue.hold(func() {}) })
+		case "stick":
+			forgotten.mutex.Lock()
+			go forgotten.hold(func() {})
 		case "idle":
 			for never := make(chan int); number > 0; number -= 2 {
 				group := new(sync.WaitGroup)

@@ -1,6 +1,6 @@
 /* Threads queue for one mutex, and time their own waits: storm <microseconds to sleep in each hold>.
  * With none they yield there, which makes a storm of switches. Each line of input is answered with the
- * waiting so far for each lock. These lines also start something:
+ * waiting so far for each lock, with the waits under way. These lines also start something:
  *
  *   calm      The storm ends.
  *   stick     A thread waits for ever for stuck_lock.
@@ -23,11 +23,12 @@
 
 #define APART __attribute__((noinline))
 
-enum { THREADS = 8, MILLISECOND = 1000000, PERIOD = 50 * MILLISECOND };
+enum { THREADS = 8, MILLISECOND = 1000000, PERIOD = 50 * MILLISECOND, MOST_WAITERS = 256 };
 
 struct timed {
     pthread_mutex_t mutex;
-    atomic_long waited_ns;
+    /* The number of waiters, plus MOST_WAITERS times all ends of waits less all their beginnings. */
+    atomic_ulong waits;
 };
 
 static struct timed busy_lock, stuck_lock, left_lock, right_lock, rare_lock, starved_lock, timer_lock;
@@ -42,10 +43,17 @@ static long read_clock(clockid_t clock) {
     return time.tv_sec * 1000000000L + time.tv_nsec;
 }
 
+static unsigned long stamp(void) { return (unsigned long)read_clock(CLOCK_MONOTONIC) * MOST_WAITERS - 1; }
+
 static void take(struct timed *lock) {
-    long before = read_clock(CLOCK_MONOTONIC);
+    lock->waits -= stamp();
     pthread_mutex_lock(&lock->mutex);
-    lock->waited_ns += read_clock(CLOCK_MONOTONIC) - before;
+    lock->waits += stamp();
+}
+
+static double seconds_waited(struct timed *lock) {
+    unsigned long waits = lock->waits;
+    return (waits + waits % MOST_WAITERS * stamp()) / MOST_WAITERS / 1e9;
 }
 
 static void give(struct timed *lock) { pthread_mutex_unlock(&lock->mutex); }
@@ -195,7 +203,7 @@ int main(int count, char **arguments) {
         sscanf(line, "%31s %d", word, &number);
         obey(word, number);
         printf("{\"busy_lock\": %f, \"rare_lock\": %f, \"timer_lock\": %f, \"rounds\": %ld}\n",
-               busy_lock.waited_ns / 1e9, rare_lock.waited_ns / 1e9, timer_lock.waited_ns / 1e9, (long)rounds);
+               seconds_waited(&busy_lock), seconds_waited(&rare_lock), seconds_waited(&timer_lock), (long)rounds);
     }
     return 0;
 }

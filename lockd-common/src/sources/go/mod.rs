@@ -1,6 +1,9 @@
 //! Goroutines that wait for a `sync.Mutex` or a `sync.RWMutex`. Each such lock has semaphores, on
 //! which Go's runtime parks its waiters.
 
+mod brief;
+
+pub use self::brief::Brief;
 use crate::absences::Absences;
 use crate::losses::Loss;
 use crate::selectors::ExeKey;

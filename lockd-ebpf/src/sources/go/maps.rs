@@ -7,7 +7,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{HashMap, LruHashMap};
 use lockd_common::process::{Image, LockKey, Process};
 use lockd_common::selectors::ExeKey;
-use lockd_common::sources::go::{End, History, ProcessState, Waiter};
+use lockd_common::sources::go::{Brief, End, History, ProcessState, Waiter};
 
 use crate::kernel::maps::borrow;
 
@@ -21,6 +21,9 @@ pub static GO_PROGRAMS: HashMap<ExeKey, ProcessState> = HashMap::with_max_entrie
 
 #[map]
 pub static GO_ENDS: LruHashMap<Image, End> = LruHashMap::with_max_entries(1, 0);
+
+#[map]
+pub static GO_BRIEF: LruHashMap<ExeKey, Brief> = LruHashMap::with_max_entries(1, 0);
 
 #[map]
 pub static GO_WAITERS: HashMap<LockKey, Waiter> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);

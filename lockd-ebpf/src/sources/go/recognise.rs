@@ -4,14 +4,14 @@ use aya_ebpf::bindings::BPF_NOEXIST;
 use lockd_common::process::{ANNOUNCED, ANNOUNCED_LATE, Process, SELECTED};
 use lockd_common::runtime::FRAME_POINTERS;
 use lockd_common::selectors::ExeKey;
-use lockd_common::sources::go::{End, ID, NEVER_ANNOUNCED, ProcessState, is_go_thread};
+use lockd_common::sources::go::{Brief, End, ID, NEVER_ANNOUNCED, ProcessState, is_go_thread};
 
-use super::maps::{self, GO_ENDS, GO_PROCESSES, GO_PROGRAMS};
+use super::maps::{self, GO_BRIEF, GO_ENDS, GO_PROCESSES, GO_PROGRAMS};
+use crate::events;
 use crate::kernel::bpf;
 use crate::kernel::maps::{borrow, lose};
 use crate::kernel::task::{Registers, Task};
 use crate::state::processes;
-use crate::{events, sample};
 
 /// Makes the state of a process that runs a probed file, at `shift` past its offsets there.
 #[inline(never)]
@@ -40,7 +40,6 @@ pub fn enrol(process: &mut Process, file: &ExeKey, shift: u64) -> Option<()> {
 /// daemon hears of a few a second.
 #[inline(never)]
 pub fn note_end(process: &mut Process) -> Option<()> {
-    const RATE: u64 = 4;
     let registers = Registers::current();
     let is_go = maps::state(process).is_some()
         || is_go_thread(registers.task(), registers.stack_pointer(), bpf::user);
@@ -54,8 +53,10 @@ pub fn note_end(process: &mut Process) -> Option<()> {
         .insert(&process.image, &end, BPF_NOEXIST.into())
         .ok()?;
     (process.flags & ANNOUNCED == 0).then_some(())?;
-    let life = end.at.wrapping_sub(process.image.since) | 1;
-    let weight = sample::pick(process, end.file.inode, life, RATE, end.at) / life;
+    let _ = GO_BRIEF.insert(&end.file, &Brief::default(), BPF_NOEXIST.into());
+    let life = end.at.wrapping_sub(process.image.since);
+    let weight =
+        borrow(GO_BRIEF.get_ptr_mut(&end.file)).map_or(0, |brief| brief.pick(life, end.at));
     if weight == 0 {
         lose(NEVER_ANNOUNCED);
     } else {

@@ -74,6 +74,10 @@ pub fn end(process: &mut Process, state: &mut ProcessState, goroutine: u64) -> O
         return None;
     }
     let length = now.saturating_sub(wait.changed_at);
+    bpf::add(
+        &mut counts.woken_ns,
+        now.saturating_sub(wait.woken_at).min(length),
+    );
     let stopped = process.quota.stopped_ns.saturating_sub(waiter.stopped_ns);
     sleeps::resume(counts, wait, now, stopped.min(length), 0);
     let weight = sample::pick(process, wait.lock, length, RATE, now);

@@ -9,7 +9,8 @@
 
 mod symbols;
 
-use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::macros::{btf_tracepoint, map};
+use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::BtfTracePointContext;
 use lockd_common::process::Process;
 use lockd_common::sleeps::{SharedLock, SleepCounts, key};
@@ -21,10 +22,11 @@ use lockd_common::thread::Thread;
 use super::source::Source;
 use crate::kernel::bpf::{self, field};
 use crate::kernel::file;
+use crate::kernel::maps::borrow;
 use crate::kernel::settings::setting;
 use crate::kernel::task::Task;
 use crate::sleeps::{self, Release, Stacks, table};
-use crate::state::{processes, threads};
+use crate::state::{cost, processes, threads};
 
 /// Two of the tracepoint's flags. A mutex has both while it spins before a sleep.
 const IS_SPINNING: u32 = 1;
@@ -63,30 +65,41 @@ impl Source for KernelLocks {
     }
 }
 
+/// The spin lock that this CPU waits for. Its end has no flags to be told by.
+#[map]
+static SPINNING_ON: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
 /// Spin locks come here too, from any context, and leave at once.
 #[btf_tracepoint(function = "contention_begin")]
 fn contention_begin(context: BtfTracePointContext) {
-    let (task, flags) = (Task::current(), context.arg::<u32>(1));
-    if flags & IS_SPINNING == 0
-        && let Some(process) = processes::watched(task.pid())
-        && process.sources & u64::from(ID.bit()) != 0
-        && !task.is_exiting()
-        && let Some(thread) = threads::current(process, task.tid())
-    {
-        thread.sources.kernel_lock.lock = context.arg(0);
-        thread.sources.kernel_lock.is_mutex = (flags & IS_MUTEX).into();
-    }
+    cost::of_hook(|| _ = begin(context.arg(0), context.arg(1)));
+}
+
+#[inline(always)]
+fn begin(lock: u64, flags: u32) -> Option<()> {
+    *borrow(SPINNING_ON.get_ptr_mut(0))? =
+        lock * u64::from(flags & (IS_SPINNING | IS_MUTEX) == IS_SPINNING);
+    let task = Some(Task::current()).filter(|_| flags & IS_SPINNING == 0)?;
+    let process = processes::watched(task.pid())
+        .filter(|process| process.sources & u64::from(ID.bit()) != 0 && !task.is_exiting())?;
+    let own = &mut threads::current(process, task.tid())?.sources.kernel_lock;
+    (own.lock, own.is_mutex) = (lock, (flags & IS_MUTEX).into());
+    Some(())
 }
 
 #[btf_tracepoint(function = "contention_end")]
 fn contention_end(context: BtfTracePointContext) {
+    cost::of_hook(|| _ = end(context.arg(0)));
+}
+
+#[inline(always)]
+fn end(lock: u64) -> Option<()> {
+    (core::mem::take(borrow(SPINNING_ON.get_ptr_mut(0))?) != lock).then_some(())?;
     let task = Task::current();
-    if let Some(process) = processes::watched(task.pid())
-        && let Some(thread) = threads::known(process, task.tid())
-        && thread.sources.kernel_lock.lock == context.arg::<u64>(0)
-    {
-        thread.sources.kernel_lock.lock = 0;
-    }
+    let own = &mut threads::known(processes::watched(task.pid())?, task.tid())?
+        .sources
+        .kernel_lock;
+    (own.lock == lock).then(|| own.lock = 0)
 }
 
 /// That of the lock whose slow path the thread is in. Its entry is made if need be.

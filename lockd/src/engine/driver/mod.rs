@@ -156,7 +156,7 @@ impl Driver {
         self.surveyor
             .as_ref()
             .inspect(|surveyor| surveyor.explain(watched.target.image, &watched.target.explainers));
-        self.use_new_explainers(watched);
+        self.follow_up(watched);
         found
     }
 
@@ -201,7 +201,7 @@ impl Driver {
             deadlocks::within(watched);
             watched.totals.file_samples(&mut self.totals);
         }
-        self.use_new_explainers(watched);
+        self.follow_up(watched);
     }
 
     /// Of the classes that the sources have named.

@@ -47,7 +47,7 @@ impl Driver {
                 *trace = trace.iter().chain([&watched.name]).cloned().collect();
             }
         }
-        self.use_new_explainers(watched);
+        self.follow_up(watched);
         charges
     }
 
@@ -86,7 +86,7 @@ impl Driver {
     /// For a stack of the survey's.
     pub fn surveyed(&mut self, watched: &mut Watched, taken: &Taken) {
         self.learn_from(watched, taken);
-        self.use_new_explainers(watched);
+        self.follow_up(watched);
     }
 
     pub(super) fn learn_from(&mut self, watched: &mut Watched, taken: &Taken) {

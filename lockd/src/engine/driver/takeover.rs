@@ -62,25 +62,27 @@ impl Driver {
         self.with(watched, |sources, cx| {
             each(sources).for_each(|source| source.hear(cx, News::Traced))
         });
-        self.use_new_explainers(watched);
-        if let Some(surveyor) = &self.surveyor {
-            surveyor.want_look(watched.target.image);
-        }
+        self.follow_up(watched);
     }
 
-    /// Call it after the sources have worked on an image.
-    pub(super) fn use_new_explainers(&mut self, watched: &mut Watched) {
+    /// Passes on what the sources have changed in an image, to the survey and to the trace.
+    pub(super) fn follow_up(&mut self, watched: &mut Watched) {
         for _ in 0..PASSES {
             if !std::mem::take(&mut watched.target.has_new_explainers) {
-                return;
+                break;
             }
             let target = &watched.target;
-            self.surveyor
-                .as_ref()
-                .inspect(|surveyor| surveyor.explain(target.image, &target.explainers));
+            if let Some(surveyor) = &self.surveyor {
+                surveyor.explain(target.image, &target.explainers);
+            }
             if target.is_traced {
                 self.take_over(watched);
             }
+        }
+        if std::mem::take(&mut watched.target.ledger.needs_look)
+            && let Some(surveyor) = &self.surveyor
+        {
+            surveyor.want_look(watched.target.image);
         }
     }
 

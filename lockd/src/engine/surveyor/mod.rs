@@ -102,15 +102,13 @@ impl Surveyor {
 
     pub fn explain(&self, image: Image, explainers: &Explainers) {
         let mut state = self.0.state();
-        state
-            .entries
-            .get(&image)
-            .inspect(|entry| entry.explain_by(explainers.clone()));
+        if let Some(entry) = state.entries.get(&image) {
+            *entry.new_explainers() = Some(explainers.clone());
+        }
         state.explainers.insert(image, explainers.clone());
     }
 
-    /// Call it when waits may have passed between the survey and the trace. Only a look can end those that the
-    /// survey then has, and one that finds nothing new is otherwise not sent.
+    /// The next look at the image is sent, even if it finds nothing new.
     pub fn want_look(&self, image: Image) {
         if let Some(entry) = self.0.state().entries.get(&image) {
             entry.wanted_after.store(clock::now(), Relaxed);

@@ -4,6 +4,9 @@ use crate::model::clock::SECOND;
 use crate::sources::survey::Allowance;
 
 pub const SHORTEST_PERIOD_NS: u64 = SECOND / 20;
+/// Down to this period, the survey takes all that it may. While it is thrifty, it is made more often only for so
+/// much of that.
+const SUFFICIENT: (u64, f64) = (SECOND / 8, 0.4);
 /// The budget is passed rather than this, so that every second has a survey.
 const LONGEST_PERIOD_NS: u64 = 850_000_000;
 /// How many stacks a second are taken: of locks, and of other sleeps. Up to a second's are saved up.
@@ -14,6 +17,8 @@ const STACKS: [f64; 2] = [20.0, 10.0];
 pub struct Terms {
     /// The CPU time for each unit of time that the survey may take.
     pub cpus: f64,
+    /// Nothing is new, so precision can come with time.
+    pub is_thrifty: bool,
     /// A process that is not seen to wait for a lock is announced at this age.
     pub announced_at_ns: u64,
 }
@@ -46,7 +51,12 @@ impl Pace {
     }
 
     pub fn period_ns(&self) -> u64 {
-        ((self.cost_ns / self.terms.cpus) as u64).clamp(SHORTEST_PERIOD_NS, LONGEST_PERIOD_NS)
+        let allowed_ns = self.cost_ns / self.terms.cpus;
+        let least_ns = match self.terms.is_thrifty {
+            true => ((allowed_ns / SUFFICIENT.1) as u64).clamp(SHORTEST_PERIOD_NS, SUFFICIENT.0),
+            false => SHORTEST_PERIOD_NS,
+        };
+        (allowed_ns as u64).clamp(least_ns, LONGEST_PERIOD_NS)
     }
 
     /// The gaps are random, so that the surveys keep step with no timer. The first turn is at once.
@@ -102,6 +112,7 @@ mod tests {
     fn pace(cost_ns: u64) -> Pace {
         let mut pace = Pace::new(Terms {
             cpus: 0.01,
+            is_thrifty: true,
             announced_at_ns: 0,
         });
         (0..200).for_each(|_| pace.note_cost(cost_ns));
@@ -110,9 +121,9 @@ mod tests {
 
     #[test]
     fn a_costly_survey_is_made_less_often_but_in_every_second() {
-        let periods = [100_000, 2_000_000, 90_000_000]
+        let periods = [100_000, 400_000, 1_000_000, 2_000_000, 90_000_000]
             .map(|cost_ns| pace(cost_ns).period_ns().div_ceil(1_000_000));
-        assert_eq!(periods, [50, 200, 850]);
+        assert_eq!(periods, [50, 100, 125, 200, 850]);
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! One survey: from the sightings of all threads to a look at each process.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -17,8 +17,8 @@ use crate::sources::survey::{Allowance, Explainers, Look, Purpose, Subject};
 
 /// A process whose look has taken this long comes after the others for a while.
 const SLOW_NS: (u64, u64) = (5_000_000, 60 * SECOND);
-/// The engine hears of waits for locks at once, but no more often than this.
-const WAKE_EVERY_NS: u64 = SECOND / 10;
+/// The engine hears of waits for locks at once, but only of every second survey or so, unless those are further apart.
+const WAKES_APART_NS: u64 = SECOND / 4;
 /// An engine that does not take them loses the rest.
 const MOST_SURVEYS: usize = 1200;
 /// A runtime that parks its own tasks shows no waiter until it is understood, so it is announced at this age.
@@ -33,7 +33,7 @@ pub(super) struct Entry {
     /// A thread that has hung keeps it.
     kept: Mutex<Kept>,
     new_explainers: Mutex<Option<Explainers>>,
-    has_new_explainers: AtomicBool,
+
     /// When it was last looked at, or counted as missed.
     accounted_at: AtomicU64,
     slow_until: AtomicU64,
@@ -51,12 +51,10 @@ struct Kept {
 }
 
 impl Entry {
-    pub fn explain_by(&self, explainers: Explainers) {
-        *self
-            .new_explainers
+    pub fn new_explainers(&self) -> MutexGuard<'_, Option<Explainers>> {
+        self.new_explainers
             .lock()
-            .unwrap_or_else(PoisonError::into_inner) = Some(explainers);
-        self.has_new_explainers.store(true, Relaxed);
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn of(state: &State, thread: &Sighting) -> Self {
@@ -205,7 +203,8 @@ impl Turn<'_> {
         } else if let Some(last) = state.surveys.last_mut() {
             last.missed = last.missed.max(1);
         }
-        if is_urgent && !state.has_woken && state.woke_at + WAKE_EVERY_NS < self.at {
+        let apart_ns = WAKES_APART_NS.min(2 * state.pace.period_ns());
+        if is_urgent && !state.has_woken && state.woke_at + apart_ns < self.at {
             (state.has_woken, state.woke_at) = (true, self.at);
             let _ = rustix::io::write(&self.shared.wake, &1u64.to_ne_bytes());
         }
@@ -213,13 +212,8 @@ impl Turn<'_> {
 
     /// Returns whether any thread has run since the last look, and this one if the engine needs it.
     fn look(&self, entry: &Entry, kept: &mut Kept, threads: &[Sighting]) -> (bool, Option<Look>) {
-        if entry.has_new_explainers.swap(false, Relaxed) {
-            let new = entry
-                .new_explainers
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .take();
-            new.into_iter().for_each(|new| kept.subject.explain_by(new));
+        if let Some(new) = entry.new_explainers().take() {
+            kept.subject.explain_by(new);
         }
         let image = threads[0].image;
         let Some(gap_ns) = self.at.checked_sub(kept.subject.looked_at.max(image.since)) else {

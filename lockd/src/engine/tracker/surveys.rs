@@ -35,7 +35,7 @@ impl Tracker {
             (Some(share), None) => {
                 let budget = Budget::new(share, self.driver.cost().total_ns(), self.single_run);
                 let defaults = self.driver.explainers.clone();
-                let surveyor = Surveyor::start(&mut self.driver.bpf, defaults, budget.terms())?;
+                let surveyor = Surveyor::start(&mut self.driver.bpf, defaults, budget.terms(true))?;
                 for (&image, watched) in &self.watchlist.images {
                     surveyor.explain(image, &watched.target.explainers);
                 }
@@ -111,12 +111,10 @@ impl Tracker {
             }
             for sighted in watched.target.ledger.add(&look, &mut surveying.moves) {
                 let series = watched.totals.series(sighted.class);
-                let has_pattern =
-                    series.is_some_and(|labels| self.driver.totals.has_pattern(labels, now));
-                let is_news = !sighted.was_traced && !has_pattern;
+                let has_pattern = series.map(|labels| self.driver.totals.has_pattern(labels, now));
                 surveying
                     .windows
-                    .note(&watched.target.service, &sighted, is_news, now);
+                    .note(&watched.target.service, &sighted, has_pattern, now);
             }
             // A sleep that is too brief for its stack to be copied can be told only by the trace.
             surveying.windows.note_doubt(
@@ -188,10 +186,9 @@ impl Tracker {
         surveying
             .budget
             .account(self.driver.cost().total_ns(), surveyed_ns, was_open);
-        self.driver
-            .surveyor
-            .as_ref()
-            .inspect(|surveyor| surveyor.set_terms(surveying.budget.terms()));
+        if let Some(surveyor) = &self.driver.surveyor {
+            surveyor.set_terms(surveying.budget.terms(surveying.windows.has_news(now)));
+        }
         surveying.moves.forget_old(now);
         let savings = surveying.budget.savings();
         let is_due = surveying.windows.is_any_due(savings, now);

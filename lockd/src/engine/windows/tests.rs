@@ -1,7 +1,6 @@
 use lockd_common::source::SourceId;
 
 use super::*;
-use crate::model::LockClass;
 
 const FULL: Savings = Savings {
     cpu: 1.0,
@@ -31,7 +30,9 @@ fn windows_in(seconds: u64, savings: Savings, see: impl Fn(u64) -> Sighted) -> V
     for time_ns in (0..seconds * SECOND).step_by(STEP_NS as usize) {
         let (now, sighted) = (start + time_ns, see(time_ns));
         windows.pass(STEP_NS, now);
-        windows.note("shop", &sighted, found.is_empty(), now);
+        // Every other look is at a new fork, whose class has no name yet.
+        let is_named = time_ns.is_multiple_of(2 * STEP_NS);
+        windows.note("shop", &sighted, is_named.then_some(!found.is_empty()), now);
         if windows.open(savings, now) {
             found.push((time_ns as f64 / 1e9, 0.0));
             traced_ns = 0;
@@ -60,7 +61,23 @@ fn a_trifle_gets_no_window() {
 #[test]
 fn steady_waiting_gets_a_long_window_at_once_and_then_a_short_one_now_and_then() {
     let found = windows_in(100, FULL, |_| sighted(true, 4 * STEP_NS, 0));
-    assert_eq!(found, [(0.0, 3.0), (33.0, 1.0), (64.0, 1.0), (95.0, 1.0)]);
+    assert_eq!(
+        found,
+        [(0.05, 3.0), (33.05, 1.0), (64.05, 1.0), (95.05, 1.0)]
+    );
+}
+
+#[test]
+fn one_sighting_of_a_new_lock_gets_no_window_on_credit() {
+    let waiting_ns = |time_ns| 2 * STEP_NS * u64::from(time_ns == 0);
+    assert_eq!(
+        windows_in(10, Savings { cpu: 0.0, ..FULL }, |time_ns| sighted(
+            true,
+            waiting_ns(time_ns),
+            0
+        )),
+        []
+    );
 }
 
 #[test]

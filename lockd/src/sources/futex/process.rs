@@ -93,7 +93,7 @@ impl Futexes {
             let futex = Futex(sleeper.lock);
             if let Some(tracked) = self.tracked.get(&futex)
                 && let Some(verdict) = tracked.as_lock()
-                && tracked.activity.goes_on(cx, &sleeper)
+                && let Some(sleeper) = tracked.activity.as_of_counts(cx, sleeper)
                 && let Some(wait) = tracked.activity.wait(class_of(futex), sleeper)
             {
                 cx.say(Fact::Waiting(wait));

@@ -10,17 +10,17 @@ use lockd_common::sleeps::{key, lock_in};
 use lockd_common::sources::go::{ID, ProcessState};
 use lockd_common::survey::{Activity, Sighting};
 
-use super::parked::{self, Node, ROOTS, Semaphores, Tree, tree_of};
+use super::census::Census;
+use super::parked::{self, Node, ROOTS, Semaphores, tree_of};
 use super::table::Table;
 use crate::model::LockClass;
-use crate::model::clock::{self, SECOND};
+use crate::model::clock;
 use crate::process::memory::Memory;
 use crate::sources::survey::{Explain, Explained, Queue};
 
 /// The lock's own caller is among so many of a parked goroutine's frames.
 const LOCK_DEPTH: usize = 4;
-/// A semaphore that has had no waiter for so long may have become another.
-const REMEMBERED_NS: u64 = SECOND;
+
 /// How many new ones are told apart in one look.
 const MOST_NEW: usize = 32;
 /// After so many semaphores, a look reads only the trees that have locks. After the second number, it reads none.
@@ -36,11 +36,10 @@ pub struct Explainer {
     pub semaphores: Option<Semaphores>,
     /// The probes count its waits now.
     pub is_probed: Arc<AtomicBool>,
-    /// Whether each semaphore is a lock's, its first waiter, and when that was seen.
-    pub known: HashMap<u64, (bool, Node, u64)>,
-    /// How many waiters each tree had when it was last read.
-    pub counts: [u64; ROOTS],
-    /// The last look could not read every tree that had changed.
+    pub census: Census,
+    /// The first waiter of each lock at the last look, by its semaphore.
+    pub firsts: HashMap<u64, Node>,
+    /// The last look had to pass by a tree that may have had waiters for a lock.
     pub is_behind: Arc<AtomicBool>,
 }
 
@@ -49,43 +48,34 @@ impl Explainer {
         parked::stack(memory, &self.table, self.bias, goroutine, most)
     }
 
-    /// The first waiter of each semaphore and the length of its line, longest first. A program can have a
-    /// `WaitGroup` for each of its connections, so the trees that matter most are read first.
-    fn lines(&mut self, semaphores: Semaphores, memory: &Memory) -> Vec<(Node, u64)> {
-        let mut has_lock = [false; ROOTS];
-        for (&semaphore, known) in &self.known {
-            has_lock[tree_of(semaphore)] |= known.0;
-        }
+    /// The trees that a look can afford to read. With them, the first waiter of each of their semaphores and the
+    /// length of its line, longest first.
+    fn lines(
+        &mut self,
+        semaphores: Semaphores,
+        memory: &Memory,
+        now: u64,
+    ) -> (Vec<usize>, Vec<(Node, u64)>) {
         let mut trees = semaphores.trees(memory).unwrap_or_default();
-        let before = std::mem::replace(&mut self.counts, [0; ROOTS]);
-        let worth = |tree: &Tree| {
-            (
-                has_lock[tree.index],
-                tree.waiters.abs_diff(before[tree.index]),
-            )
-        };
-        fastrand::shuffle(&mut trees);
-        trees.sort_by_key(|tree| Reverse(worth(tree)));
-        let (mut lines, mut is_behind) = (Vec::new(), false);
+        self.census.rank(&mut trees, now);
+        let (mut read, mut lines, mut is_behind) = (Vec::new(), Vec::new(), false);
         for tree in trees {
-            if lines.len()
-                < if has_lock[tree.index] {
-                    MOST_READ.1
-                } else {
-                    MOST_READ.0
-                }
-            {
-                lines.extend(semaphores.queues(memory, tree));
-                self.counts[tree.index] = tree.waiters;
+            let most = if self.census.has_lock(tree.index) {
+                MOST_READ.1
             } else {
-                is_behind |= worth(&tree) != (false, 0);
-                self.counts[tree.index] = before[tree.index];
+                MOST_READ.0
+            };
+            if lines.len() < most {
+                lines.extend(semaphores.queues(memory, tree));
+                read.push(tree.index);
+            } else {
+                is_behind |= self.census.matters(tree.index);
             }
         }
         self.is_behind.store(is_behind, Relaxed);
         fastrand::shuffle(&mut lines);
         lines.sort_by_key(|&(_, waiters)| Reverse(waiters));
-        lines
+        (read, lines)
     }
 
     /// A `WaitGroup` has a semaphore too. `None` if the goroutine has run meanwhile.
@@ -122,23 +112,23 @@ impl Explain for Explainer {
             return Vec::new();
         };
         let (now, mut new, mut queues) = (clock::now(), 0, Vec::new());
-        for (node, waiters) in self.lines(semaphores, memory) {
-            let (semaphore, goroutine) = (node.parked.semaphore, node.parked.goroutine);
-            let is_same = |first: &Node, at: u64| {
-                at + REMEMBERED_NS > now || first.identity() == node.identity()
-            };
-            let known = self
-                .known
-                .get(&semaphore)
-                .filter(|(_, first, at)| is_same(first, *at));
-            let is_lock = known.map(|known| known.0).or_else(|| {
+        let (trees, lines) = self.lines(semaphores, memory, now);
+        let mut is_told = [true; ROOTS];
+        self.firsts.clear();
+        for (node, waiters) in lines {
+            let (semaphore, first) = (node.parked.semaphore, node.identity());
+            let is_lock = self.census.recall(semaphore, first, now).or_else(|| {
                 new += 1;
-                let is_lock = (new <= MOST_NEW).then(|| self.waits_for_lock(memory, goroutine))?;
+                let is_lock = (new <= MOST_NEW)
+                    .then(|| self.waits_for_lock(memory, node.parked.goroutine))?;
                 is_lock.filter(|_| semaphores.still_waits(memory, &node))
             });
-            self.known
-                .extend(is_lock.map(|is_lock| (semaphore, (is_lock, node, now))));
-            if is_lock == Some(true) {
+            let Some(is_lock) = is_lock else {
+                is_told[tree_of(semaphore)] = false;
+                continue;
+            };
+            self.census.note(semaphore, first, is_lock, now);
+            if is_lock {
                 let class = LockClass {
                     source: ID,
                     key: key(ID, semaphore),
@@ -146,16 +136,23 @@ impl Explain for Explainer {
                 queues.push(Queue {
                     class,
                     waiters,
-                    first: node.identity(),
+                    first,
                 });
+                self.firsts.insert(semaphore, node);
             }
         }
-        self.known.retain(|_, (.., at)| *at + REMEMBERED_NS > now);
+        for tree in trees {
+            self.census.finish(tree, is_told[tree], now);
+        }
         queues
     }
 
+    fn has_unread_queues(&self) -> bool {
+        !self.census.is_complete()
+    }
+
     fn first_of(&mut self, queue: &Queue, memory: &Memory) -> Option<Vec<u64>> {
-        let (_, node, _) = self.known.get(&lock_in(queue.class.key))?;
+        let node = self.firsts.get(&lock_in(queue.class.key))?;
         let stack = self.stack(memory, node.parked.goroutine, FRAMES)?;
         self.semaphores?.still_waits(memory, node).then_some(stack)
     }

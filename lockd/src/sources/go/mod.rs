@@ -1,6 +1,7 @@
 //! Go's `sync.Mutex` and `sync.RWMutex`, in the runtime's semaphores. The trace has three uprobes there, and the
 //! survey reads their table.
 
+mod census;
 mod commands;
 mod explain;
 mod late;
@@ -62,6 +63,7 @@ pub static DEFINITION: Definition = Definition {
                 ("GO_PROCESSES", limits.processes),
                 ("GO_PROGRAMS", Commands::CAPACITY),
                 ("GO_ENDS", lru_entries(4096)),
+                ("GO_BRIEF", lru_entries(256)),
                 ("GO_WAITERS", limits.threads),
                 ("GO_HISTORIES", lru_entries(1024)),
                 ("GO_UNTICKED", lru_entries(1024)),
@@ -88,7 +90,7 @@ static TOO_MANY_GOROUTINES: Reason = Reason::harmful(
 
 static TOO_MANY_SEMAPHORES: Unseen = Unseen {
     locks: Cow::Borrowed(
-        "every lock of a Go program in which hundreds of goroutines wait for different things that keep changing, such as WaitGroups, while it keeps to a CPU budget",
+        "every lock of a Go program in which more goroutines have begun to wait for different things, such as WaitGroups, than it has been able to look at within its CPU budget",
     ),
     advice: "Run `lockd record` on the process.",
     is_runtime: false,

@@ -49,7 +49,7 @@ impl Node {
 #[derive(Clone, Copy)]
 pub struct Tree {
     pub index: usize,
-    top: u64,
+    pub top: u64,
     /// For all its semaphores.
     pub waiters: u64,
 }

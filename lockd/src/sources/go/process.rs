@@ -14,9 +14,10 @@ use lockd_common::sources::go::{
 };
 use lockd_common::wait::State;
 
+use super::census::Census;
 use super::explain::Explainer;
 use super::late::PROBED_LATE;
-use super::parked::{Parked, ROOTS, Semaphores};
+use super::parked::{Parked, Semaphores};
 use super::program::Program;
 use crate::bpf::uprobes::{Lifted, Probes, Scope, Uprobes};
 use crate::bpf::{Control, Table};
@@ -67,8 +68,8 @@ impl GoProcess {
             state: program.state(bias),
             semaphores: program.sites.map(|sites| semaphores(sites.semaphores)),
             is_probed: Arc::new((!cx.target.is_surveyed).into()),
-            known: HashMap::new(),
-            counts: [0; ROOTS],
+            census: Census::default(),
+            firsts: HashMap::new(),
             is_behind: Arc::default(),
         };
         Self {

@@ -18,13 +18,26 @@ pub struct Activity {
     uses: u64,
     active_at: u64,
     released_at: u64,
+    /// As in its counts, and whether the last reading found more of the first.
+    wait_ns: u64,
+    woken_ns: u64,
+    has_grown: bool,
     /// `None` before the first reading.
     lock: Option<LockId>,
 }
 
 impl Activity {
     /// `address` is where the image has the lock.
-    pub fn note(&mut self, cx: &Context, class: LockClass, address: u64, counts: &SleepCounts) {
+    pub fn note(&mut self, cx: &mut Context, class: LockClass, address: u64, counts: &SleepCounts) {
+        let growth = |known: &mut u64, new: u64| new.saturating_sub(std::mem::replace(known, new));
+        let wait_ns = growth(&mut self.wait_ns, counts.wait_ns);
+        let woken_ns = growth(&mut self.woken_ns, counts.woken_ns);
+        self.has_grown = wait_ns != 0;
+        if woken_ns != 0 && cx.target.is_surveyed {
+            cx.target
+                .ledger
+                .note_woken(class, wait_ns, woken_ns, clock::now());
+        }
         let (queue, surveyed) = (cx.bpf.maps.queue(counts), cx.target.ledger.class(class));
         let uses = counts.begun.wrapping_add(counts.holds.count);
         if std::mem::replace(&mut self.uses, uses) != uses
@@ -34,6 +47,7 @@ impl Activity {
         {
             self.active_at = clock::now();
         }
+
         self.released_at = queue
             .hold
             .released_at
@@ -45,21 +59,16 @@ impl Activity {
         clock::now() - self.active_at > QUIET_NS
     }
 
-    /// False for a long wait that has ended since it was listed, and so is in the counts that were read.
-    pub fn goes_on(&self, cx: &Context, sleeper: &Sleeper) -> bool {
-        let now = clock::now();
-        let is_in_doubt = sleeper.until.is_none()
-            && sleeper.since + STANDSTILL_NS < now
-            && now < self.released_at + STANDSTILL_NS;
-        let thread = || {
-            cx.bpf.maps.threads.get(ThreadKey {
-                pid: cx.pid(),
-                tid: sleeper.tid,
-            })
-        };
-        !is_in_doubt
-            || thread()
-                .is_some_and(|thread| thread.wait.is_queued() && thread.wait.since == sleeper.since)
+    /// A long sleep that has ended since it was listed, by a release or by a timeout, is in the counts that were
+    /// read. So its thread is looked up again. `None` if its wait is over.
+    pub fn as_of_counts(&self, cx: &Context, sleeper: Sleeper) -> Option<Sleeper> {
+        let is_long = sleeper.since + STANDSTILL_NS < clock::now();
+        if !(self.has_grown && is_long && sleeper.until.is_none()) {
+            return Some(sleeper);
+        }
+        let (pid, tid) = (cx.pid(), sleeper.tid);
+        let wait = cx.bpf.maps.threads.get(ThreadKey { pid, tid })?.wait;
+        (wait.is_queued() && wait.since == sleeper.since).then(|| Sleeper::traced(tid, &wait))
     }
 
     pub fn wait(&self, class: LockClass, sleeper: Sleeper) -> Option<Wait> {

@@ -255,11 +255,8 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
                 sleeper,
             )
         };
-        let waits = sleepers.into_iter().filter(|sleeper| {
-            known
-                .get(&sleeper.lock)
-                .is_some_and(|tracked| tracked.activity.goes_on(cx, sleeper))
-        });
+        let waits = (sleepers.into_iter())
+            .filter_map(|sleeper| known.get(&sleeper.lock)?.activity.as_of_counts(cx, sleeper));
         let waits = waits.filter_map(wait_of).collect();
         self.locks.say_waits(cx, waits, &wait_of);
         self.images.insert(cx.image(), known);

@@ -91,6 +91,11 @@ pub trait Explain: Send + Duplicate {
         Vec::new()
     }
 
+    /// Whether another call of [`Self::queues`] may find more, though no thread has run.
+    fn has_unread_queues(&self) -> bool {
+        false
+    }
+
     /// Where the first task of one of the last [`Self::queues`] will go on, and its frames.
     fn first_of(&mut self, _: &Queue, _: &Memory) -> Option<Vec<u64>> {
         None

@@ -182,12 +182,9 @@ fn a_calm_service_is_clear_and_unhooked_until_a_rare_holder_earns_it_a_window() 
     program.ask("rare");
     eventually("the hooks are on", || is_hooked(&daemon).then_some(()));
     eventually("they are off again", || (!is_hooked(&daemon)).then_some(()));
-    let report = daemon.report();
-    assert!(
-        has_finding(&report, "holder_blocked", "rare_lock"),
-        "{}",
-        report.0
-    );
+    let report = eventually("it has lost enough for a finding", || {
+        Some(daemon.report()).filter(|report| has_finding(report, "holder_blocked", "rare_lock"))
+    });
     let share = share_of_blame([report.lock("rare_lock")], "reindex");
     assert!(share > 0.8, "{share}: {}", report.0);
 }

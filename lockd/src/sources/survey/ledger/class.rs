@@ -7,6 +7,8 @@ use lockd_common::scheduling::{Cause, STANDSTILL_NS};
 use lockd_common::survey::Activity;
 
 use super::KEPT_NS;
+use super::woken::Woken;
+use crate::model::clock::SECOND;
 use crate::model::stats::{LONG_WAIT_NS, Surveyed};
 use crate::model::{LockClass, Trace};
 use crate::sources::survey::explain::Sharing;
@@ -65,8 +67,8 @@ pub struct Class {
     pub(super) seen_at: u64,
     /// Something has happened to it since the last reading.
     pub(super) is_news: bool,
-    /// A window has been open since it was first seen.
-    pub(super) was_traced: bool,
+    /// How many windows have ended since it was first seen.
+    pub(super) windows: u32,
     pub has_stack: bool,
     pub waiters: u64,
     /// How many of its waits have ended, and all their time.
@@ -78,6 +80,7 @@ pub struct Class {
     pub abandoned_ns: u64,
     /// The waiting since the last stack of a waiter.
     pub(super) unstacked_ns: u64,
+    pub(super) woken: Woken,
     pub(super) found: Surveyed,
 }
 
@@ -92,6 +95,7 @@ impl Class {
             found.long.waits.sum_ns = found.long.waits.sum_ns.saturating_add(sum_ns);
         } else {
             found.brief_ns = found.brief_ns.saturating_add(sum_ns);
+            found.has_queue |= open.behind.0 != 0;
             found.brief_count += count as f64
                 * if open.is_seen_twice {
                     1.0
@@ -103,6 +107,13 @@ impl Class {
         self.ended = (self.ended.0 + count, self.ended.1.saturating_add(sum_ns));
         self.is_news = true;
         sum_ns
+    }
+
+    /// For the waiting in a queue that moves.
+    pub(super) fn add_woken(&mut self, queued_ns: u64, now: u64) {
+        let woken_ns = self.woken.beside(queued_ns, now);
+        self.found.brief_ns += woken_ns;
+        self.found.variance += (woken_ns as f64 / SECOND as f64).powi(2);
     }
 
     /// Follows a lock from hand to hand. It has changed hands if a wait for it `has_ended`.

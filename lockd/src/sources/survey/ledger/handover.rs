@@ -62,20 +62,27 @@ impl Ledger {
     pub fn handed(&mut self, now: u64) {
         let lead_ns = now.saturating_sub(self.at);
         self.at = self.at.max(now);
+        self.opened_at.get_or_insert(now);
+        self.needs_look = true;
         self.open
             .values_mut()
             .for_each(|open| open.grow(lead_ns, open.behind.0));
         for class in self.classes.values_mut() {
-            class.was_traced = true;
             if class.waiters == 0 {
                 class.still = Still::default();
             }
         }
     }
 
+    /// The trace has counted more waiting of tasks, of which `woken_ns` came after they had left their queue.
+    pub fn note_woken(&mut self, class: LockClass, all_ns: u64, woken_ns: u64, now: u64) {
+        self.seen(class, now).woken.note(all_ns, woken_ns);
+    }
+
     /// The trace has stopped, with these waits under way.
     pub fn take_back(&mut self, waits: &[Wait], now: u64) {
         self.handed(now);
+        let traced_ns = now.saturating_sub(self.opened_at.take().unwrap_or(now));
         let surveyed: Vec<_> = self.open.keys().copied().collect();
         for wait in waits
             .iter()
@@ -101,9 +108,13 @@ impl Ledger {
             }
             self.open.insert(key, new);
             let class = self.seen(wait.class, now);
-            (class.is_lock, class.was_traced, class.waiters) = (true, true, class.waiters + 1);
+            (class.is_lock, class.waiters) = (true, class.waiters + 1);
             class.still.length_ns = class.still.length_ns.max(wait.still_ns);
             class.still.waiting_ns += wait.still_ns.min(wait.uncounted_ns());
+        }
+        for class in self.classes.values_mut() {
+            class.windows = class.windows.saturating_add(1);
+            class.woken.end_window(traced_ns, now);
         }
     }
 }

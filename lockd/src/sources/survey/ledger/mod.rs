@@ -2,6 +2,7 @@
 
 mod class;
 mod handover;
+mod woken;
 
 use foldhash::HashMap;
 
@@ -19,12 +20,15 @@ use crate::sources::sleeps::Sleeper;
 const KEPT_NS: u64 = 60 * SECOND;
 /// What a look at a spinning thread would count as, in the trace.
 const TICK_NS: f64 = 4e6;
+/// A lock that is seldom contended may not be in one window, so a new one gets up to so many.
+const TRIES: u32 = 3;
 const MOST_HOLDER_STACKS: usize = 64;
 
 /// What one look has found of a class.
 pub struct Sighted {
     pub class: LockClass,
     pub is_lock: bool,
+    /// It has had the windows that a new class is due.
     pub was_traced: bool,
     /// For a lock, the waiting that the look stands for. For another class, that of the waits which have ended.
     pub waiting_ns: u64,
@@ -38,9 +42,13 @@ pub struct Sighted {
 pub struct Ledger {
     /// The time of the last look. An earlier one is out of date.
     at: u64,
+    /// When the window opened, if there is one.
+    opened_at: Option<u64>,
     /// By thread, or zero for a queue.
     open: HashMap<(LockClass, u32), Open>,
     classes: HashMap<LockClass, Class>,
+    /// Waits have passed to or from the trace. Only a look can end those that are left here.
+    pub needs_look: bool,
 }
 
 impl Ledger {
@@ -104,6 +112,9 @@ impl Ledger {
         for (id, (waiting_ns, ended_ns)) in added {
             let class = self.classes.entry(id).or_default();
             class.unstacked_ns += waiting_ns;
+            if ended_ns.is_some() || class.still.length_ns == 0 {
+                class.add_woken(waiting_ns, look.at);
+            }
             if class.is_lock {
                 class.follow(id, look, (waiting_ns, ended_ns.is_some()), moves);
             }
@@ -113,7 +124,7 @@ impl Ledger {
                 sighted.push(Sighted {
                     class: id,
                     is_lock: class.is_lock,
-                    was_traced: class.was_traced,
+                    was_traced: class.windows >= if class.is_lock { TRIES } else { 1 },
                     waiting_ns: if class.is_lock {
                         waiting_ns
                     } else {

@@ -115,7 +115,7 @@ pub struct Subject {
     explainers: Explainers,
     threads: HashMap<u32, Known>,
     classes: HashMap<LockClass, Class>,
-    had_queues: bool,
+    expects_queues: bool,
     code_pages: u64,
 
     /// The threads that the last look found in their own code, each with the CPU time that it stands for.
@@ -135,7 +135,7 @@ impl Subject {
 
     /// Every sleep is explained anew.
     pub fn explain_by(&mut self, explainers: Explainers) {
-        (self.explainers, self.had_queues) = (explainers, true);
+        (self.explainers, self.expects_queues) = (explainers, true);
         self.threads
             .values_mut()
             .for_each(|known| known.awaited = None);
@@ -143,7 +143,7 @@ impl Subject {
 
     /// The next look reads the queues, though no thread may have run.
     pub fn expect_queues(&mut self) {
-        self.had_queues = true;
+        self.expects_queues = true;
     }
 
     /// `threads` are all those of the process, and there is one at least.
@@ -169,9 +169,10 @@ impl Subject {
             let living: HashSet<u32> = threads.iter().map(|thread| thread.tid).collect();
             self.threads.retain(|tid, _| living.contains(tid));
         }
-        if purpose == Purpose::Survey && (self.had_queues || !look.is_unchanged) {
+        if purpose == Purpose::Survey && (self.expects_queues || !look.is_unchanged) {
             let queues = Vec::from_iter(self.explainers.each().flat_map(|one| one.queues(&memory)));
-            self.had_queues = !queues.is_empty();
+            self.expects_queues =
+                !queues.is_empty() || self.explainers.each().any(|one| one.has_unread_queues());
             queues
                 .iter()
                 .for_each(|queue| self.add_queue(queue, &mut look));

@@ -13,7 +13,7 @@ use super::Run;
 use crate::daemon::Daemon;
 use crate::order::rounds;
 use crate::sheet::{Bound, Sheet};
-use crate::usage::{cpu_seconds, in_kernel};
+use crate::usage::{cpu_seconds, hooks_seconds};
 
 const SCRAPE_SECONDS: u64 = 15;
 const COST: &str = "% of all CPUs";
@@ -94,8 +94,11 @@ fn beside(mut load: Load, run: &Run, sheet: &mut Sheet) -> Result<()> {
             truth = (load.pass)(&mut program, SCRAPE_SECONDS)?;
             found = waiting_in(&daemon.get("/metrics")?, load.lock.unwrap_or_default());
         }
-        let in_kernel = in_kernel(daemon.pid(), "run_time_ns:")? as f64 / 1e9;
-        Ok([cpu_seconds(daemon.pid())? + in_kernel, found, truth])
+        Ok([
+            cpu_seconds(daemon.pid())? + hooks_seconds(daemon.pid())?,
+            found,
+            truth,
+        ])
     };
     let mut before = pass(1)?;
     for _ in rounds(run.rounds) {

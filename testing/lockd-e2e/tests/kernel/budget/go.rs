@@ -70,3 +70,30 @@ fn a_hundred_waiters_are_counted_and_their_holder_is_blamed() {
         assert!(share > 0.8, "{share}");
     });
 }
+
+/// No thread runs after the last request, and the survey has not got through the WaitGroups by then.
+#[test]
+fn one_stuck_goroutine_is_found_among_thousands_of_wait_groups_and_never_called_clear() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let built = staged::queues(folder.path(), &target_dir().join("tools/go-cache")).unwrap();
+    let mut program = Process::start(&mut Command::new(built));
+    program.ask("idle 20000");
+    let daemon = surveying(&[&program]);
+    eventually("it says what it has not seen", || {
+        let report = daemon.report().0;
+        (report["verdict"] == "incomplete" && report.to_string().contains("WaitGroups"))
+            .then_some(())
+    });
+    program.ask("stick");
+    eventually("the waiter is found", || {
+        let report = daemon.report();
+        let lock = report.find("main.forgotten");
+        assert!(
+            lock.is_some() || report.0["verdict"] != "clear",
+            "{}",
+            report.0
+        );
+        lock.filter(|lock| lock.0["waiters"] == 1)
+    });
+}

@@ -71,7 +71,7 @@ fn every_query_returns_data_and_idle_waits_reach_one_panel_only() {
     needs_root!();
     let (namespace, lab, load) = (Namespace::new(), binary("lockd-lab"), binary("load"));
     let selectors = [&lab, &load].map(|path| format!("--exe={}", path.display()));
-    let flags = [&*selectors[0], &selectors[1], "--cpu-budget=100%"];
+    let flags = [&*selectors[0], &selectors[1], "--cpu-budget=90%"];
     let daemon = Daemon::inside(&namespace, &flags);
     let prometheus = Prometheus::scraping(&daemon);
 
