@@ -12,6 +12,7 @@ import (
 	"bufio"
 	"fmt"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -23,9 +24,11 @@ type timed struct {
 	waited atomic.Int64
 }
 
+var isEmulated = os.Getenv("LOCKD_E2E_GUEST") != ""
+
 // Under emulation, a hundred hand-offs take longer than the usual hold.
 func stretched(length time.Duration) time.Duration {
-	if os.Getenv("LOCKD_E2E_GUEST") != "" {
+	if isEmulated {
 		return 30 * length
 	}
 	return length
@@ -78,6 +81,10 @@ func main() {
 		case "slow":
 			repeat(64, 0, func() { settings.hold(func() { time.Sleep(5 * time.Millisecond) }) })
 		case "crowd":
+			// There a waiter's spin also outlasts the hold, so that the holder wakes no one. With one CPU none spins.
+			if isEmulated {
+				runtime.GOMAXPROCS(1)
+			}
 			repeat(1, stretched(5*time.Millisecond), rebuild)
 			repeat(100, stretched(5*time.Millisecond), func() { catalogue.hold(func() {}) })
 		case "stick":

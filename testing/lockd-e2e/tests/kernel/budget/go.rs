@@ -66,8 +66,9 @@ fn a_storm_on_one_lock_neither_lingers_nor_hides_the_next() {
 fn a_hundred_waiters_are_counted_and_their_holder_is_blamed() {
     needs_root!();
     in_both_modes(&["crowd 3"], &[("main.catalogue", 10.0)], |daemon| {
-        let share = share_of_blame([daemon.report().lock("main.catalogue")], "main.rebuild");
-        assert!(share > 0.8, "{share}");
+        let report = daemon.report();
+        let share = share_of_blame([report.lock("main.catalogue")], "main.rebuild");
+        assert!(share > 0.8, "{share}: {}", report.lock("main.catalogue").0);
     });
 }
 

@@ -40,9 +40,18 @@ fn is_blind(report: &Report) -> bool {
 fn held_by(lockd: u32) -> (usize, usize) {
     let descriptors = fs::read_dir(format!("/proc/{lockd}/fdinfo")).unwrap();
     let texts = (descriptors.flatten()).filter_map(|entry| fs::read_to_string(entry.path()).ok());
-    let text = String::from_iter(texts);
-    let count = |words: &[&str]| words.iter().map(|word| text.matches(word).count()).sum();
-    (count(&["link_type:\tperf"]), count(&[" LEASE "]))
+    let texts = Vec::from_iter(texts);
+    // Before Linux 6.16 it also has a kprobe, on the scheduler.
+    let programs = aya::programs::loaded_programs().flatten();
+    let kprobes = programs.filter(|program| program.name().starts_with(b"finish_task"));
+    let kprobes = Vec::from_iter(kprobes.map(|program| format!("prog_id:\t{}\n", program.id())));
+    let is_uprobe = |text: &&String| {
+        text.contains("link_type:\tperf") && !kprobes.iter().any(|id| text.contains(id))
+    };
+    (
+        texts.iter().filter(is_uprobe).count(),
+        texts.concat().matches(" LEASE ").count(),
+    )
 }
 
 /// In how many bytes a process's code differs from its executable's.
