@@ -15,10 +15,10 @@ use crate::kernel::{bpf, maps};
 #[map]
 pub static EVENTS: RingBuf = RingBuf::with_byte_size(1 << 16, 0);
 
-/// Whether less than so many quarters of the ring are in use.
+/// Whether less than so many eighths of the ring are in use.
 #[inline(always)]
-pub fn ring_is_below(quarters: u64) -> bool {
-    EVENTS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(setting!(ring_bytes)) / 4 * quarters
+pub fn ring_is_below(eighths: u64) -> bool {
+    EVENTS.query(BPF_RB_AVAIL_DATA.into()) < u64::from(setting!(ring_bytes)) / 8 * eighths
 }
 
 /// The flags for an event that can wait for the daemon's next round, unless the ring is filling.

@@ -19,6 +19,8 @@ use crate::kernel::{bpf, maps, policy};
 use crate::runtime;
 
 const PAGE: usize = 4096;
+/// The eighths of the ring that samples may fill.
+const ROOM: u64 = 2;
 const NAMED_WITHIN_NS: u64 = 50_000_000;
 /// How many stacks one process may send in a second, at all its places.
 const MOST_A_SECOND: u64 = 512;
@@ -85,8 +87,24 @@ fn within_share(process: &mut Process, weight: u64, now: u64) -> u64 {
     const ONE: u64 = 4_000;
     match weight {
         0 => 0,
-        _ => weight * (process.sampler.pick(ONE, MOST_A_SECOND, now, bpf::random()) / ONE),
+        _ => {
+            weight
+                * (process.sampler.pick(ONE, MOST_A_SECOND, now, bpf::random()) / ONE)
+                * thinning(weight)
+        }
     }
+}
+
+/// While the daemon is behind, most light samples are skipped and the rest stand for them, which leaves room for
+/// the heavy ones.
+#[inline(never)]
+fn thinning(weight: u64) -> u64 {
+    const HEAVY_NS: u64 = 32_000_000;
+    const ONE_IN: u64 = 8;
+    let is_behind =
+        bpf::opaque(((weight < HEAVY_NS) & !events::ring_is_below(ROOM / 2)).into()) as u64;
+    let is_taken = u64::from(bpf::random().is_multiple_of(ONE_IN as u32));
+    bpf::opaque((1 - is_behind + is_behind * is_taken * ONE_IN) as usize) as u64
 }
 
 /// A sample of the current thread that speaks of no lock yet.
@@ -125,7 +143,7 @@ pub fn add_kernel_stack(sample: &mut Sample) {
 /// Samples keep to a quarter of the ring, so that they cannot push out counts.
 #[inline(always)]
 pub fn has_room() -> bool {
-    let room = events::ring_is_below(1);
+    let room = events::ring_is_below(ROOM);
     if !room {
         maps::lose(Loss::STACKS);
     }

@@ -135,7 +135,7 @@ pub fn copy_out(process: &mut Process) {
 
 #[inline(always)]
 fn send_chunk(image: &Image, arena: usize, base: u64, first: usize, total: usize) -> Option<()> {
-    let allowed = first < ASSURED_CELLS || events::ring_is_below(3);
+    let allowed = first < ASSURED_CELLS || events::ring_is_below(6);
     let Some(mut entry) = allowed.then(|| EVENTS.reserve::<Chunk>(0)).flatten() else {
         maps::lose(Loss::RING_FULL);
         return None;
