@@ -18,6 +18,8 @@ const HALF_LIFE_NS: u64 = 300 * SECOND;
 /// A lock keeps its series against one with so many times its recent waiting: at first, and once it
 /// has had it for the half-life.
 const MARGINS: (u64, u64) = (16, 2);
+/// At first it counts as having at least this much, which one look of the survey can add to any lock by chance.
+const CHANCE_NS: u64 = SECOND / 4;
 /// The most samples that a lock has: an instrumented one, and any other.
 const SAMPLES: (usize, usize) = (56, 29);
 /// For lockd's own metrics, and the two `other` series.
@@ -57,7 +59,9 @@ impl Candidate {
             self.entry.recent_ns.max(self.lock.longest_wait_ns),
         );
         match self.entry.shown_since {
-            Some(since) if now - since < HALF_LIFE_NS => waiting.max(1).saturating_mul(MARGINS.0),
+            Some(since) if now - since < HALF_LIFE_NS => {
+                waiting.max(CHANCE_NS).saturating_mul(MARGINS.0)
+            }
             Some(_) => waiting.max(1).saturating_mul(MARGINS.1),
             None if !labels.kind.is_lock() || labels.service == OTHER => 0,
             None => waiting * u64::from(waiting >= LEAST_WAITING_NS),
