@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::surveyor::Terms;
 use crate::model::clock::SECOND;
 
-const SURVEYS_PART: f64 = 0.5;
+/// What the survey may take: as a rule, and while the budget is owed.
+const SURVEYS_PART: [f64; 2] = [0.5, 0.2];
 /// lockd starts with the budget of so many seconds saved up, and can owe as much.
 const SAVED_SECONDS: f64 = 20.0;
 /// It can save so many times that.
@@ -16,7 +17,7 @@ const MOST_SAVED: f64 = 3.0;
 const TRACED_TIMES: f64 = 3.0;
 const TRACED_SECONDS: f64 = 8.0;
 /// The age at which any process is looked into: as a rule, and while the budget is owed.
-const ANNOUNCED_AT_NS: [u64; 2] = [SECOND, 3 * SECOND];
+const ANNOUNCED_AT_NS: [u64; 2] = [SECOND, 30 * SECOND];
 
 /// The CPU time of the reports that have been asked for. The budget does not bound that.
 pub static REPORTS_NS: AtomicU64 = AtomicU64::new(0);
@@ -91,7 +92,7 @@ impl Budget {
     pub fn terms(&self, has_news: bool) -> Terms {
         let is_owed = self.cpu_seconds < 0.0;
         Terms {
-            cpus: SURVEYS_PART * self.share * self.cpus,
+            cpus: SURVEYS_PART[usize::from(is_owed)] * self.share * self.cpus,
             is_thrifty: !(has_news || self.is_single_run),
             announced_at_ns: if self.is_single_run && !is_owed {
                 0
