@@ -60,9 +60,7 @@ fn fork(context: &BtfTracePointContext) {
 /// Linux 6.10 and later: the old program's memory is still there.
 #[btf_tracepoint(function = "sched_prepare_exec")]
 fn sched_prepare_exec(_: BtfTracePointContext) {
-    cost::of_hook(|| {
-        _ = processes::watched(Task::current().pid()).map(|process| before_unmap(process))
-    });
+    cost::of_hook(|| _ = processes::watched(Task::current().pid()).map(before_unmap));
 }
 
 #[btf_tracepoint(function = "sched_process_exec")]
