@@ -19,6 +19,8 @@ mod watched;
 mod watchlist;
 mod windows;
 
+use std::collections::HashSet;
+
 use anyhow::{Context, Result};
 pub use handle::Handle;
 use lockd_common::process::{LAUNCHER, SELECTED, STICKY};
@@ -202,6 +204,10 @@ impl Engine {
         let mut snapshot = self.snapshot(false);
         if let Some(samples) = self.tracker.driver.totals.limits.samples {
             snapshot.locks = self.exported.choose(snapshot.locks, samples, clock::now());
+            let shown = HashSet::<&String>::from_iter(
+                snapshot.locks.iter().map(|lock| &lock.labels.service),
+            );
+            (snapshot.health.sampled).retain(|service, _| shown.contains(service));
         }
         let lost_waits = self.lost_waits.lately(&snapshot.health, 2 * PERIOD_NS);
         snapshot.health.blind_spots = blind_spots::count(

@@ -20,8 +20,8 @@ const HALF_LIFE_NS: u64 = 300 * SECOND;
 const MARGINS: (u64, u64) = (16, 2);
 /// At first it counts as having at least this much, which one look of the survey can add to any lock by chance.
 const CHANCE_NS: u64 = SECOND / 4;
-/// The most samples that a lock has: an instrumented one, and any other.
-const SAMPLES: (usize, usize) = (56, 29);
+/// The most samples that a lock has, with its service's sampling ratio: an instrumented one, and any other.
+const SAMPLES: (usize, usize) = (57, 30);
 /// For lockd's own metrics, and the two `other` series.
 const RESERVED: usize = 200;
 
