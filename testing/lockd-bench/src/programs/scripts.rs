@@ -27,12 +27,13 @@ pub fn rust(view: View, folder: &Path) -> Result<Outcome> {
     run(view, &folder.join(RUST_PROGRAM), None, 1_000_000)
 }
 
+/// It runs for about a second, so that its start, before lockd has read the interpreter, counts for little.
 pub fn python(view: View) -> Result<Outcome> {
     run(
         view,
         &packaged("python3"),
         Some(source("checksums.py").as_ref()),
-        15_000,
+        100_000,
     )
 }
 
