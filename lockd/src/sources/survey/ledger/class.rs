@@ -24,6 +24,12 @@ impl Moves {
     }
 }
 
+/// How long something is shown to have lasted. Its `lead_ns` is the time that its first sighting stands for, which is
+/// right on average but no evidence of its own length. So that counts for no more than has been seen since.
+fn shown_ns(length_ns: u64, lead_ns: u64) -> u64 {
+    length_ns.min(length_ns.saturating_sub(lead_ns).saturating_mul(2))
+}
+
 /// A wait that has not ended, with those behind it if it is a queue's.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Open {
@@ -33,7 +39,8 @@ pub(super) struct Open {
     pub(super) behind: (u64, u64),
     /// A guess at how many brief waits it stands for.
     pub(super) stands_for: u64,
-    pub(super) is_seen_twice: bool,
+    /// The part of its age that came before it was first seen.
+    pub(super) lead_ns: u64,
     pub(super) seen_at: u64,
 }
 
@@ -51,10 +58,18 @@ impl Open {
 #[derive(Default)]
 pub(super) struct Still {
     pub(super) length_ns: u64,
+    /// The part of that which came before it was first seen.
+    pub(super) lead_ns: u64,
     pub(super) waiting_ns: u64,
     /// How often its holder has been found running, and away for each [`Cause`].
     pub(super) holder: (u64, [u64; 3]),
     pub(super) stacks: Vec<Trace>,
+}
+
+impl Still {
+    pub(super) fn shown_ns(&self) -> u64 {
+        shown_ns(self.length_ns, self.lead_ns)
+    }
 }
 
 #[derive(Default)]
@@ -89,7 +104,8 @@ impl Class {
     pub(super) fn end(&mut self, open: Open) -> u64 {
         let (count, all_ns) = (1 + open.behind.0, open.age_ns.saturating_add(open.behind.1));
         let (found, sum_ns) = (&mut self.found, all_ns.saturating_sub(open.counted_ns));
-        if open.is_seen_twice && open.age_ns > LONG_WAIT_NS {
+        let shown_ns = shown_ns(open.age_ns, open.lead_ns);
+        if shown_ns > LONG_WAIT_NS {
             found.long.contentions += count;
             found.long.waits.buckets[bucket_of(all_ns / count)] += count;
             found.long.waits.sum_ns = found.long.waits.sum_ns.saturating_add(sum_ns);
@@ -97,7 +113,7 @@ impl Class {
             found.brief_ns = found.brief_ns.saturating_add(sum_ns);
             found.has_queue |= open.behind.0 != 0;
             found.brief_count += count as f64
-                * if open.is_seen_twice {
+                * if shown_ns != 0 {
                     1.0
                 } else {
                     open.stands_for as f64
@@ -137,7 +153,11 @@ impl Class {
             self.end_standstill(is_first);
         }
         if let Some(each_ns) = waiting_ns.checked_div(self.waiters) {
-            self.still.length_ns += each_ns.min(look.at - look.previous_at).max(look.slot_ns);
+            let step_ns = each_ns.min(look.at - look.previous_at).max(look.slot_ns);
+            if self.still.length_ns == 0 {
+                self.still.lead_ns = step_ns;
+            }
+            self.still.length_ns += step_ns;
             self.still.waiting_ns = self.still.waiting_ns.saturating_add(waiting_ns);
         }
         for &(_, holder) in look.holders.iter().filter(|(class, _)| *class == id) {
@@ -158,11 +178,12 @@ impl Class {
 
     /// Of the images that have waited in one hold, the first to end it counts it.
     fn end_standstill(&mut self, is_first: bool) {
+        let length_ns = self.still.shown_ns();
         let Still {
-            length_ns,
             waiting_ns,
             holder: (running, away),
             stacks,
+            ..
         } = std::mem::take(&mut self.still);
         if length_ns < STANDSTILL_NS {
             return;

@@ -97,7 +97,7 @@ impl Ledger {
                 age_ns,
                 counted_ns: wait.counted_ns,
                 stands_for: 1,
-                is_seen_twice: true,
+                lead_ns: 0,
                 seen_at: now,
                 behind: (0, 0),
             };
@@ -109,7 +109,9 @@ impl Ledger {
             self.open.insert(key, new);
             let class = self.seen(wait.class, now);
             (class.is_lock, class.waiters) = (true, class.waiters + 1);
-            class.still.length_ns = class.still.length_ns.max(wait.still_ns);
+            if wait.still_ns > class.still.length_ns {
+                (class.still.length_ns, class.still.lead_ns) = (wait.still_ns, 0);
+            }
             class.still.waiting_ns += wait.still_ns.min(wait.uncounted_ns());
         }
         for class in self.classes.values_mut() {

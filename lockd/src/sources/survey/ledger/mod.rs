@@ -32,7 +32,7 @@ pub struct Sighted {
     pub was_traced: bool,
     /// For a lock, the waiting that the look stands for. For another class, that of the waits which have ended.
     pub waiting_ns: u64,
-    /// For how long it has stood still, if that is longer than one look stands for.
+    /// For how long it is shown to have stood still.
     pub still_ns: u64,
     /// The survey sees what its holder does meanwhile.
     pub is_explained: bool,
@@ -130,8 +130,7 @@ impl Ledger {
                     } else {
                         ended_ns.unwrap_or(0)
                     },
-                    still_ns: class.still.length_ns
-                        * u64::from(class.still.length_ns > look.slot_ns),
+                    still_ns: class.still.shown_ns(),
                     is_explained,
                 });
             }
@@ -165,11 +164,12 @@ impl Ledger {
         let (waiting_ns, more) = if let Some(open) = open {
             let more = behind.wrapping_sub(open.behind.0);
             open.grow(elapsed_ns, behind);
-            (open.is_seen_twice, open.seen_at) = (true, look.at);
+            open.seen_at = look.at;
             (elapsed_ns.saturating_mul(seen.waiters), more)
         } else {
             let mut open = Open {
                 stands_for: seen.switches.max(1),
+                lead_ns: seen.asleep_ns.min(look.slot_ns),
                 seen_at: look.at,
                 ..Open::default()
             };

@@ -23,26 +23,37 @@ struct Watched {
 impl Watched {
     /// Each of `waits` is a thread, or zero for a queue, its waiters, and whether its wait goes on.
     fn look(&mut self, waits: &[(u32, u64, bool)], holder: Option<Activity>) {
+        self.look_after(SLOT_NS, waits, holder);
+    }
+
+    /// Returns the standstill that it tells of.
+    fn look_after(
+        &mut self,
+        slot_ns: u64,
+        waits: &[(u32, u64, bool)],
+        holder: Option<Activity>,
+    ) -> u64 {
         let seen = |&(tid, waiters, goes_on)| Seen {
             awaited: Awaited::lock(SOURCE, LOCK.key),
             tid,
             waiters,
             goes_on,
-            asleep_ns: SLOT_NS,
+            asleep_ns: slot_ns,
             switches: u64::from(!goes_on),
             off_since: 0,
             counted_by: SourceId::NONE,
         };
         let look = Look {
             previous_at: self.now,
-            at: self.now + SLOT_NS,
-            slot_ns: SLOT_NS,
+            at: self.now + slot_ns,
+            slot_ns,
             waits: waits.iter().map(seen).collect(),
             holders: Vec::from_iter(holder.map(|holder| (LOCK, Some(holder)))),
             ..Look::default()
         };
         self.now = look.at;
-        self.ledger.add(&look, &mut self.moves);
+        let sighted = self.ledger.add(&look, &mut self.moves);
+        sighted.first().map_or(0, |sighted| sighted.still_ns)
     }
 
     /// One wait of each of two threads.
@@ -104,6 +115,21 @@ fn a_lock_that_changes_hands_does_not_stand_still_however_long_one_thread_waits(
     watched.look(&[], None);
     let found = watched.found();
     assert_eq!((found.ended_ns(), found.standstills.count), (2 * SECOND, 0));
+}
+
+#[test]
+fn a_brief_wait_is_no_long_one_because_the_look_that_found_it_was_late() {
+    const SOON_NS: u64 = SECOND / 1000;
+    let mut watched = Watched::default();
+    for _ in 0..5 {
+        assert_eq!(watched.look_after(SECOND / 2, &[(1, 1, false)], None), 0);
+    }
+    let still_ns = watched.look_after(SOON_NS, &[(1, 1, true)], None);
+    assert_eq!(still_ns, 2 * SOON_NS);
+    watched.look(&[], None);
+    let found = watched.found();
+    assert_eq!(found.ended_ns(), 5 * SECOND / 2 + SOON_NS);
+    assert_eq!((found.standstills.count, found.long.contentions), (0, 0));
 }
 
 #[test]
