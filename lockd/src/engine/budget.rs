@@ -6,8 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::surveyor::Terms;
 use crate::model::clock::SECOND;
 
-/// What the survey may take: as a rule, and while the budget is owed.
-const SURVEYS_PART: [f64; 2] = [0.5, 0.2];
+/// On a busy host lockd spends all that it earns, and for a while its savings too. So it earns only this much of the budget.
+const EARNED: f64 = 0.85;
+/// What the survey may take: at most, and while it is thrifty or the budget is owed.
+const SURVEYS_PART: f64 = 0.5;
+const THRIFTY_PART: f64 = 0.2;
 /// lockd starts with the budget of so many seconds saved up, and can owe as much.
 const SAVED_SECONDS: f64 = 20.0;
 /// It can save so many times that.
@@ -67,7 +70,7 @@ impl Budget {
         let cost = (spent_ns as f64 - std::mem::replace(&mut self.spent_ns, spent_ns) as f64)
             / SECOND as f64;
         let (passed, at_start) = (surveyed_ns as f64 / SECOND as f64, self.at_start());
-        self.cpu_seconds = (self.cpu_seconds + passed * self.share * self.cpus - cost)
+        self.cpu_seconds = (self.cpu_seconds + passed * EARNED * self.share * self.cpus - cost)
             .clamp(-at_start, MOST_SAVED * at_start);
         let traced = passed * (TRACED_TIMES * self.share - f64::from(has_window));
         self.traced_seconds = (self.traced_seconds + traced).min(TRACED_SECONDS);
@@ -91,9 +94,15 @@ impl Budget {
 
     pub fn terms(&self, has_news: bool) -> Terms {
         let is_owed = self.cpu_seconds < 0.0;
+        let most = if is_owed { THRIFTY_PART } else { SURVEYS_PART };
+        let usual = if has_news || self.is_single_run {
+            most
+        } else {
+            THRIFTY_PART
+        };
         Terms {
-            cpus: SURVEYS_PART[usize::from(is_owed)] * self.share * self.cpus,
-            is_thrifty: !(has_news || self.is_single_run),
+            most_cpus: most * self.share * self.cpus,
+            usual_cpus: usual * self.share * self.cpus,
             announced_at_ns: if self.is_single_run && !is_owed {
                 0
             } else {

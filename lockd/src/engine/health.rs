@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use lockd_common::process::LAUNCHER;
 
 use super::problems::Problems;
-use super::surveyor::SHORTEST_PERIOD_NS;
+use super::surveyor::SUFFICIENT_PERIOD_NS;
 use super::tracker::Surveying;
 use crate::bpf::Bpf;
 use crate::model::losses::{self, HOOK_SKIPPED, Reason};
@@ -70,7 +70,7 @@ pub fn add_survey(health: &mut Health, surveying: &Surveying, period_ns: u64) {
              or exclude services with many threads or instrumented ones.".into(),
         );
     }
-    if period_ns > 3 * SHORTEST_PERIOD_NS {
+    if period_ns > SUFFICIENT_PERIOD_NS {
         let period = duration(clock::seconds(period_ns));
         health.gaps.push(format!(
             "There are so many threads that lockd looks at them only every {period}, to keep to its CPU budget. Estimates are rougher; raise cpu_budget."

@@ -114,7 +114,6 @@ impl Engine {
     fn do_round(&mut self) {
         self.tracker.read_all(Reading::Routine);
         self.tracker.rename();
-
         self.selection.follow(&mut self.tracker);
         self.audit.run_if_needed(&mut self.tracker);
         self.tracker.sweep();

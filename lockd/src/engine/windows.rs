@@ -189,7 +189,6 @@ impl Windows {
                 let is_soon = now - service.closed_at < 2 * service.pause_ns + 2 * SECOND;
                 service.pause_ns =
                     (2 * service.pause_ns * u64::from(is_soon)).clamp(PAUSES_NS.0, PAUSES_NS.1);
-
                 tracing::debug!(
                     waiters = service.waiters(),
                     traced_waiters = service.traced_waiters,
@@ -300,7 +299,6 @@ impl Service {
         self.open.is_some_and(|window| {
             let lasted_ns = now - window.since;
             let is_spent = !savings.exceeds(FLOOR) && lasted_ns >= SHORTEST_NS;
-
             let may_end = lasted_ns >= window.least_ns || window.cpu - savings.cpu > GREAT_COST;
             let is_dear = !savings.exceeds(window.reserve) && may_end;
             now >= window.judged_at || is_spent || is_dear

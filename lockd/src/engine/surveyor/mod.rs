@@ -19,7 +19,7 @@ use lockd_common::process::Image;
 use rustix::event::{EventfdFlags, eventfd};
 
 use self::pace::Pace;
-pub use self::pace::{SHORTEST_PERIOD_NS, Terms};
+pub use self::pace::{SUFFICIENT_PERIOD_NS, Terms};
 use self::turn::Entry;
 use crate::bpf::{Bpf, Tasks};
 use crate::model::clock;

@@ -3,10 +3,9 @@
 use crate::model::clock::SECOND;
 use crate::sources::survey::Allowance;
 
-pub const SHORTEST_PERIOD_NS: u64 = SECOND / 20;
-/// Down to this period, the survey takes all that it may. While it is thrifty, it is made more often only for so
-/// much of that.
-const SUFFICIENT: (u64, f64) = (SECOND / 8, 0.4);
+const SHORTEST_PERIOD_NS: u64 = SECOND / 20;
+/// Down to this period, the survey takes the most that it may. It is made more often only for its usual cost.
+pub const SUFFICIENT_PERIOD_NS: u64 = SECOND / 8;
 /// The budget is passed rather than this, so that every second has a survey.
 const LONGEST_PERIOD_NS: u64 = 850_000_000;
 /// How many stacks a second are taken: of locks, and of other sleeps. Up to a second's are saved up.
@@ -16,9 +15,9 @@ const STACKS: [f64; 2] = [20.0, 10.0];
 #[derive(Clone, Copy, Default)]
 pub struct Terms {
     /// The CPU time for each unit of time that the survey may take.
-    pub cpus: f64,
-    /// Nothing is new, so precision can come with time.
-    pub is_thrifty: bool,
+    pub most_cpus: f64,
+    /// It is less while nothing is new, since precision can then come with time.
+    pub usual_cpus: f64,
     /// A process that is not seen to wait for a lock is announced at this age.
     pub announced_at_ns: u64,
 }
@@ -51,12 +50,9 @@ impl Pace {
     }
 
     pub fn period_ns(&self) -> u64 {
-        let allowed_ns = self.cost_ns / self.terms.cpus;
-        let least_ns = match self.terms.is_thrifty {
-            true => ((allowed_ns / SUFFICIENT.1) as u64).clamp(SHORTEST_PERIOD_NS, SUFFICIENT.0),
-            false => SHORTEST_PERIOD_NS,
-        };
-        (allowed_ns as u64).clamp(least_ns, LONGEST_PERIOD_NS)
+        let at = |cpus: f64| (self.cost_ns / cpus) as u64;
+        let usual_ns = at(self.terms.usual_cpus).clamp(SHORTEST_PERIOD_NS, SUFFICIENT_PERIOD_NS);
+        at(self.terms.most_cpus).clamp(usual_ns, LONGEST_PERIOD_NS)
     }
 
     /// The gaps are random, so that the surveys keep step with no timer. The first turn is at once.
@@ -111,8 +107,8 @@ mod tests {
 
     fn pace(cost_ns: u64) -> Pace {
         let mut pace = Pace::new(Terms {
-            cpus: 0.01,
-            is_thrifty: true,
+            most_cpus: 0.01,
+            usual_cpus: 0.004,
             announced_at_ns: 0,
         });
         (0..200).for_each(|_| pace.note_cost(cost_ns));
