@@ -74,8 +74,8 @@ struct Service {
     seen_at: u64,
     news_until: u64,
     open: Option<Window>,
-    /// How many threads waited for locks in the last, on average, and when that ended.
-    traced_waiters: f64,
+    /// How many threads waited for locks at the last, by the trace or the survey, whichever found more. And when that ended.
+    known_waiters: f64,
     closed_at: u64,
     pause_ns: u64,
     /// Of the time lately, what has been in windows.
@@ -191,7 +191,7 @@ impl Windows {
                     (2 * service.pause_ns * u64::from(is_soon)).clamp(PAUSES_NS.0, PAUSES_NS.1);
                 tracing::debug!(
                     waiters = service.waiters(),
-                    traced_waiters = service.traced_waiters,
+                    service.known_waiters,
                     news_ns = service.locks.news,
                     service.still_ns,
                     "a window opens for {name}, with {savings:.2?}"
@@ -229,7 +229,8 @@ impl Windows {
                 (window.least_ns, window.cpu) = (window.judged_at - window.since, savings.cpu);
             } else {
                 tracing::debug!("the window of {name} closes, with {savings:.2?}");
-                (service.open, service.closed_at, service.traced_waiters) = (None, now, waiters);
+                (service.open, service.closed_at) = (None, now);
+                service.known_waiters = waiters.max(surveyed_waiters);
                 (service.locks.news, service.doubts.news) = (0.0, 0.0);
             }
         }
@@ -270,7 +271,7 @@ impl Service {
         let stands_still = (STILL_NS..paused_ns).contains(&self.still_ns);
         let has_news = stands_still
             || self.locks.news >= LEAST_NS[0]
-            || (self.locks.all >= LEAST_NS[0] && self.waiters() > 2.0 * self.traced_waiters + 0.05);
+            || (self.locks.all >= LEAST_NS[0] && self.waiters() > 2.0 * self.known_waiters + 0.05);
         // Trouble gets a first look even when the budget cannot be held.
         let pause_ns = if savings.cpu > FLOOR.cpu {
             self.pause_ns

@@ -25,6 +25,16 @@ fn sighted(is_lock: bool, waiting_ns: u64, still_ns: u64) -> Sighted {
 /// Surveys one service for so many seconds. `see` gets the time since the start. Returns the start and the
 /// length of each window, in seconds.
 fn windows_in(seconds: u64, savings: Savings, see: impl Fn(u64) -> Sighted) -> Vec<(f64, f64)> {
+    windows_that_find(1.0, seconds, savings, see)
+}
+
+/// The same, where the trace finds this `share` of the survey's waiting.
+fn windows_that_find(
+    share: f64,
+    seconds: u64,
+    savings: Savings,
+    see: impl Fn(u64) -> Sighted,
+) -> Vec<(f64, f64)> {
     let (mut windows, mut found, start) = (Windows::default(), Vec::new(), 1000 * SECOND);
     let mut traced_ns = 0;
     for time_ns in (0..seconds * SECOND).step_by(STEP_NS as usize) {
@@ -39,7 +49,7 @@ fn windows_in(seconds: u64, savings: Savings, see: impl Fn(u64) -> Sighted) -> V
         } else if windows.is_open("shop") {
             traced_ns += sighted.waiting_ns;
             let progress = Progress {
-                waiting_ns: traced_ns,
+                waiting_ns: (share * traced_ns as f64) as u64,
                 has_standstill: false,
             };
             windows.close(savings, now, |_| progress);
@@ -87,6 +97,13 @@ fn waiting_that_grows_is_news() {
         sighted(true, waiters(time_ns) * STEP_NS, 0)
     });
     assert!((20.0..21.0).contains(&found[1].0), "{found:?}");
+}
+
+#[test]
+fn waiting_that_the_trace_finds_less_of_does_not_stay_news() {
+    let found = windows_that_find(0.2, 100, FULL, |_| sighted(true, 4 * STEP_NS, 0));
+    let late = found.iter().filter(|window| window.0 > 40.0);
+    assert!((1..=2).contains(&late.count()), "{found:?}");
 }
 
 #[test]
