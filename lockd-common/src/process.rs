@@ -117,6 +117,19 @@ pub struct Quota {
     pub since: u64,
     /// The length of those that have ended.
     pub stopped_ns: u64,
+    /// That of the last of them.
+    pub last_ns: u64,
+}
+
+impl Quota {
+    /// Whether an absence that has just ended, with `stopped_ns` of stops in it, is put down to the quota, however
+    /// it began. One stop must have made up most of it: a sleep through many would have lasted as long without them.
+    #[inline(always)]
+    pub fn explains(&self, away_ns: u64, stopped_ns: u64) -> bool {
+        /// A stop seems to go on until a thread runs, so past the usual period it may be only sleep.
+        const USUAL_PERIOD_NS: u64 = 100_000_000;
+        3 * stopped_ns.min(self.last_ns).min(USUAL_PERIOD_NS) > 2 * away_ns
+    }
 }
 
 /// A lock of one image, in a source's map.
@@ -138,3 +151,23 @@ pub struct Policy {
 }
 
 crate::plain_data!(Image, Process, LockKey, Policy);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quota_explains_only_an_absence_that_one_stop_has_mostly_filled() {
+        let explains = |away_ms: u64, stopped_ms: u64, last_ms: u64| {
+            let quota = Quota {
+                last_ns: last_ms * 1_000_000,
+                ..Quota::default()
+            };
+            quota.explains(away_ms * 1_000_000, stopped_ms * 1_000_000)
+        };
+        assert!(explains(95, 90, 90), "a pause that the quota has drawn out");
+        assert!(!explains(20, 0, 90), "a nap between two stops");
+        assert!(!explains(120, 60, 30), "a sleep through two stops");
+        assert!(!explains(500, 500, 500), "a sleep that began in a stop");
+    }
+}

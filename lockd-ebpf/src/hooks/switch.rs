@@ -177,6 +177,6 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     each_source!(process.sources, |S| S::switch_in(
         process, thread, task, away
     ));
-    thread.absences.note(threads::last_absence(thread));
+    thread.absences.note(threads::last_absence(process, thread));
     thread.off_since = 0;
 }

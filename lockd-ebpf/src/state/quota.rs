@@ -38,8 +38,9 @@ pub fn switch_in(process: &mut Process, thread: &mut Thread, away: u64) {
         // Every CPU gets its quota back at the same moment, and only one may count the stop.
         let since = bpf::swap(&mut quota.since, 0);
         if since != 0 {
-            let length = thread.on_since.saturating_sub(since);
-            bpf::add(&mut quota.stopped_ns, length.min(LONGEST_STOP_NS));
+            let length = thread.on_since.saturating_sub(since).min(LONGEST_STOP_NS);
+            quota.last_ns = length;
+            bpf::add(&mut quota.stopped_ns, length);
         }
     }
     thread.stopped_ns = quota.stopped_ns.saturating_sub(thread.stopped_ns).min(away);

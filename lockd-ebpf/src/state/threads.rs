@@ -6,6 +6,7 @@ use aya_ebpf::maps::HashMap;
 use lockd_common::absences::Absence;
 use lockd_common::losses::Loss;
 use lockd_common::process::{Image, Process};
+use lockd_common::scheduling::Cause;
 use lockd_common::thread::{Thread, ThreadKey};
 
 use crate::kernel::settings::setting;
@@ -93,11 +94,16 @@ pub fn remove(image: Image, tid: u32) -> Option<()> {
 
 /// The absence that the thread has just come back from.
 #[inline(always)]
-pub fn last_absence(thread: &Thread) -> Absence {
+pub fn last_absence(process: &Process, thread: &Thread) -> Absence {
+    let away = thread.on_since.saturating_sub(thread.off_since);
+    let cause = match process.quota.explains(away, thread.stopped_ns) {
+        true => Cause::Throttled as u32,
+        false => thread.cause,
+    };
     Absence {
         from: thread.off_since,
         until: thread.on_since,
-        cause: thread.cause.into(),
+        cause: bpf::opaque(cause as usize) as u64,
         awaited: thread.awaited.address,
     }
 }

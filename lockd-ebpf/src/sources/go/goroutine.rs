@@ -57,7 +57,9 @@ pub fn note_tick(process: &Process, thread: &Thread) -> Option<()> {
 pub fn note_absence(process: &Process, thread: &Thread) -> Option<()> {
     let history = history(process, thread.task)?;
     history.sampled_at = history.sampled_at.max(thread.sampled_at);
-    history.absences.note(threads::last_absence(thread));
+    history
+        .absences
+        .note(threads::last_absence(process, thread));
     Some(())
 }
 
