@@ -185,11 +185,14 @@ pub fn nginx_config(address: &str) -> String {
     )
 }
 
+/// It has no timeout for a whole request, with which it would start a thread for each to look up the host.
 fn agent() -> ureq::Agent {
     let timeout = Some(Duration::from_secs(30));
     ureq::Agent::config_builder()
         .proxy(None)
-        .timeout_global(timeout)
+        .timeout_connect(timeout)
+        .timeout_recv_response(timeout)
+        .timeout_recv_body(timeout)
         .build()
         .into()
 }
