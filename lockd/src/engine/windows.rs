@@ -47,7 +47,8 @@ const FORGOTTEN_NS: u64 = 300 * SECOND;
 #[derive(Clone, Copy, Default)]
 struct Waiting {
     all: f64,
-    /// On the classes that no window has seen.
+    /// On the classes that no window has seen. Of locks, the most that any one has: a service with many
+    /// always has a few that a look finds by chance.
     news: f64,
 }
 
@@ -67,6 +68,8 @@ struct Window {
 struct Service {
     locks: Waiting,
     doubts: Waiting,
+    /// The recent waiting of each lock that no window has seen.
+    new_locks: HashMap<LockClass, f64>,
     /// The longest standstill that has been seen since the last decision, and whose holder has not.
     still_ns: u64,
     /// The classes that have a pattern in one of its processes. Forks have the same keys.
@@ -109,6 +112,10 @@ impl Windows {
             {
                 (waiting.all, waiting.news) = (waiting.all * recent, waiting.news * recent);
             }
+            service.new_locks.retain(|_, waiting_ns| {
+                *waiting_ns *= recent;
+                *waiting_ns > LEAST_NS[0] / 100.0
+            });
         }
     }
 
@@ -137,15 +144,15 @@ impl Windows {
             || sighted.is_explained);
         // The trace would learn nothing of a lock that is stuck.
         if service.open.is_none() && sighted.still_ns < LONGEST_NS {
-            let (waiting, news_ns) = match sighted.is_lock {
-                true => (
-                    &mut service.locks,
-                    sighted.waiting_ns.min(MOST_FROM_ONE_LOOK_NS),
-                ),
-                false => (&mut service.doubts, sighted.waiting_ns),
-            };
-            waiting.all += sighted.waiting_ns as f64;
-            waiting.news += news_ns as f64 * f64::from(is_news);
+            if sighted.is_lock {
+                service.locks.all += sighted.waiting_ns as f64;
+                if is_news {
+                    service.note_new_lock(sighted);
+                }
+            } else {
+                service.doubts.all += sighted.waiting_ns as f64;
+                service.doubts.news += sighted.waiting_ns as f64 * f64::from(is_news);
+            }
             if service.locks.news >= LEAST_NS[0] {
                 service.news_until = now + NEWS_LASTS_NS;
             }
@@ -232,6 +239,7 @@ impl Windows {
                 (service.open, service.closed_at) = (None, now);
                 service.known_waiters = waiters.max(surveyed_waiters);
                 (service.locks.news, service.doubts.news) = (0.0, 0.0);
+                service.new_locks.clear();
             }
         }
     }
@@ -249,6 +257,15 @@ impl Service {
             None => {}
         }
         self.with_pattern.contains(&class)
+    }
+
+    fn note_new_lock(&mut self, sighted: &Sighted) {
+        if self.new_locks.len() >= MOST_CLASSES {
+            self.new_locks.clear();
+        }
+        let waiting_ns = self.new_locks.entry(sighted.class).or_default();
+        *waiting_ns += sighted.waiting_ns.min(MOST_FROM_ONE_LOOK_NS) as f64;
+        self.locks.news = self.locks.news.max(*waiting_ns);
     }
 
     fn waiters(&self) -> f64 {

@@ -122,3 +122,15 @@ fn a_budget_that_is_owed_pays_only_for_a_first_look_at_locks() {
     assert!(found.len() == 1 && found[0].1 <= 1.0, "{found:?}");
     assert_eq!(windows_in(100, owed, |_| sighted(false, STEP_NS, 0)), []);
 }
+
+#[test]
+fn locks_that_are_each_seen_once_are_no_news_while_the_waiting_is_as_before() {
+    let found = windows_in(100, FULL, |time_ns| {
+        let is_seen = time_ns.is_multiple_of(SECOND / 2);
+        let mut sighted = sighted(true, STEP_NS * u64::from(is_seen), 0);
+        sighted.class.key = time_ns;
+        sighted
+    });
+    let late = found.iter().filter(|window| window.0 > 10.0);
+    assert!((2..=3).contains(&late.count()), "{found:?}");
+}
