@@ -6,7 +6,7 @@ use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use rustix::process::{
@@ -107,9 +107,13 @@ impl Job {
     /// A load that has ended must not pass for a slow one.
     pub fn ensure_alive(&self) -> Result<()> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        let ended = waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?;
-        ensure!(ended.is_none(), self.describe("has ended"));
-        Ok(())
+        let Some(status) = waitid(WaitId::Pid(Pid::from_child(&self.child)), options)? else {
+            return Ok(());
+        };
+        bail!(self.describe(&match status.terminating_signal() {
+            Some(signal) => format!("has ended by signal {signal}"),
+            None => "has ended".into(),
+        }))
     }
 
     /// Its stderr, from the start.

@@ -116,10 +116,12 @@ pub fn window(
     thread::sleep(SETTLING);
     let cpu = || daemon.map(|daemon| cpu_seconds(daemon.pid())).transpose();
     let (before, start) = (cpu()?, Instant::now());
-    let mut figures = vec![(THROUGHPUT, counter.rate(length)? / 1e3)];
+    let rate = counter.rate(length);
+    job.ensure_alive()?;
+    let mut figures = vec![(THROUGHPUT, rate? / 1e3)];
     if let Some((after, before)) = cpu()?.zip(before) {
         let share = (after - before) / start.elapsed().as_secs_f64();
         figures.push((DAEMON, 100.0 * share));
     }
-    job.ensure_alive().map(|()| figures)
+    Ok(figures)
 }
