@@ -31,6 +31,7 @@ pub mod survey;
 pub mod thread;
 pub mod wait;
 pub mod waiters;
+pub mod wakers;
 
 #[doc(hidden)]
 pub use announce as bell;

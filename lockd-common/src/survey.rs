@@ -2,6 +2,7 @@
 
 use crate::process::Image;
 use crate::source::SourceId;
+use crate::wakers::Wakers;
 
 /// What a thread is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +60,14 @@ pub struct Sighting {
     pub grants: u64,
     /// When it left its CPU, if the trace has seen that. Otherwise zero.
     pub off_since: u64,
+    /// For how long it has not run, at least, by the scheduler's own clock. Zero if that is not known.
+    pub away_ns: u64,
+    /// As far as the trace has seen.
+    pub wakers: Wakers,
+    /// The key of the lock that [`Self::counted_by`] has.
+    pub counted: u64,
+    /// Zero if that wait may well be idle.
+    pub is_counted_lock: u64,
     /// The source whose lock the trace has it waiting for.
     pub counted_by: SourceId,
     /// Nonzero if the daemon has been told of its process.

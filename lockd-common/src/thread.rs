@@ -6,6 +6,7 @@ use crate::samples::Named;
 use crate::source::SourceId;
 use crate::sources::ThreadState;
 use crate::wait::Wait;
+use crate::wakers::Wakers;
 
 /// A thread of a watched process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -58,6 +59,8 @@ pub struct Thread {
     pub polled: Polled,
     /// Its latest times off a CPU.
     pub absences: Absences,
+    /// Which threads have lately woken it.
+    pub wakers: Wakers,
     /// Each source's own.
     pub sources: ThreadState,
 }

@@ -17,6 +17,7 @@ mod process;
 #[cfg(test)]
 mod properties;
 mod server;
+mod sites;
 mod sources;
 mod totals;
 
@@ -37,6 +38,7 @@ async fn main() -> ExitCode {
         Command::Serve(options) => commands::serve::serve(options).await,
         Command::Run(options) => commands::run::run(options).await,
         Command::Record(options) => commands::record::record(options).await,
+        Command::Threads(options) => commands::threads::threads(options).await,
         Command::Diff(options) => commands::diff::diff(options),
         Command::Report(options) => commands::report::report(options),
         Command::Manuals { share } => commands::manuals::manuals(&share),

@@ -22,7 +22,8 @@ extern "C" fn survey(context: u64) -> i32 {
         && let Some(process) = processes::watched(task.pid())
         && !task.is_exiting()
     {
-        let mut sighting = look(process, task);
+        let mut sighting = Sighting::default();
+        look(process, task, &mut sighting);
         explain(process, task, &mut sighting);
         let output: u64 = bpf::typed_field(bpf::typed_field(context, 0), 0);
         let (bytes, length) = (&raw const sighting, size_of::<Sighting>() as u32);
@@ -32,31 +33,27 @@ extern "C" fn survey(context: u64) -> i32 {
     0
 }
 
-#[inline(always)]
-fn look(process: &Process, task: Task) -> Sighting {
+/// Field by field, since the stack has no room for a second copy.
+#[inline(never)]
+fn look(process: &Process, task: Task, sighting: &mut Sighting) {
     let registers = Registers::of(task);
-    Sighting {
-        image: process.image,
-        parent: process.parent,
-        code_pages: task.code_pages(),
-        tid: task.tid(),
-        outer: task.outer_tid(),
-        activity: bpf::opaque(task.activity() as usize) as u32,
-        call: registers.call(),
-        switches: task.switches(),
-        runtime_ns: task.runtime_ns(),
-        arguments: registers.arguments(),
-        registers: registers.for_unwinding(),
-        thread_pointer: task.thread_pointer(),
-        general: registers.hash(),
-        task: registers.task(),
-        awaited: 0,
-        grants: 0,
-        off_since: 0,
-        counted_by: SourceId::NONE,
-        is_announced: (process.flags & ANNOUNCED) as u16,
-        is_traced: (process.traced_since != 0).into(),
-    }
+    sighting.image = process.image;
+    sighting.parent = process.parent;
+    sighting.code_pages = task.code_pages();
+    sighting.tid = task.tid();
+    sighting.outer = task.outer_tid();
+    sighting.activity = bpf::opaque(task.activity() as usize) as u32;
+    sighting.call = registers.call();
+    sighting.switches = task.switches();
+    sighting.runtime_ns = task.runtime_ns();
+    sighting.arguments = registers.arguments();
+    sighting.registers = registers.for_unwinding();
+    sighting.thread_pointer = task.thread_pointer();
+    sighting.general = registers.hash();
+    sighting.task = registers.task();
+    sighting.away_ns = task.away_ns();
+    sighting.is_announced = (process.flags & ANNOUNCED) as u16;
+    sighting.is_traced = (process.traced_since != 0).into();
 }
 
 /// Adds what the trace and the sources know of the thread's sleep.
@@ -66,6 +63,9 @@ fn explain(process: &mut Process, task: Task, sighting: &mut Sighting) {
         && let Some(thread) = threads::known(process, sighting.tid)
     {
         sighting.off_since = thread.off_since;
+        sighting.wakers = thread.wakers;
+        sighting.counted = thread.awaited.lock;
+        sighting.is_counted_lock = thread.awaited.is_lock.into();
         sighting.counted_by =
             SourceId(thread.awaited.source.0 * u32::from(thread.awaited.lock != 0));
     }

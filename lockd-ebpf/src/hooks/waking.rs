@@ -1,12 +1,13 @@
 //! Hook in: `sched_waking`, which runs in the thread that does the waking. Data out: how long each
-//! contended hold was, what happened to its holder, and where that was.
+//! contended hold was, what happened to its holder, and where that was. And who woke each thread.
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use lockd_common::wait::State;
 
-use crate::kernel::task::Task;
+use crate::kernel::settings::setting;
+use crate::kernel::task::{Registers, Task};
 use crate::sleeps::{self, Release, Stacks};
 use crate::sources::{self, Source, each_source};
 use crate::state::{cost, processes, threads};
@@ -18,9 +19,16 @@ fn sched_waking(context: BtfTracePointContext) {
 
 #[inline(always)]
 fn waking(woken: Task, context: u64) -> Option<()> {
-    let process = processes::traced(woken).filter(|process| process.has_locks != 0)?;
-    let sleeper =
-        threads::known(process, woken.tid()).filter(|thread| thread.wait.is(State::Asleep))?;
+    let (process, waker) = (processes::traced(woken)?, Task::current());
+    let is_sibling = waker.host_pid() == woken.host_pid();
+    (is_sibling || process.has_locks != 0).then_some(())?;
+    let sleeper = threads::known(process, woken.tid())?;
+    // A timeout is no release, whatever the task that it has interrupted was doing.
+    let is_release = !waker.is_interrupted(context);
+    if is_sibling && is_release && sleeper.call == setting!(calls.futex) {
+        (sleeper.wakers).note(Registers::of(woken).stack_pointer(), waker.tid());
+    }
+    (process.has_locks != 0 && sleeper.wait.is(State::Asleep)).then_some(())?;
     let counts = sources::slept_on(process.image, sleeper)?;
     let awaited = sleeper.awaited;
     let mut release = Release {
@@ -29,8 +37,7 @@ fn waking(woken: Task, context: u64) -> Option<()> {
         lock: awaited.lock,
         address: awaited.address,
     };
-    // A timeout is no release, whatever the task that it has interrupted was doing.
-    if !Task::current().is_interrupted(context) {
+    if is_release {
         each_source!(process.sources, |S| if release.source == S::ID {
             S::wake(process, sleeper, counts, &mut release);
         });

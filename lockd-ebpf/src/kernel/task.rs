@@ -31,13 +31,19 @@ impl Task {
     #[inline(always)]
     pub fn pid(self) -> u32 {
         if setting!(pid_namespace) == 0 {
-            typed_field(self.0, setting!(offsets.task_tgid))
+            self.host_pid()
         } else {
             namespace::id_in_own(typed_field(self.0, setting!(offsets.task_group_leader)))
         }
     }
 
-    /// Its thread id there.
+    /// Its process id in the host's namespace.
+    #[inline(always)]
+    pub fn host_pid(self) -> u32 {
+        typed_field(self.0, setting!(offsets.task_tgid))
+    }
+
+    /// Its thread id in the daemon's namespace.
     #[inline(always)]
     pub fn outer_tid(self) -> u32 {
         if setting!(pid_namespace) == 0 {
@@ -119,6 +125,24 @@ impl Task {
     #[inline(always)]
     pub fn runtime_ns(self) -> u64 {
         typed_field(self.0, setting!(offsets.task_runtime))
+    }
+
+    /// For how long it has not run, at least: the clock of an idle CPU stands still. Zero if that is not known.
+    #[inline(always)]
+    pub fn away_ns(self) -> u64 {
+        let (queue, cpu, clock) = (
+            setting!(offsets.task_cfs_rq),
+            setting!(offsets.cfs_rq_rq),
+            setting!(offsets.rq_clock_task),
+        );
+        if queue == ABSENT || cpu == ABSENT || clock == ABSENT {
+            return 0;
+        }
+        let now: u64 = typed_field(typed_field(typed_field(self.0, queue), cpu), clock);
+        match typed_field(self.0, setting!(offsets.task_ran_at)) {
+            0 => 0,
+            ran_at => now.saturating_sub(ran_at),
+        }
     }
 
     /// How often it has left a CPU to sleep.

@@ -91,6 +91,9 @@ pub trait Source {
     fn end(_: &Image) {}
 }
 
+/// SIGHUP, SIGINT, SIGQUIT, SIGKILL and SIGTERM, as bits. Whoever sends one stops the sleeper, and held no lock.
+const ENDING_SIGNALS: u64 = 1 << 1 | 1 << 2 | 1 << 3 | 1 << 9 | 1 << 15;
+
 /// Whether the current task's system call is a release, to a sleeper with this `Wait::word`.
 #[inline(always)]
 fn wakes_word(word: u64) -> bool {
@@ -98,7 +101,8 @@ fn wakes_word(word: u64) -> bool {
     let call = registers.call();
     let wakes = (call == setting!(calls.futex)) & is_release(registers.argument::<1>() as u32);
     if word == ANY_WAKE {
-        wakes | (call == setting!(calls.kill)) | (call == setting!(calls.write))
+        let ends_it = ENDING_SIGNALS >> (registers.argument::<1>() & 63) & 1 != 0;
+        wakes | ((call == setting!(calls.kill)) & !ends_it) | (call == setting!(calls.write))
     } else {
         wakes & (registers.argument::<0>() == word)
     }

@@ -66,6 +66,7 @@ impl Types {
                 "task_struct.thread.fsbase"
             })?,
             task_runtime: needed("task_struct.se.sum_exec_runtime")?,
+            task_ran_at: needed("task_struct.se.exec_start")?,
             task_mm: needed("task_struct.mm")?,
             task_signal: needed("task_struct.signal")?,
             task_group_leader: needed("task_struct.group_leader")?,
@@ -75,6 +76,8 @@ impl Types {
             task_throttled: optional("task_struct.throttled"),
             task_cfs_rq: optional("task_struct.se.cfs_rq"),
             cfs_rq_throttle_count: optional("cfs_rq.throttle_count"),
+            cfs_rq_rq: optional("cfs_rq.rq"),
+            rq_clock_task: optional("rq.clock_task"),
             signal_live: needed("signal_struct.live")?,
             signal_flags: needed("signal_struct.flags")?,
             sigaction_handler: needed("k_sigaction.sa.sa_handler")?,

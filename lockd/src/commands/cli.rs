@@ -37,6 +37,10 @@ pub enum Command {
     ///
     /// It needs no daemon.
     Record(Record),
+    /// Show what every thread and goroutine of running programs is doing now, grouped by stack
+    ///
+    /// It needs no daemon, and stops no thread.
+    Threads(Threads),
     /// Print what a running daemon has found, or a saved report
     Report(Report),
     /// Show which locks got better or worse between two saved reports
@@ -75,6 +79,19 @@ pub struct Record {
     pub duration: Option<Duration>,
     #[command(flatten)]
     pub once: Once,
+}
+
+#[derive(Debug, Args)]
+#[command(group(ArgGroup::new("selector").args(["all", "pid", "exe", "cgroup"]).required(true).multiple(true)))]
+pub struct Threads {
+    #[command(flatten)]
+    pub targets: TargetFlags,
+    /// Take wait rules from this configuration file
+    #[arg(long, value_name = "FILE")]
+    pub rules: Option<PathBuf>,
+    /// Print JSON, with every thread and every frame
+    #[arg(long)]
+    pub json: bool,
 }
 
 /// For a command that watches by itself, and reports once.

@@ -17,6 +17,7 @@ pub mod run;
 mod saved;
 pub mod serve;
 mod systemd;
+pub mod threads;
 pub mod top;
 
 type Handle = crate::engine::Handle<crate::output::document::Document>;

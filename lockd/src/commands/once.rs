@@ -1,6 +1,7 @@
 //! What `lockd run` and `lockd record` share: their settings, and the one report at their end.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -12,19 +13,27 @@ use crate::output::terminal::{Screen, report};
 use crate::output::{folded, json, page, plain};
 use crate::process::symbols::debuginfod;
 
-/// The defaults, with what `--rules` gives.
 pub fn config(options: &cli::Once) -> Result<Config> {
+    Ok(Config {
+        cpu_budget: options.cpu_budget,
+        ..with_rules(options.rules.as_deref())?
+    })
+}
+
+/// The defaults, with what `--rules` gives.
+pub fn with_rules(file: Option<&Path>) -> Result<Config> {
     let Config {
         rules,
         polling,
+        built_in_rules,
         names,
         ..
-    } = Config::read(options.rules.as_deref())?;
+    } = Config::read(file)?;
     Ok(Config {
         rules,
         polling,
+        built_in_rules,
         names,
-        cpu_budget: options.cpu_budget,
         ..Config::default()
     })
 }

@@ -25,7 +25,7 @@ use self::tables::{KubernetesTable, LimitsTable, NamesTable, TargetsTable, Thres
 use crate::diagnosis::Thresholds;
 use crate::engine::Settings;
 use crate::model::limits::Limits;
-use crate::model::rules::Rule;
+use crate::model::rules::{Origin, Rule};
 use crate::model::text::mask::{self, Masks};
 use crate::process::pods::Api;
 use crate::process::select::Selectors;
@@ -52,6 +52,7 @@ pub struct Config {
     pub cpu_budget: Option<f64>,
     #[serde(deserialize_with = "values::names")]
     pub polling: Vec<String>,
+    pub built_in_rules: bool,
     #[serde(with = "TargetsTable")]
     pub targets: Selectors,
     #[serde(deserialize_with = "tables::switches")]
@@ -79,6 +80,7 @@ impl Default for Config {
             cpu_budget: None,
             service_from: ServiceFrom::default(),
             polling: Vec::new(),
+            built_in_rules: true,
             targets: Selectors::default(),
             sources: Switches::default(),
             limits: Limits::default(),
@@ -161,7 +163,10 @@ impl Config {
                 .rules
                 .iter()
                 .cloned()
-                .chain(rules::built_in())
+                .chain(
+                    rules::built_in()
+                        .filter(|rule| self.built_in_rules || rule.origin == Origin::Platform),
+                )
                 .collect(),
         }
     }

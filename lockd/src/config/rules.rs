@@ -5,10 +5,24 @@ use serde::{Deserialize, Deserializer};
 use toml::Value;
 
 use super::values::checked;
-use crate::model::rules::{Rule, RuledLock};
+use crate::model::Guards;
+use crate::model::rules::{Origin, Rule, RuledLock};
 use crate::model::text::mask;
 
-const BUILT_IN: &str = include_str!("../sources/rules/built_in.toml");
+const BUILT_IN: [(Origin, &str); 3] = [
+    (
+        Origin::Database,
+        include_str!("../sources/rules/databases.toml"),
+    ),
+    (
+        Origin::Library,
+        include_str!("../sources/rules/libraries.toml"),
+    ),
+    (
+        Origin::Platform,
+        include_str!("../sources/rules/platform.toml"),
+    ),
+];
 const MOST_RULES: usize = 256;
 const MOST_NAME_BYTES: usize = 300;
 
@@ -23,8 +37,18 @@ struct Table {
     module: Vec<String>,
     #[serde(default, deserialize_with = "name")]
     lock: Option<String>,
+    #[serde(default, deserialize_with = "name")]
+    pool: Option<String>,
+    #[serde(default, deserialize_with = "name")]
+    work: Option<String>,
     #[serde(default)]
     idle: bool,
+    #[serde(default)]
+    direct: bool,
+    #[serde(default, deserialize_with = "patterns")]
+    holder: Vec<String>,
+    #[serde(default)]
+    only_if_stuck: bool,
     #[serde(default, deserialize_with = "kind")]
     kind: Option<String>,
     cure: Option<String>,
@@ -56,26 +80,44 @@ impl<'de> Deserialize<'de> for Checked {
 
 impl Table {
     fn check(self) -> Result<Rule, &'static str> {
-        if self.idle == self.lock.is_some() {
-            return Err("give it either a name, as in lock = \"pool\", or idle = true");
-        } else if self.idle && (self.kind.is_some() || self.cure.is_some() || self.many) {
-            return Err("an idle wait has no kind, cure or many; remove that");
+        let names = [
+            (self.lock, Guards::Data, "rule"),
+            (self.pool, Guards::Pool, "pool"),
+            (self.work, Guards::Work, "shared_work"),
+        ];
+        let mut names = Vec::from_iter(
+            (names.into_iter()).filter_map(|(name, guards, kind)| Some((name?, guards, kind))),
+        );
+        let has_more = self.many || self.only_if_stuck || !self.holder.is_empty();
+        if names.len() + usize::from(self.idle) != 1 {
+            return Err("give it either a name, under one of lock, pool and work, or idle = true");
+        } else if self.idle && (self.kind.is_some() || self.cure.is_some() || has_more) {
+            return Err(
+                "an idle wait has no kind, cure, many, holder or only_if_stuck; remove that",
+            );
         }
-        let lock = self.lock.map(|name| RuledLock {
+        // They are compared with masked names.
+        let masked =
+            |names: &[String]| Vec::from_iter(names.iter().map(|name| mask::function(name)));
+        let lock = names.pop().map(|(name, guards, kind)| RuledLock {
             name,
-            kind: self.kind.unwrap_or_else(|| "rule".into()),
+            kind: self.kind.unwrap_or_else(|| kind.into()),
+            guards,
+            holders: masked(&self.holder),
+            only_if_stuck: self.only_if_stuck,
             cure: self
                 .cure
                 .map(|cure| Vec::from_iter(cure.split_whitespace()).join(" ").into()),
             is_many: self.many,
         });
         Ok(Rule {
-            // They are compared with masked names.
-            functions: Vec::from_iter(self.function.iter().map(|name| mask::function(name))),
+            functions: masked(&self.function),
             via: self.via,
             modules: Vec::from_iter(self.module.iter().map(|name| mask::code(name))),
             lock,
-            is_built_in: false,
+            is_direct: self.direct,
+            origin: Origin::User,
+            has_matched: Default::default(),
         })
     }
 }
@@ -91,12 +133,9 @@ pub fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Rule>, D::Error> 
 }
 
 pub fn built_in() -> impl Iterator<Item = Rule> {
-    let rules = super::parse::parse(BUILT_IN)
-        .expect("a test parses them")
-        .rules;
-    rules.into_iter().map(|rule| Rule {
-        is_built_in: true,
-        ..rule
+    BUILT_IN.into_iter().flat_map(|(origin, text)| {
+        let rules = super::parse::parse(text).expect("a test parses them").rules;
+        rules.into_iter().map(move |rule| Rule { origin, ..rule })
     })
 }
 
@@ -134,9 +173,9 @@ fn libc_functions<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D:
     let names = Vec::from_iter(names);
     for name in &names {
         let start = name.strip_suffix('*').unwrap_or(name);
-        if !(start.chars()).all(|c| c.is_ascii_alphanumeric() || "_.@".contains(c)) {
+        if !(start.chars()).all(|c| c.is_ascii_alphanumeric() || "_.@$/(*)".contains(c)) {
             tracing::warn!(
-                "via = {name:?} can match no function of libc's; give a name, or the start of one and then *"
+                "via = {name:?} can match no function of libc's or a runtime's; give a name, or the start of one and then *"
             );
         }
     }

@@ -127,10 +127,10 @@ fn of_wait(wait: &OtherWait) -> BlindSpot {
     BlindSpot {
         service: Some(service.clone()),
         unseen: format!(
-            "In {service}, threads slept for {} at {name}, which is used as a lock is but is none that lockd knows.",
+            "In {service}, threads slept for {} at {name}, which is neither plainly idle nor a lock or a pool that lockd knows.",
             duration(seconds(wait.wait_ns))
         ),
-        advice: "Read who slept and who woke them, under the other waits. The rule there makes a lock of it.".into(),
+        advice: "Its stack is under the other waits, and `lockd threads` shows it live. A rule makes a lock of it, or calls it idle.".into(),
     }
 }
 

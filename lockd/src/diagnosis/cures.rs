@@ -2,6 +2,8 @@
 
 use crate::model::{Api, Guards, Kind, Problem};
 
+pub const SLOW_WORK: &str = "Make that work faster, or do it before it is needed: as the program starts, or in the background while callers use the last result.";
+
 /// `None` where the usual cure for `problem` fits.
 pub fn special(kind: &Kind, problem: Problem) -> Option<&str> {
     let is_the_hosts = matches!(problem, Problem::HolderThrottled | Problem::HolderPreempted);
@@ -74,8 +76,9 @@ fn by_purpose(guards: Guards, problem: Problem) -> Option<&'static str> {
             "Find the process that holds it with `lslocks`. A child may have inherited the descriptor: open it with O_CLOEXEC."
         }
         (_, Problem::HolderThrottled | Problem::StuckLock | Problem::HolderPreempted)
-        | (Guards::Data | Guards::Unknown, _) => return None,
-        (Guards::Permits, _) => {
+        | (Guards::Data | Guards::Semaphore | Guards::Unknown, _) => return None,
+        (Guards::Work, _) => SLOW_WORK,
+        (Guards::Permits | Guards::Pool, _) => {
             "Add permits if what they limit has room, or drop each permit sooner. If the limit is deliberate, this waiting is its price: shed load in front of it."
         }
         (Guards::Interpreter, Problem::HolderBlocked) => {

@@ -137,6 +137,16 @@ impl Evidence {
             &snapshot.other_waits,
             lost_waits,
         );
+        let divide = |(name, service): (String, Service)| {
+            (
+                name,
+                service.division.with_cpu_time(seconds(service.cpu_ns)),
+            )
+        };
+        let counted = services
+            .into_iter()
+            .filter(|(_, service)| service.division != Default::default());
+        snapshot.divisions = counted.map(divide).collect();
         snapshot.hints.extend(hints::symbols(&snapshot));
         snapshot
     }

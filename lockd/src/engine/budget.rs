@@ -11,6 +11,8 @@ const EARNED: f64 = 0.85;
 /// What the survey may take: at most, and while it is thrifty or the budget is owed.
 const SURVEYS_PART: f64 = 0.5;
 const THRIFTY_PART: f64 = 0.2;
+/// What the census may take, while nothing is suspect.
+const CENSUS_PART: f64 = 0.05;
 /// lockd starts with the budget of so many seconds saved up, and can owe as much.
 const SAVED_SECONDS: f64 = 20.0;
 /// It can save so many times that.
@@ -103,6 +105,8 @@ impl Budget {
         Terms {
             most_cpus: most * self.share * self.cpus,
             usual_cpus: usual * self.share * self.cpus,
+            census_cpus: CENSUS_PART * self.share * self.cpus,
+            is_census_only: false,
             announced_at_ns: if self.is_single_run && !is_owed {
                 0
             } else {

@@ -16,6 +16,7 @@ use super::driver::Driver;
 use super::settings::{Scope, Settings};
 use crate::diagnosis::Evidence;
 use crate::model::Snapshot;
+use crate::model::census::Process;
 use crate::model::clock;
 
 /// How often all but large arenas are read with no one asking. It bounds what is lost when the last
@@ -28,6 +29,7 @@ const IN_WINDOW: Duration = Duration::from_millis(100);
 enum Request<T> {
     Snapshot(oneshot::Sender<Arc<T>>),
     Evidence(oneshot::Sender<Evidence>),
+    Threads(oneshot::Sender<Vec<Process>>),
     Ping(oneshot::Sender<()>),
     Reconfigure(Box<Settings>, oneshot::Sender<Result<()>>),
     ReloadFailed(oneshot::Sender<()>),
@@ -107,6 +109,11 @@ impl<T: From<Snapshot> + Send + Sync + 'static> Handle<T> {
         self.ask(Request::Snapshot).await
     }
 
+    /// What every task of every watched process is doing now.
+    pub async fn threads(&self) -> Result<Vec<Process>> {
+        self.ask(Request::Threads).await
+    }
+
     /// Returns when the engine has shown that it is not stuck.
     pub async fn ping(&self) -> Result<()> {
         self.ask(Request::Ping).await
@@ -162,6 +169,7 @@ fn serve<T: From<Snapshot>>(
                     ),
                 ),
                 Request::Evidence(reply) => drop(reply.send(engine.evidence())),
+                Request::Threads(reply) => drop(reply.send(engine.threads())),
                 Request::Ping(reply) => drop(reply.send(())),
                 Request::Reconfigure(settings, reply) => {
                     drop(reply.send(engine.reconfigure(*settings)))

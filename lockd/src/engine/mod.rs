@@ -33,8 +33,8 @@ use self::steal::Steal;
 use self::tracker::Tracker;
 use crate::bpf::Mode;
 use crate::diagnosis::{Evidence, Thresholds, blind_spots};
-use crate::model::rules::{self, Rules};
-use crate::model::{Guards, Health, Labels, Lock, Snapshot, clock};
+use crate::model::census::Process;
+use crate::model::{Guards, Health, Labels, Lock, Snapshot, clock, rules, steps};
 use crate::process::service::Namer;
 use crate::sources::{Notice, Reading};
 use crate::totals::{Exported, PERIOD_NS, Recent, Totals};
@@ -50,7 +50,6 @@ struct Engine {
     thresholds: Thresholds,
     /// The functions whose spinning is no waiting.
     polling: Vec<String>,
-    rules: Rules,
     lost_waits: health::LostWaits,
     reload_failed: bool,
     started: u64,
@@ -96,7 +95,6 @@ impl Engine {
             audit: Audit::default(),
             thresholds: settings.thresholds,
             polling: settings.polling,
-            rules: settings.rules,
             lost_waits: Default::default(),
             reload_failed: false,
             started: clock::now(),
@@ -144,8 +142,8 @@ impl Engine {
         self.polling = settings.polling;
         self.cpu_budget = settings.cpu_budget;
         self.tracker.driver.notice(Notice::Rules(&settings.rules));
+        self.tracker.driver.rules = settings.rules;
         self.tracker.read_all(Reading::Routine);
-        self.rules = settings.rules;
         self.reload_failed = false;
         Ok(())
     }
@@ -221,12 +219,29 @@ impl Engine {
 
     fn recent(&self, is_wanted: impl Fn(&Labels) -> bool) -> Vec<Recent> {
         // Such sleeps came before their rule did.
-        let is_ruled = |trace: &_| rules::find(&self.rules, trace).is_some();
+        let is_ruled = |trace: &_| {
+            let own = self
+                .tracker
+                .driver
+                .rules
+                .iter()
+                .filter(|rule| rule.is_traced());
+            rules::find(own, &steps::of(trace)).is_some()
+        };
         let mut recent = self.tracker.driver.totals.recent(is_wanted);
         recent.retain(|recent| {
             recent.labels.kind.is_lock() || !recent.clues.sleeper.as_ref().is_some_and(is_ruled)
         });
         recent
+    }
+
+    fn threads(&mut self) -> Vec<Process> {
+        self.tracker.read_all(Reading::Asked);
+        let Tracker {
+            driver, watchlist, ..
+        } = &mut self.tracker;
+        let images = watchlist.images.values_mut();
+        images.map(|watched| driver.list(watched)).collect()
     }
 
     fn evidence(&mut self) -> Evidence {

@@ -40,7 +40,8 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub fn new(driver: Driver, namer: Namer, single_run: bool) -> Self {
+    pub fn new(mut driver: Driver, namer: Namer, single_run: bool) -> Self {
+        driver.is_thorough = single_run;
         Self {
             driver,
             watchlist: Watchlist {
@@ -64,9 +65,7 @@ impl Tracker {
             };
             if let Event::Ended(Departure { header, .. }) = &event {
                 surveys.extend(self.take_surveys());
-                let last = surveys
-                    .iter()
-                    .rposition(|survey| survey.looks.iter().any(|look| look.image == header.image));
+                let last = surveys.iter().rposition(|survey| survey.has(header.image));
                 let earlier = Vec::from_iter(surveys.drain(..last.map_or(0, |last| last + 1)));
                 earlier
                     .into_iter()

@@ -1,5 +1,6 @@
 //! What the engine remembers about one image.
 
+use super::driver::Census;
 use crate::diagnosis::deadlocks::Cycle;
 use crate::model::{Api, Location, clock};
 use crate::process::{mappings, procfs, threads, unseen};
@@ -12,6 +13,7 @@ const SHORT_LIVED_NS: u64 = 50_000_000;
 pub struct Watched {
     pub target: Target,
     pub totals: ImageTotals,
+    pub census: Census,
     /// The outermost frame of its stacks, where they are blamed for another process's waiting.
     pub name: Location,
     /// As of the last reading.
@@ -31,6 +33,7 @@ impl Watched {
         (totals.was_running, totals.is_surveyed) = (was_running, target.is_surveyed);
         Self {
             totals,
+            census: Census::default(),
             name: Location::process(&target.executable),
             traced_since: target.image.since,
             target,
@@ -72,6 +75,7 @@ impl Watched {
         };
         let growth = cpu_ns.saturating_sub(self.cpu_ns);
         totals.services.add(&target.service, growth, unseen);
+        (totals.services).divide(&target.service, &self.census.sites.take_division());
         self.cpu_ns += growth;
     }
 }

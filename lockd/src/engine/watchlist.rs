@@ -88,7 +88,8 @@ impl Watchlist {
             return None;
         }
         space.expire();
-        let is_surveyed = driver.surveyor.is_some();
+        let is_surveyed =
+            (driver.surveyor.as_ref()).is_some_and(|surveyor| surveyor.counts_waits());
         // One that the daemon has found by itself is traced as of when it was.
         let is_found = arrival.origin == Origin::Running && !is_surveyed;
         if is_found {

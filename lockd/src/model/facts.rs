@@ -4,7 +4,7 @@ use super::identity::{LockClass, LockId};
 use super::kind::Kind;
 use super::losses::Reason;
 use super::stack::{Location, Trace};
-use super::stats::{Stats, Surveyed};
+use super::stats::{Lending, Stats, Surveyed};
 
 /// Sums of ended waits and holds are kept where they arise, in the kernel or in the process, so that
 /// no event is sent for each. A source reads them out, and adds what has not ended.
@@ -21,6 +21,10 @@ pub enum Fact<'a> {
     Counted(LockClass, &'a Stats),
     /// What the survey has found of the class since it was last said.
     Surveyed(LockClass, Box<Surveyed>),
+    /// The same as [`Self::Counted`] for what the census counts, with what its variance has grown by, in square seconds.
+    Estimated(LockClass, &'a Stats, f64),
+    /// The census has found this of a semaphore's holders since it was last said.
+    Lent(LockClass, Lending),
     /// Its stalls are not being counted at present.
     Unprobed(LockClass),
     /// The source has dropped its totals, and may use its key for another.
@@ -48,6 +52,10 @@ pub enum Fact<'a> {
     RanHolding(Ran, Location),
     /// What else is known of a class that may be no lock.
     Unexplained(LockClass, Clues),
+    /// A class has turned out to be idle, or is counted as another.
+    Explained(LockClass),
+    /// A process that may be unwatched holds a lock: its id in lockd's namespace, and its name.
+    HeldBy(LockId, u32, String),
     /// So many things were not recorded.
     Dropped(&'static Reason, u64),
     /// Something could not be watched: a sentence for the log, with the cause.

@@ -40,6 +40,12 @@ pub enum Guards {
     Data,
     /// A limit on how many may do something at once.
     Permits,
+    /// Things that threads borrow and give back.
+    Pool,
+    /// Whatever the program has chosen, by a semaphore that may or may not admit several.
+    Semaphore,
+    /// The result of work that one thread does for all.
+    Work,
     /// All of an interpreter, so that one thread at a time runs its code.
     Interpreter,
     /// The heap of libc's `malloc`.
@@ -158,6 +164,11 @@ impl Kind {
             kind.guards = Guards::Permits;
         }
         kind
+    }
+
+    /// Whether several may hold it at once, as the census can find.
+    pub fn may_lend(&self) -> bool {
+        matches!(self.guards, Guards::Pool | Guards::Semaphore)
     }
 
     pub fn is_lock(&self) -> bool {

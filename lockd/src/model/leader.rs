@@ -2,28 +2,12 @@
 //! waits for the next piece of work on behalf of all. That queueing is no time lost.
 
 use super::rules::names;
+use super::rules::primitives::Primitive;
 use super::stack::{Location, Trace};
+use super::steps::FUNCTION_BYTES;
 
 /// The call that takes a lock is among so many of a waiter's frames.
 const LOCKING_DEPTH: usize = 12;
-/// Without symbols, two calls with one caller are in one function if they are this close.
-const FUNCTION_BYTES: u64 = 4096;
-/// The functions of Rust's channels.
-const CHANNELS: [&str; 4] = [
-    "std::sync::mpsc::*",
-    "std::sync::mpmc::*",
-    "tokio::sync::mpsc::*",
-    "crossbeam_channel::*",
-];
-/// Those of libc, Go, Java and Python that wait for a connection, and for an event.
-const ACCEPTS: [&str; 5] = [
-    "accept#",
-    "libc_accept#",
-    "syscall.accept#",
-    "sun.nio.ch.*.accept",
-    "socket.accept",
-];
-const POLLS: [&str; 2] = ["epoll_wait", "epoll_pwait"];
 
 /// Where a thread's stack parts from a waiter's: in a function to which both have come by the same call.
 pub struct Fork<'a> {
@@ -72,13 +56,13 @@ impl Fork<'_> {
             names::of_function(&frame.function().unwrap_or_default()).into_owned()
         };
         let innermost = Vec::from_iter(self.frames.iter().take(4).map(name));
-        let sleeps_in = |calls: &[&str]| innermost.iter().any(|name| names::is_among(name, calls));
-        let of_channel = |name: &str| names::is_among(name, &CHANNELS);
+        let sleeps_in = |call: Primitive| innermost.iter().any(|name| call.includes(name));
+        let of_channel = |name: &str| Primitive::Channel.includes(name);
         let receives = |name: String| of_channel(&name) && names::is_among(&name, &["*::recv*"]);
         let is_wrapper = |frame: &&Location| !frame.is_runtime() && !of_channel(&name(frame));
         let wrappers = || self.frames.iter().filter(is_wrapper).count();
-        sleeps_in(&ACCEPTS)
-            || (sleeps_in(&POLLS) && wrappers() <= 1)
+        sleeps_in(Primitive::Accept)
+            || (sleeps_in(Primitive::Poll) && wrappers() <= 1)
             || (self.frames.iter().map(name).any(receives) && wrappers() == 0)
     }
 }

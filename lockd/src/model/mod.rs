@@ -1,5 +1,6 @@
 //! What all the other modules speak of. It uses none of them.
 
+pub mod census;
 pub mod clock;
 pub mod encoding;
 mod facts;
@@ -12,6 +13,7 @@ pub mod rules;
 mod snapshot;
 mod stack;
 pub mod stats;
+pub mod steps;
 pub mod text;
 pub mod units;
 pub mod workload;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use lockd_common::scheduling::Cause;
 
+use super::census::Division;
 use super::clock::seconds;
 use super::identity::Labels;
 use super::stack::{Frame, Stack};
@@ -20,6 +21,8 @@ pub struct Snapshot {
     pub blind_spots: Vec<BlindSpot>,
     /// The heaviest sleeps that are not known to be on locks.
     pub other_waits: Vec<OtherWait>,
+    /// How the time of each service's tasks has lately been divided.
+    pub divisions: Vec<(String, Division)>,
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
@@ -189,6 +192,10 @@ pub enum Problem {
     LongHold,
     Contention,
     SpinLoop,
+    PoolTooSmall,
+    PoolHeldAcrossCall,
+    PoolLeak,
+    SlowWork,
 }
 
 /// Something to fix.

@@ -60,6 +60,36 @@ pub struct Awaits {
     pub waiting_in_any_hold_ns: u64,
 }
 
+/// What the census has found of the holders of a pool, or of anything else that it counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Lending {
+    /// The time in which tasks waited and the holders could be counted, and the holders' time in that.
+    pub exhausted_ns: u64,
+    pub lent_ns: u64,
+    /// The waiting while a holder was in sight. Of that, what is due to those that slept, and of that, to those
+    /// that slept in a call which does not use the loan.
+    pub held_ns: u64,
+    pub asleep_ns: u64,
+    pub in_call_ns: u64,
+    /// And what is due to those that waited for a lock themselves.
+    pub in_lock_ns: u64,
+    /// The waiting while none had been in sight for a while.
+    pub unheld_ns: u64,
+}
+
+impl Lending {
+    /// Whether its holders are mostly held up themselves.
+    pub fn is_behind_lock(&self) -> bool {
+        self.in_lock_ns > self.held_ns / 2
+    }
+
+    /// How many are lent while it is empty.
+    pub fn lent(&self) -> Option<f64> {
+        (self.exhausted_ns != 0).then(|| self.lent_ns as f64 / self.exhausted_ns as f64)
+    }
+}
+
 /// The survey measures a wait of this length by itself. It is the bound of a histogram bucket.
 pub const LONG_WAIT_NS: u64 = 300_000_000;
 
@@ -101,6 +131,9 @@ pub struct Stats {
     pub contended_holds: Option<HoldCounts>,
     /// Of a lock that tasks take.
     pub awaits: Option<Awaits>,
+    pub lending: Option<Lending>,
+    /// Of a series: the waiting of idle workers behind their [leader](super::leader), which the rest leaves out.
+    pub idle_ns: u64,
 }
 
 impl Stats {
@@ -163,6 +196,8 @@ impl Stats {
         optional(&mut self.stalls, &more.stalls);
         optional(&mut self.contended_holds, &more.contended_holds);
         optional(&mut self.awaits, &more.awaits);
+        optional(&mut self.lending, &more.lending);
+        add(&mut self.idle_ns, &more.idle_ns);
     }
 
     /// What has been counted after `earlier` was.
@@ -195,6 +230,8 @@ impl Stats {
             &now.contended_holds,
         );
         optional(&mut self.awaits, &mut seen.awaits, &now.awaits);
+        optional(&mut self.lending, &mut seen.lending, &now.lending);
+        advance(&mut self.idle_ns, &mut seen.idle_ns, &now.idle_ns);
     }
 }
 

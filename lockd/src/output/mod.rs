@@ -15,4 +15,5 @@ pub mod pprof;
 pub mod profile;
 pub mod prometheus;
 pub mod terminal;
+pub mod threads;
 pub mod top;

@@ -3,6 +3,7 @@
 //! It uses `process_vm_readv`, which lets go of the process's memory map lock while it waits for a
 //! page. A read of `/proc/PID/mem` does not, so if that hung, so would the process.
 
+use std::cell::RefCell;
 use std::io;
 
 use lockd_common::samples::STACK_BYTES;
@@ -19,6 +20,35 @@ pub fn with<T: Send + 'static>(
     watchdog::run(Subject::Process(pid), move || {
         read(&Memory(live_thread(pid)))
     })
+}
+
+/// Reads each page of a process once, for words that lie close together.
+pub struct Pages<'a> {
+    memory: &'a Memory,
+    read: RefCell<Vec<(u64, Vec<u8>)>>,
+}
+
+impl<'a> Pages<'a> {
+    const BYTES: u64 = 2048;
+
+    pub fn of(memory: &'a Memory) -> Self {
+        let read = RefCell::default();
+        Self { memory, read }
+    }
+
+    /// It must be aligned.
+    pub fn word(&self, address: u64) -> Option<u64> {
+        let (start, mut read) = (address & !(Self::BYTES - 1), self.read.borrow_mut());
+        let index = read
+            .iter()
+            .rposition(|page| page.0 == start)
+            .unwrap_or_else(|| {
+                read.push((start, self.memory.bytes(start, Self::BYTES as usize)));
+                read.len() - 1
+            });
+        let bytes = read[index].1.get((address - start) as usize..)?;
+        Some(u64::from_ne_bytes(*bytes.first_chunk()?))
+    }
 }
 
 /// The memory of the thread with this id.

@@ -3,6 +3,7 @@
 
 mod blocks;
 mod command_line;
+pub mod descriptors;
 pub mod elf;
 pub mod file;
 pub mod mappings;

@@ -69,8 +69,18 @@ static BY_NAME: [(&[&str], Unseen); 7] = [
     ),
     (&["tokio-runtime-w", "tokio-rt-worker"], TOKIO),
     (
-        &["libabsl_synchronization.so*"],
-        library("Abseil's Mutex", "Use absl::RegisterMutexProfiler."),
+        &[
+            "pgbouncer",
+            "pgcat",
+            "odyssey",
+            "proxysql",
+            "haproxy",
+            "nutcracker",
+        ],
+        library(
+            "the clients that queue in its event loop",
+            "Ask it how many wait: SHOW POOLS in PgBouncer, or qcur in HAProxy's statistics.",
+        ),
     ),
 ];
 

@@ -1,14 +1,17 @@
-//! Go's version, its table of functions and the places that are probed, in damaged files.
+//! Go's version, its table of functions and the places that are probed, in damaged files. And its goroutines, in damaged memory.
 
 use std::sync::{Arc, LazyLock};
 
 use proptest::prelude::*;
 
+use super::heap::{Heap, writes};
 use super::sample::{Damage, assemble, file_of};
 use super::{has_safe_names, is_safe, seeded, word};
-use crate::model::Code;
+use crate::model::{Code, Wait};
 use crate::process::symbols::Binary;
+use crate::sources::go::goroutines::{Goroutines, Layout};
 use crate::sources::go::program::Program;
+use crate::sources::survey::census::Spot;
 
 const CALL: u8 = 0xe8;
 
@@ -38,6 +41,51 @@ fn the_undamaged_sample_is_read_in_full() {
     );
 }
 
+/// Two goroutines that are parked, with three frames each.
+fn goroutines() -> (Heap, Goroutines) {
+    let (mut heap, program) = (Heap::new(), read(&SAMPLE).unwrap().unwrap());
+    let pc = program.sites.unwrap().parks;
+    let depth = program.table.stack_depth(pc).unwrap();
+    let records = [1, 2].map(|id| {
+        let sp = heap.next();
+        heap.structure(
+            512,
+            &[(depth - 8, sp + 256), (depth, pc), (256, 1), (264, pc)],
+        );
+        heap.structure(
+            512,
+            &[(8, sp + 512), (56, sp), (64, pc), (144, 4), (152, id)],
+        )
+    });
+    let first = heap.words(&records);
+    let layout = Layout {
+        all: heap.words(&[first, 2]),
+        status: 144,
+        turns: 189,
+    };
+    (heap, Goroutines::new(layout, program.table, 0, [0; 3]))
+}
+
+/// Each goroutine's id and frames.
+fn census(heap: &Heap, mut goroutines: Goroutines) -> Vec<(u32, Vec<u64>)> {
+    heap.read(move |memory| {
+        let spots = goroutines.all(memory).unwrap_or_default();
+        let read = |spot: &Spot| {
+            goroutines.descriptor(memory, spot);
+            Some((spot.task - Wait::TASKS, goroutines.stack(memory, spot)?.0))
+        };
+        spots.iter().filter_map(read).collect()
+    })
+}
+
+#[test]
+fn undamaged_goroutines_are_read_in_full() {
+    let (heap, goroutines) = goroutines();
+    let all = census(&heap, goroutines);
+    let lengths = Vec::from_iter(all.iter().map(|(id, frames)| (*id, frames.len())));
+    assert_eq!(lengths, [(1, 3), (2, 3)]);
+}
+
 proptest! {
     #![proptest_config(seeded())]
 
@@ -45,10 +93,18 @@ proptest! {
     #[test]
     fn a_probe_site_is_always_a_call(damage in Damage::of_up_to(4)) {
         let bytes = damage.done_to(SAMPLE.clone());
-        if let Some(Ok(Program { table, sites: Some(sites) })) = read(&bytes) {
+        if let Some(Ok(Program { table, sites: Some(sites), .. })) = read(&bytes) {
             let offsets = [sites.parks, sites.wakes, sites.resumes].map(|site| table.binary.elf.code_offset(site));
             prop_assert!(offsets.into_iter().flatten().all(|offset| bytes[offset as usize] == CALL));
         }
+    }
+
+    #[test]
+    fn damaged_goroutines_are_few_and_have_short_stacks(writes in writes()) {
+        let (mut heap, goroutines) = goroutines();
+        heap.damage(&writes);
+        let all = census(&heap, goroutines);
+        prop_assert!(all.len() <= 1 << 20 && all.iter().all(|(_, frames)| frames.len() <= 65));
     }
 
     #[test]

@@ -5,7 +5,7 @@
     .popsection
     .pushsection .rodata.records, "a"
     # The record, three tables of values by address, and four of data.
-    2: .long \symbol - code, 1b - names, 0, 0, zero - values, zero - values, seven - values, 3, 0, 0, 0
+    2: .long \symbol - code, 1b - names, 0, 0, frame - values, zero - values, seven - values, 3, 0, 0, 0
     .long 0, 0, inlined - values, 0, 0, 0, 0
     .popsection
     .pushsection .rodata.index, "a"
@@ -60,6 +60,7 @@ calls: .long 0, 0, 3, 0
 files: .asciz "shop.go"
 values: .byte 0
 zero: .byte 2, 127, 0
+frame: .byte 34, 127, 0
 seven: .byte 16, 127, 0
 inlined: .byte 2, 2, 1, 125, 0
 

@@ -9,7 +9,7 @@ use super::holds::Charge;
 use super::pause::Pause;
 use super::series::{Contribution, Standstill, StuckHolder};
 use super::timeline::SampledStall;
-use crate::model::{Fact, Hold, Labels, LockClass, LockId, Suspension, Wait, clock};
+use crate::model::{Fact, Hold, Labels, LockClass, LockId, Suspension, Trace, Wait, clock};
 
 /// A wait that is made of many sleeps is first seen at one of them. That takes up to this long, after
 /// its process is first watched.
@@ -37,6 +37,12 @@ pub struct ImageTotals {
     pub pause: Pause,
     /// The holders of the locks that stand still, where those name them.
     pub stuck_holders: HashMap<LockId, StuckHolder>,
+    /// Who may hold those that name no one.
+    pub suspects: HashMap<LockId, Vec<StuckHolder>>,
+    /// The other processes that hold locks which it waits for, each with its id and its name.
+    pub other_holders: HashMap<LockId, (u32, String)>,
+    /// Where a thread has slept on each class that resembles a lock, in the current reading.
+    resembling: Vec<(LockClass, Trace)>,
     /// The threads of other processes that hold locks which it waits for, and cannot run.
     pub suspended_holders: HashMap<LockId, (u32, Suspension)>,
 }
@@ -57,6 +63,9 @@ impl ImageTotals {
             was_running: false,
             pause: Pause::default(),
             stuck_holders: HashMap::new(),
+            suspects: HashMap::new(),
+            other_holders: HashMap::new(),
+            resembling: Vec::new(),
             suspended_holders: HashMap::new(),
         }
     }
@@ -95,6 +104,12 @@ impl ImageTotals {
             Fact::Surveyed(class, found) => {
                 totals.record_survey(self.classes.get_mut(&class)?, *found, clock::now())
             }
+            Fact::Estimated(class, stats, variance) => {
+                let contribution = self.classes.get_mut(&class)?;
+                totals.record(contribution, stats, false, clock::now());
+                totals.add_variance(&contribution.labels, variance);
+            }
+            Fact::Lent(class, lending) => totals.add_lending(self.series(class)?, &lending),
             Fact::Unprobed(class) => totals.note_unprobed(self.series(class)?),
             Fact::Forgotten(class) => {
                 self.dormant.insert(self.classes.remove(&class)?.labels);
@@ -142,8 +157,12 @@ impl ImageTotals {
                 }
             }
             Fact::Unexplained(class, clues) => {
+                let sleeper = clues.sleeper.clone().filter(|_| clues.resembles_lock);
+                self.resembling.extend(sleeper.map(|trace| (class, trace)));
                 totals.note_clues(&self.classes.get(&class)?.labels, clues)
             }
+            Fact::Explained(class) => totals.note_explained(&self.classes.get(&class)?.labels),
+            Fact::HeldBy(lock, pid, name) => _ = self.other_holders.insert(lock, (pid, name)),
             Fact::Dropped(reason, count) => totals.count_dropped(reason, count),
             Fact::Problem(problem) => return Some(problem),
         }
@@ -166,6 +185,27 @@ impl ImageTotals {
                 || (self.was_running && was_under_way),
             ..wait
         }
+    }
+
+    /// The classes that are locks.
+    pub fn locks(&self) -> HashSet<LockClass> {
+        let locks = self
+            .classes
+            .iter()
+            .filter(|(_, known)| known.labels.kind.is_lock());
+        locks.map(|(&class, _)| class).collect()
+    }
+
+    /// Of the classes that have been said to resemble locks since the last call, those whose sleeper `is_wanted`.
+    pub fn resembling_locks(
+        &mut self,
+        mut is_wanted: impl FnMut(&Trace) -> bool,
+    ) -> Vec<LockClass> {
+        let wanted = self
+            .resembling
+            .drain(..)
+            .filter(|(_, trace)| is_wanted(trace));
+        wanted.map(|(class, _)| class).collect()
     }
 
     pub fn is_named(&self, class: LockClass) -> bool {
@@ -209,6 +249,12 @@ impl ImageTotals {
             suspended_holder: self.suspended_holders.get(&wait.lock).copied(),
             trace: self.blame.stack_of(wait),
             holder: self.stuck_holders.get(&wait.lock).cloned(),
+            suspects: self.suspects.get(&wait.lock).cloned().unwrap_or_default(),
+            other_holder: self.other_holders.get(&wait.lock).cloned(),
+            was_found_so: self.was_running
+                && wait.is_lower_bound
+                && wait.since <= self.since + clock::SECOND
+                && wait.still_ns >= wait.age_ns / 10 * 9,
             abandoned,
         }
     }
@@ -229,7 +275,9 @@ impl ImageTotals {
             if let Some(labels) = self.series(class) {
                 if let Some(waiter) = waiters.get(&class) {
                     let blamed_ns = profile.holders.total() as u64;
-                    totals.add_leading(labels, &sleeps.weigh(class, waiter, blamed_ns));
+                    let (leading, leaders) = sleeps.weigh(class, waiter, blamed_ns);
+                    totals.add_leading(labels, &leading);
+                    (profile.holders.weights).retain(|trace, _| !leaders.contains(&trace));
                 }
                 totals.add_stacks(labels, profile, self.is_surveyed);
             }

@@ -37,22 +37,35 @@ impl Sleeps {
         }
     }
 
-    /// `blamed_ns` is all the waiting that has been put down to the class's holders meanwhile.
-    pub fn weigh(&self, class: LockClass, waiter: &Trace, blamed_ns: u64) -> Leading {
+    /// `blamed_ns` is all the waiting that has been put down to the class's holders meanwhile. Also returns the
+    /// stacks of those that waited for work, which are not to blame.
+    pub fn weigh(
+        &self,
+        class: LockClass,
+        waiter: &Trace,
+        blamed_ns: u64,
+    ) -> (Leading, Vec<&Trace>) {
         let is_leader =
             |holder| leader::fork(holder, waiter).is_some_and(|fork| fork.waits_for_work());
         let [unprompted, after_signal] = [Sleep::Unprompted, Sleep::AfterSignal].map(|sleep| {
             let stacks = self.0.get(&(class, sleep)).into_iter();
-            let leaders = stacks
-                .flat_map(|stacks| &stacks.weights)
-                .filter(|(holder, _)| is_leader(holder));
-            leaders.fold(0, |sum: u64, (_, &weight)| sum.saturating_add(weight))
+            let all = stacks.flat_map(|stacks| &stacks.weights);
+            Vec::from_iter(all.filter(|(holder, _)| is_leader(holder)))
         });
-        Leading {
-            for_work_ns: unprompted,
-            for_answers_ns: after_signal,
+        let [for_work_ns, for_answers_ns] = [&unprompted, &after_signal].map(|leaders| {
+            leaders
+                .iter()
+                .fold(0, |sum: u64, (_, weight)| sum.saturating_add(**weight))
+        });
+        let idle = unprompted
+            .into_iter()
+            .filter(|_| for_work_ns > for_answers_ns);
+        let leading = Leading {
+            for_work_ns,
+            for_answers_ns,
             blamed_ns,
-        }
+        };
+        (leading, idle.map(|(holder, _)| holder).collect())
     }
 }
 
@@ -68,8 +81,9 @@ pub(super) struct Leading {
 }
 
 impl Leading {
-    /// A lock whose holder has no work for a third of the time holds no one up.
-    pub fn is_idle(&self) -> bool {
-        self.for_work_ns.saturating_sub(self.for_answers_ns) > self.blamed_ns / 3
+    /// Of the waiting, what came while the holder had no work.
+    pub fn idle_share(&self) -> f64 {
+        let idle_ns = self.for_work_ns.saturating_sub(self.for_answers_ns);
+        (idle_ns as f64 / self.blamed_ns.max(1) as f64).min(1.0)
     }
 }

@@ -31,7 +31,7 @@ use timeline::Timeline;
 use crate::model::clock::SECOND;
 use crate::model::limits::Limits;
 use crate::model::losses::{Reason, TOO_MANY_SERIES};
-use crate::model::stats::{self, Stats, Surveyed};
+use crate::model::stats::{self, Lending, Stats, Surveyed};
 use crate::model::{Api, Clues, Guards, Hold, Kind, Labels, Lock, Wait};
 
 /// The label value for what did not fit.
@@ -79,7 +79,8 @@ impl Totals {
         let mut growth = Stats::default();
         growth.advance(&mut contribution.seen, reading);
         let series = self.fed_by(contribution, now);
-        series.add(&growth);
+        series.unsettled.add(&growth);
+        series.is_explained &= growth.waiting.waits.sum_ns == 0;
         series.missed_stalls |= growth.stalls.is_none() && growth.waiting.contentions != 0;
         if is_surveyed {
             series.estimator.get_or_insert_default().add_counts(&growth);
@@ -87,13 +88,26 @@ impl Totals {
     }
 
     pub fn record_survey(&mut self, contribution: &mut Contribution, found: Surveyed, now: u64) {
-        let series = self.fed_by(contribution, now);
-        *series.variance.get_or_insert_default() += found.variance;
-        series.periods[0].variance += found.variance;
+        let (variance, series) = (found.variance, self.fed_by(contribution, now));
         series
             .estimator
             .get_or_insert_default()
             .add_survey(found, now);
+        self.add_variance(&contribution.labels, variance);
+    }
+
+    pub fn add_lending(&mut self, labels: &Labels, lending: &Lending) {
+        if let Some(series) = self.series.get_mut(labels) {
+            stats::add(series.unsettled.lending.get_or_insert_default(), lending);
+        }
+    }
+
+    /// It makes the series an estimate.
+    pub fn add_variance(&mut self, labels: &Labels, variance: f64) {
+        if let Some(series) = self.series.get_mut(labels) {
+            *series.variance.get_or_insert_default() += variance;
+            series.periods[0].variance += variance;
+        }
     }
 
     fn fed_by(&mut self, contribution: &mut Contribution, now: u64) -> &mut Series {
@@ -125,13 +139,13 @@ impl Totals {
         for (labels, series) in &mut self.series {
             if let Some(estimator) = &mut series.estimator {
                 let settled = estimator.settle(is_last, now);
-                series.add(&settled.stats);
+                series.unsettled.add(&settled.stats);
                 series.periods[0].unexplained_ns += settled.unexplained_ns;
                 blamed.extend(
                     (settled.holders.total() > 0.0).then(|| (labels.clone(), settled.holders)),
                 );
             }
-            series.count_waits_under_way();
+            series.settle();
         }
         for (labels, holders) in blamed {
             self.add_stacks(
@@ -236,12 +250,19 @@ impl Totals {
     /// Of several classes in one series, one that resembles a lock has the say.
     pub fn note_clues(&mut self, labels: &Labels, clues: Clues) {
         if let Some(series) = self.series.get_mut(labels) {
+            series.is_explained = false;
             let known = &mut series.clues;
             if (clues.resembles_lock, clues.waker.is_some())
                 >= (known.resembles_lock, known.waker.is_some())
             {
                 *known = clues;
             }
+        }
+    }
+
+    pub fn note_explained(&mut self, labels: &Labels) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.is_explained = true;
         }
     }
 
@@ -269,15 +290,6 @@ impl Totals {
             let known = &mut series.periods[0].leading.for_work_ns;
             *known = waiting_ns.max(*known);
         }
-    }
-
-    /// All but those whose waiters are idle.
-    fn shown(&self) -> impl Iterator<Item = (&Labels, &Series)> {
-        let all = self
-            .series
-            .iter()
-            .map(|(labels, series)| (labels, &**series));
-        all.filter(|(_, series)| !series.is_idle())
     }
 
     pub fn note_unprobed(&mut self, labels: &Labels) {
@@ -322,7 +334,7 @@ impl Totals {
     }
 
     pub fn locks(&self) -> Vec<Lock> {
-        let lock = |(labels, series): (&Labels, &Series)| Lock {
+        let lock = |labels: &Labels, series: &Series| Lock {
             labels: labels.clone(),
             stats: series.as_known(series.stats),
             error: series.variance.map(f64::sqrt),
@@ -335,11 +347,17 @@ impl Totals {
             holder_stacks: Vec::new(),
             waiter_stacks: Vec::new(),
         };
-        self.shown().map(lock).collect()
+        Vec::from_iter(
+            self.series
+                .iter()
+                .map(|(labels, series)| lock(labels, series)),
+        )
     }
 
     pub fn recent(&self, is_wanted: impl Fn(&Labels) -> bool) -> Vec<Recent> {
-        let wanted = self.shown().filter(|(labels, _)| is_wanted(labels));
+        let wanted = (self.series.iter()).filter(|(labels, series)| {
+            is_wanted(labels) && !series.is_idle() && !series.is_explained
+        });
         let recent = wanted.map(|(labels, series)| {
             let [current, before] = &series.periods;
             let mut stats = current.stats;

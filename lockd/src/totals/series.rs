@@ -48,6 +48,12 @@ pub struct Standstill {
     /// Where it waits.
     pub trace: Option<Trace>,
     pub holder: Option<StuckHolder>,
+    /// The id and the name of another process that holds the lock.
+    pub other_holder: Option<(u32, String)>,
+    /// Who may hold it, if it names no one.
+    pub suspects: Vec<StuckHolder>,
+    /// The thread was waiting when lockd came, and the lock has not changed hands since.
+    pub was_found_so: bool,
     /// Its process has ended since, with the thread still waiting.
     pub abandoned: bool,
 }
@@ -108,11 +114,15 @@ pub(super) struct Present {
 #[derive(Default)]
 pub(super) struct Series {
     pub(super) stats: Stats,
+    /// What has been counted since the last round of readings ended.
+    pub(super) unsettled: Stats,
     /// The current period, then the one before.
     pub(super) periods: [Period; 2],
     pub(super) present: Present,
     pub(super) profile: Profile,
     pub(super) clues: Clues,
+    /// Its sleeps have been found to be idle, or are counted elsewhere.
+    pub(super) is_explained: bool,
     pub(super) fed_at: u64,
     /// When a process that has fed it was last known to live.
     pub(super) alive_at: u64,
@@ -130,17 +140,36 @@ pub(super) struct Series {
 }
 
 impl Series {
-    pub(super) fn is_idle(&self) -> bool {
+    fn idle_share(&self) -> f64 {
         let mut leading = self.periods[0].leading;
         stats::add(&mut leading, &self.periods[1].leading);
-        leading.is_idle()
+        leading.idle_share()
     }
 
-    pub(super) fn add(&mut self, growth: &Stats) {
-        if !self.is_idle() {
-            self.stats.add(growth);
-            self.periods[0].stats.add(growth);
+    /// A lock whose holder has no work for half of the time holds no one up.
+    pub(super) fn is_idle(&self) -> bool {
+        self.idle_share() >= 0.5
+    }
+
+    /// Counts what this round of readings has found, now that its holders are known.
+    pub(super) fn settle(&mut self) {
+        let (mut growth, idle_share) = (std::mem::take(&mut self.unsettled), self.idle_share());
+        if idle_share > 0.0 {
+            let all_ns = growth.waiting.waits.sum_ns;
+            growth.waiting = stats::scaled(growth.waiting, 1.0 - idle_share);
+            growth.waiting.contentions = growth.waiting.waits.buckets.iter().sum();
+            growth.idle_ns = all_ns.saturating_sub(growth.waiting.waits.sum_ns);
         }
+        if self.is_idle() {
+            self.present = Present::default();
+        }
+        self.add(&growth);
+        self.count_waits_under_way();
+    }
+
+    fn add(&mut self, growth: &Stats) {
+        self.stats.add(growth);
+        self.periods[0].stats.add(growth);
     }
 
     pub(super) fn held_ns(&self) -> u64 {
@@ -150,8 +179,9 @@ impl Series {
     }
 
     /// Brings [`Stats::waiting_ns`] up to date, after a round of readings. It never falls.
-    pub(super) fn count_waits_under_way(&mut self) {
-        let parts = [self.held_ns(), self.present.uncounted_ns, self.vanished.0];
+    fn count_waits_under_way(&mut self) {
+        let held_ns = self.held_ns() * u64::from(!self.is_idle());
+        let parts = [held_ns, self.present.uncounted_ns, self.vanished.0];
         let all_ns = parts
             .into_iter()
             .fold(self.stats.waiting.waits.sum_ns, u64::saturating_add);

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::Unseen;
+use crate::model::census::Division;
 
 /// More are not remembered.
 const MOST: usize = 16_384;
@@ -11,6 +12,7 @@ const MOST: usize = 16_384;
 pub struct Service {
     pub cpu_ns: u64,
     pub unseen: BTreeSet<Unseen>,
+    pub division: Division,
 }
 
 /// The current period, then the one before.
@@ -29,6 +31,13 @@ impl Services {
         }
     }
 
+    /// Call it after [`Self::add`].
+    pub fn divide(&mut self, name: &str, more: &Division) {
+        if let Some(service) = self.0[0].get_mut(name) {
+            service.division.absorb(more);
+        }
+    }
+
     pub(super) fn start_period(&mut self) {
         self.0[1] = std::mem::take(&mut self.0[0]);
     }
@@ -37,6 +46,7 @@ impl Services {
         let mut recent = Self([self.0[0].clone(), BTreeMap::new()]);
         for (name, service) in &self.0[1] {
             recent.add(name, service.cpu_ns, &service.unseen);
+            recent.divide(name, &service.division);
         }
         std::mem::take(&mut recent.0[0])
     }

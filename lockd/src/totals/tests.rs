@@ -44,6 +44,7 @@ fn processes_are_summed_from_their_baselines() {
     totals.record(&mut old, &contended(103), false, 1);
     totals.record(&mut new, &contended(10), false, 1);
     totals.record(&mut old, &contended(104), false, 1);
+    totals.settle(false, 1);
     assert_eq!(rows(&totals), ["web/queue=14"]);
 }
 
@@ -60,6 +61,7 @@ fn what_passes_a_limit_goes_to_other_and_is_counted() {
     for (service, lock) in [("a", "1"), ("a", "2"), ("a", "3"), ("b", "1"), ("c", "1")] {
         totals.record(&mut feed(service, lock, 0), &contended(1), false, 1);
     }
+    totals.settle(false, 1);
     assert_eq!(
         rows(&totals),
         ["a/1=1", "a/other=2", "b/1=1", "other/other=1"]
@@ -117,6 +119,7 @@ fn old_waiting_leaves_the_recent_figures_and_stays_in_the_totals() {
     );
     let recent = [1, 2].map(|period| {
         totals.record(&mut feed, &contended(7), false, period * PERIOD_NS);
+        totals.settle(false, period * PERIOD_NS);
         totals.age(period * PERIOD_NS);
         totals.recent(|_| true)[0].stats.waiting.contentions
     });

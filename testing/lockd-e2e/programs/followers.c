@@ -2,7 +2,8 @@
  *
  * With `accept` they are threads, and with `epoll` processes. With `serves` they are threads, and keep
  * the lock while they serve, which is a fault. Clients come every 20 ms, and then none for 6 s if they
- * are few. With `leaks`, a process ends with the lock, and it is their parent that waits for clients. */
+ * are few. With `lingers` they keep it for over half of that time. With `leaks`, a process ends with
+ * the lock, and it is their parent that waits for clients. */
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -19,7 +20,7 @@ static pthread_mutex_t *turn;
 static int listener, polls, serves_inside;
 
 static __attribute__((noinline)) void serve(int client) {
-    usleep(serves_inside ? 18000 : 1000);
+    usleep(serves_inside ? serves_inside : 1000);
     close(client);
 }
 
@@ -45,7 +46,8 @@ int main(int count, char **arguments) {
     if (count < 3)
         return 2;
     int leaks = !strcmp(arguments[1], "leaks");
-    polls = leaks || !strcmp(arguments[1], "epoll"), serves_inside = !strcmp(arguments[1], "serves");
+    polls = leaks || !strcmp(arguments[1], "epoll");
+    serves_inside = !strcmp(arguments[1], "serves") ? 18000 : !strcmp(arguments[1], "lingers") ? 12500 : 0;
     turn = mmap(NULL, sizeof *turn, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     pthread_mutexattr_t sharing;
     pthread_mutexattr_init(&sharing);

@@ -1,5 +1,5 @@
 /* Pools and timers whose threads sleep nearly all the time. With `built`, its threads instead take
- * turns at a lock that is made of a condition variable, which lockd does not know. */
+ * turns at a lock that is made of a condition variable. */
 #include <pthread.h>
 #include <semaphore.h>
 #include <stdatomic.h>

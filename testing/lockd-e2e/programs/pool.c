@@ -1,4 +1,5 @@
-/* A pool of one connection, built on a condition variable, with a rare slow user: pool <seconds>.
+/* A pool of one connection, built on a condition variable, with a rare slow user: pool <seconds> [plain].
+ * With `plain`, a mutex takes the pool's place.
  * Beside it, a thread idles on another condition variable at the same depth of its stack. */
 #include <pthread.h>
 #include <stdatomic.h>
@@ -10,9 +11,9 @@
 
 #define NOINLINE __attribute__((noinline))
 
-static pthread_mutex_t guard = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t guard = PTHREAD_MUTEX_INITIALIZER, connection = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t returned = PTHREAD_COND_INITIALIZER, ticked = PTHREAD_COND_INITIALIZER;
-static int is_taken, has_ticked;
+static int is_plain, is_taken, has_ticked;
 static atomic_long waited_ns;
 
 static long now(void) {
@@ -22,6 +23,8 @@ static long now(void) {
 }
 
 static NOINLINE void borrow_connection(void) {
+    if (is_plain && pthread_mutex_lock(&connection) == 0)
+        return;
     pthread_mutex_lock(&guard);
     while (is_taken)
         pthread_cond_wait(&returned, &guard);
@@ -60,13 +63,17 @@ static void *work(void *argument) {
         waited_ns += now() - asked;
         if (round % 80 == 20 * number + 15)
             rare_slow();
-        set(&is_taken, 0, &returned);
+        if (is_plain)
+            pthread_mutex_unlock(&connection);
+        else
+            set(&is_taken, 0, &returned);
     }
     return NULL;
 }
 
 int main(int count, char **arguments) {
     pthread_t thread;
+    is_plain = count > 2;
     for (uintptr_t i = 0; i < 5; i++)
         pthread_create(&thread, NULL, work, (void *)i);
     for (int i = 0; count > 1 && i < 20 * atoi(arguments[1]); i++, usleep(50000))

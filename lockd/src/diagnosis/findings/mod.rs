@@ -1,6 +1,9 @@
 //! Divides each lock's recent waiting between its causes, and keeps the parts that matter.
 
+mod lending;
+
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use lockd_common::scheduling::Cause;
 
@@ -18,6 +21,8 @@ const CAUSES: [(Cause, Problem); 3] = [
 ];
 
 const INTERPRETER_FACTOR: f64 = 5.0;
+/// A hang is called one after no longer than this.
+const HANG: Duration = Duration::from_secs(1);
 
 /// Deadlocks first, then by time lost.
 pub fn find(
@@ -61,6 +66,31 @@ pub fn find(
         .flat_map(|sides| of_lock(sides, thresholds))
         .collect();
     findings.sort_by(|a, b| b.seconds_lost.total_cmp(&a.seconds_lost));
+    // A pool whose holders wait for a lock comes after that lock.
+    for recent in recent.iter().filter(|recent| {
+        recent
+            .stats
+            .lending
+            .is_some_and(|lending| lending.is_behind_lock())
+    }) {
+        let Some(place) = findings
+            .iter()
+            .position(|found| found.labels == recent.labels)
+        else {
+            continue;
+        };
+        let is_cause = |found: &Finding| {
+            found.labels.service == recent.labels.service
+                && found.labels.kind.guards != Guards::Pool
+        };
+        if let Some(cause) = findings
+            .iter()
+            .position(is_cause)
+            .filter(|&cause| cause > place)
+        {
+            findings[place..=cause].rotate_right(1);
+        }
+    }
     snapshot
         .deadlocks
         .iter()
@@ -90,9 +120,23 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         let least = least.max(thresholds.min_share * seconds(side.cpu_ns.unwrap_or(0)));
         return Vec::from_iter((all_lost * certain >= least).then(|| wording::spin_loop(side)));
     }
+    if let [side] = sides
+        && let Some(lending) = side.recent.stats.lending
+        && let Some(problem) = lending::problem(side, &lending, thresholds)
+    {
+        let matters = all_lost * certain >= least || problem == Problem::PoolLeak;
+        return Vec::from_iter(
+            matters.then(|| wording::lending(problem, side, &lending, all_lost)),
+        );
+    }
     if let Some(side) = stuck(sides, thresholds) {
         let waited = sum(|recent| seconds(recent.standing_ns))
             .max(seconds(side.recent.standstill.waited_ns));
+        let waited = if lending::is_unheld_lock(side) {
+            all_lost
+        } else {
+            waited
+        };
         let mut finding = wording::finding(Problem::StuckLock, side, waited, all_lost.max(waited));
         let others = sides.iter().filter(|other| !std::ptr::eq(*other, side));
         let others =
@@ -175,7 +219,19 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
 fn stuck<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option<&'a Case<'a>> {
     let still = |side: &&Case| side.recent.standstill.still_ns;
     let longest = sides.iter().max_by_key(still);
-    longest.filter(|side| u128::from(still(side)) >= thresholds.stuck_after.as_nanos())
+    longest.filter(|side| is_stuck(side, thresholds))
+}
+
+fn is_stuck(side: &Case, thresholds: &Thresholds) -> bool {
+    let standstill = &side.recent.standstill;
+    // People start a profiler after the trouble has begun. And some waits are counted only while they are stuck.
+    let is_hang = standstill.was_found_so || lending::is_unheld_lock(side);
+    let patience = if is_hang {
+        thresholds.stuck_after.min(HANG)
+    } else {
+        thresholds.stuck_after
+    };
+    u128::from(standstill.still_ns) >= patience.as_nanos()
 }
 
 /// The waiting while a holder was off its CPU, could not get one, or awaited, by cause.

@@ -135,14 +135,19 @@ pub(super) fn is_untraced(case: &Case) -> bool {
 /// Unless the lock's figures are exact.
 pub(super) fn estimate(case: &Case) -> Option<String> {
     case.total.error?;
+    Some(format!(
+        "These are estimates, since lockd keeps to a CPU budget{}.",
+        margin(case)
+    ))
+}
+
+/// The end of a sentence about an estimate, if its error is large.
+pub(super) fn margin(case: &Case) -> String {
     let margin =
         2.0 * case.recent.variance.sqrt() / case.recent.stats.seconds_lost().max(f64::MIN_POSITIVE);
     let margin =
         (margin >= 0.05).then(|| format!(", and the waiting may be off by {:.0}%", 100.0 * margin));
-    Some(format!(
-        "These are estimates, since lockd keeps to a CPU budget{}.",
-        margin.unwrap_or_default()
-    ))
+    margin.unwrap_or_default()
 }
 
 fn how_often(times: u64) -> String {

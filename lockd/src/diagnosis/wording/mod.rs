@@ -1,6 +1,7 @@
 //! What each finding says.
 
 mod figures;
+mod lending;
 mod places;
 mod stuck;
 
@@ -9,6 +10,7 @@ use lockd_common::scheduling::{Cause, LATE_WAKE_NS};
 use self::figures::{
     absences, contention, estimate, holds_for_seconds, is_untraced, long_holds, mean_hold, waiters,
 };
+pub use self::lending::lending;
 use self::places::{blame, describe, in_kernel};
 pub use self::stuck::{deadlock, other_side};
 use self::stuck::{standstill, suspended};
@@ -109,7 +111,10 @@ pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) 
             "Use a lock that makes new readers queue behind a writer: lockd_sync::RwLock, or PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP.",
         ),
         Problem::StuckLock => (
-            format!("{lock} is stuck: its holder has not let go"),
+            match stats.lending.filter(|lending| lending.held_ns == 0) {
+                Some(_) => format!("Threads are stuck waiting for {lock}"),
+                None => format!("{lock} is stuck: its holder has not let go"),
+            },
             standstill(case),
             "Look for a thread that takes it twice, for a path that returns without unlocking, and for a holder that waits for something else (`gdb -p`, then `thread apply all bt`).",
         ),
@@ -179,12 +184,14 @@ _ if total.labels.kind.api == Api::Tasks => (
         )
     });
     // No one holds the lock in a stalled hand-off, and earlier holders did not make it stuck.
-    let blame = (!matches!(problem, Problem::HandoffStalls | Problem::StuckLock)).then(|| {
-        [
-            blame(&total.holder_stacks),
-            tasks::taken_at(&total.holder_stacks),
-        ]
-    });
+    let is_sampled = stats.lending.is_some_and(|lending| lending.held_ns != 0);
+    let blame = (is_sampled || !matches!(problem, Problem::HandoffStalls | Problem::StuckLock))
+        .then(|| {
+            [
+                blame(&total.holder_stacks),
+                tasks::taken_at(&total.holder_stacks),
+            ]
+        });
     Finding {
         problem,
         labels: total.labels.clone(),

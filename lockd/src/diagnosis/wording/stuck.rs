@@ -5,7 +5,8 @@ use super::places::describe;
 use crate::diagnosis::tasks;
 use crate::model::clock::seconds;
 use crate::model::units::{at_least, duration};
-use crate::model::{Api, Deadlock, Finding, Frame, Problem, Role, Suspension};
+use crate::model::{Api, Deadlock, Finding, Frame, Guards, Problem, Role, Suspension, Task, Wait};
+use crate::totals::StuckHolder;
 
 pub(super) fn standstill(case: &Case) -> Vec<String> {
     let standstill = &case.recent.standstill;
@@ -47,17 +48,40 @@ pub(super) fn standstill(case: &Case) -> Vec<String> {
     .collect()
 }
 
+/// Who holds it, or else who may.
 pub(super) fn stuck_holder(case: &Case) -> Option<String> {
-    let holder = case.recent.standstill.holder.as_ref()?;
-    let (tid, name) = (holder.thread.tid, &holder.thread.name);
-    let mut frames = holder.trace.iter().flat_map(Frame::all_of);
-    Some(match frames.find(|frame| frame.own) {
-        Some(frame) => format!(
-            "Thread {tid} ({name}) holds it, and is in {}.",
-            describe(&frame)
-        ),
-        None => format!("Thread {tid} ({name}) holds it."),
-    })
+    let standstill = &case.recent.standstill;
+    let place = |holder: &StuckHolder| {
+        let mut frames = holder.trace.iter().flat_map(Frame::all_of);
+        frames.find(|frame| frame.own).map(|frame| describe(&frame))
+    };
+    if let Some(holder) = &standstill.holder {
+        let place = place(holder).map(|place| format!(", and is in {place}"));
+        return Some(format!(
+            "{} holds it{}.",
+            who(&holder.thread),
+            place.unwrap_or_default()
+        ));
+    } else if let Some((pid, name)) = &standstill.other_holder {
+        return Some(format!("Process {pid} ({name}) holds it."));
+    }
+    let suspects = standstill.suspects.iter().filter_map(|suspect| {
+        Some(format!(
+            "{} is a suspect: it is in {}.",
+            who(&suspect.thread),
+            place(suspect)?
+        ))
+    });
+    let suspects = Vec::from_iter(suspects).join(" ");
+    (!suspects.is_empty()).then(|| format!("Nothing names its holder. {suspects}"))
+}
+
+/// To start a sentence with.
+fn who(task: &Task) -> String {
+    match task.tid.checked_sub(Wait::TASKS) {
+        Some(id) => format!("Goroutine {id}"),
+        None => format!("Thread {} ({})", task.tid, task.name),
+    }
 }
 
 /// What a suspended holder is, and the cure.
@@ -101,14 +125,20 @@ pub fn deadlock(deadlock: &Deadlock) -> Option<Finding> {
             format!(" of process {}", link.pid)
         };
         format!(
-            "Thread {} ({}){process} holds {} and waits for {}.",
-            link.thread.tid, link.thread.name, link.holds.lock, link.waits_for.lock
+            "{}{process} holds {} and waits for {}.",
+            who(&link.thread),
+            link.holds.lock,
+            link.waits_for.lock
         )
     });
     let (title, cure) = match deadlock.threads.len() {
         1 => (
             format!("Deadlock: a thread waits for {lock}, which it holds"),
             "Release the lock before the call that takes it again, or pass that call the guard.",
+        ),
+        threads if first.waits_for.kind.guards == Guards::Work => (
+            format!("Deadlock: {threads} threads wait for each other's work, at {lock}"),
+            "Break the cycle between these initialisers, or run them all on one thread before the others start.",
         ),
         threads => (
             format!("Deadlock: {threads} threads wait for each other, at {lock}"),

@@ -1,5 +1,7 @@
 //! Calls the sources about one image at a time, and adds what they say to the totals.
 
+mod census;
+mod listing;
 mod stacks;
 mod takeover;
 
@@ -10,6 +12,7 @@ use lockd_common::events::Header;
 use lockd_common::process::Image;
 use lockd_common::source::SourceId;
 
+pub use self::census::Census;
 use super::problems::Problems;
 use super::settings::Settings;
 use super::surveyor::Surveyor;
@@ -18,6 +21,7 @@ use super::{deadlocks, health};
 use crate::bpf::events::Origin;
 use crate::bpf::{Bpf, Mode, checks};
 use crate::model::losses::TOO_MANY_FILES;
+use crate::model::rules::Rules;
 use crate::model::{Cost, Fact, Fill, SourceState, clock};
 use crate::process::{file, procfs, watchdog};
 use crate::sources::survey::Explainers;
@@ -33,8 +37,11 @@ pub struct Driver {
     sources: Box<Sources>,
     /// What explains the waits of any selected process.
     pub explainers: Explainers,
-    /// Under a budget.
+    /// Unless it watches only instrumented processes.
     pub surveyor: Option<Surveyor>,
+    pub rules: Rules,
+    /// It watches for one report, where a wait that is missed matters more than CPU time.
+    pub is_thorough: bool,
     pub symbols: Symbols,
     pub totals: Totals,
     pub problems: Problems,
@@ -84,6 +91,8 @@ impl Driver {
             sources: sources.into(),
             explainers,
             surveyor: None,
+            rules: settings.rules.clone(),
+            is_thorough: false,
             symbols: Symbols::default(),
             totals,
             problems: Problems::default(),
@@ -182,6 +191,7 @@ impl Driver {
 
     pub fn read(&mut self, watched: &mut Watched, reading: Reading) {
         (watched.totals.waits, watched.totals.holds) = Default::default();
+        watched.totals.other_holders.clear();
         if self.mode == Mode::Selected {
             watched.look_for_unseen();
         }
@@ -193,10 +203,12 @@ impl Driver {
                 .count()
         });
         self.add_surveyed(watched);
+        self.read_census(watched, false);
         watched.account(&mut self.totals, cpu_ns);
         watched.totals.keep_dormant_series(&mut self.totals);
         if skipped == 0 {
             self.find_stacks_of_standstills(watched);
+            census::find_suspects(watched);
             watched.totals.note_unfinished(&mut self.totals);
             deadlocks::within(watched);
             watched.totals.file_samples(&mut self.totals);
@@ -223,6 +235,7 @@ impl Driver {
             each(sources).for_each(|source| source.detach(cx, end))
         });
         self.add_surveyed(watched);
+        self.read_census(watched, true);
         watched.totals.file_samples(&mut self.totals);
         self.surveyor
             .as_ref()

@@ -217,7 +217,7 @@ fn tell(sources: &mut Sources, cx: &mut Context, class: LockClass, news: News) {
     }
 }
 
-fn unwind(sources: &mut Sources, cx: &mut Context, stack: RawStack) -> Trace {
+pub(super) fn unwind(sources: &mut Sources, cx: &mut Context, stack: RawStack) -> Trace {
     let native = cx.unwind(stack.registers, stack.bytes);
     name_frames(sources, cx, stack, native)
 }

@@ -3,6 +3,7 @@
 //! Two threads take turns. A read of a process's memory can hang, and the thread that made it then misses its
 //! turns. The other passes that process by, and starts a third.
 
+mod census;
 mod pace;
 mod priority;
 mod turn;
@@ -18,11 +19,13 @@ use anyhow::Result;
 use lockd_common::process::Image;
 use rustix::event::{EventfdFlags, eventfd};
 
+pub use self::census::Counted;
 use self::pace::Pace;
 pub use self::pace::{SUFFICIENT_PERIOD_NS, Terms};
 use self::turn::Entry;
 use crate::bpf::{Bpf, Tasks};
 use crate::model::clock;
+use crate::sources::survey::census::Listing;
 use crate::sources::survey::{Explainers, Look};
 
 /// With more processes hung than this, there is no survey until one answers.
@@ -35,6 +38,8 @@ pub struct Survey {
     pub slot_ns: u64,
     /// Of the processes that have been announced, and that wait or have just stopped.
     pub looks: Vec<Look>,
+    /// Of the processes that have been announced, and in which a thread has run.
+    pub counts: Vec<Counted>,
     /// How many processes have gone unsurveyed for too long.
     pub missed: u64,
 }
@@ -54,6 +59,8 @@ struct State {
     threads: usize,
     idle: usize,
     is_stopped: bool,
+    /// How many processes competed for the census's CPU time at the last turn.
+    competing: usize,
     /// Those of a process that the engine has said nothing of.
     defaults: Explainers,
     explainers: HashMap<Image, Explainers>,
@@ -67,6 +74,13 @@ struct State {
 impl Shared {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Survey {
+    pub fn has(&self, image: Image) -> bool {
+        self.looks.iter().any(|look| look.image == image)
+            || self.counts.iter().any(|counted| counted.image == image)
     }
 }
 
@@ -95,6 +109,11 @@ impl Surveyor {
         self.0.state().pace.terms = terms;
     }
 
+    /// Whether there is a budget, so that it does more than take the census.
+    pub fn counts_waits(&self) -> bool {
+        !self.0.state().pace.terms.is_census_only
+    }
+
     /// The mean time between two surveys.
     pub fn period_ns(&self) -> u64 {
         self.0.state().pace.period_ns()
@@ -113,6 +132,15 @@ impl Surveyor {
         if let Some(entry) = self.0.state().entries.get(&image) {
             entry.wanted_after.store(clock::now(), Relaxed);
         }
+    }
+
+    /// What lists all the tasks of an image. It may hang.
+    pub fn lister(&self, image: Image) -> Option<impl FnOnce() -> Listing + Send + use<>> {
+        let (entry, tasks) = (
+            self.0.state().entries.get(&image)?.clone(),
+            self.0.tasks.clone(),
+        );
+        Some(move || entry.list(image.pid as u32, &tasks))
     }
 
     pub fn forget(&self, image: Image) {

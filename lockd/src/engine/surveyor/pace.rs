@@ -20,6 +20,21 @@ pub struct Terms {
     pub usual_cpus: f64,
     /// A process that is not seen to wait for a lock is announced at this age.
     pub announced_at_ns: u64,
+    /// What the census may take, as a rule. That is part of the survey's.
+    pub census_cpus: f64,
+    /// The trace counts every wait for a lock, so the survey only takes the census.
+    pub is_census_only: bool,
+}
+
+impl Terms {
+    /// With no budget.
+    pub const BESIDE_TRACE: Self = Self {
+        most_cpus: 0.03,
+        usual_cpus: 0.03,
+        announced_at_ns: 0,
+        census_cpus: 0.01,
+        is_census_only: true,
+    };
 }
 
 #[derive(Default)]
@@ -109,7 +124,7 @@ mod tests {
         let mut pace = Pace::new(Terms {
             most_cpus: 0.01,
             usual_cpus: 0.004,
-            announced_at_ns: 0,
+            ..Terms::default()
         });
         (0..200).for_each(|_| pace.note_cost(cost_ns));
         pace

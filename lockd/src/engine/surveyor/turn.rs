@@ -9,10 +9,13 @@ use std::time::Duration;
 
 use lockd_common::survey::{Activity, Sighting};
 
-use super::{Shared, State, Survey};
+use super::census::Census;
+use super::{Shared, State, Survey, Terms};
+use crate::bpf::Tasks;
 use crate::model::clock::{self, SECOND};
 use crate::process::memory::Memory;
 use crate::sources;
+use crate::sources::survey::census::Listing;
 use crate::sources::survey::{Allowance, Explainers, Look, Purpose, Subject};
 
 /// A process whose look has taken this long comes after the others for a while.
@@ -44,6 +47,7 @@ pub(super) struct Entry {
 #[derive(Default)]
 struct Kept {
     subject: Subject,
+    census: Census,
     /// When the engine was last sent a look, and whether that had any wait.
     sent: (u64, bool),
     is_announced: bool,
@@ -80,6 +84,11 @@ impl Entry {
         }
     }
 
+    pub fn list(&self, pid: u32, tasks: &Tasks) -> Listing {
+        let kept = &mut *self.kept.lock().unwrap_or_else(PoisonError::into_inner);
+        kept.census.list(&mut kept.subject, pid, tasks)
+    }
+
     /// Calls `work` unless another thread has hung on the process.
     fn with<T>(&self, work: impl FnOnce(&mut Kept) -> T) -> Option<T> {
         let mut kept = self.kept.try_lock().ok()?;
@@ -98,7 +107,10 @@ struct Turn<'a> {
     at: u64,
     slot_ns: u64,
     longest_gap_ns: u64,
-    announced_at_ns: u64,
+    terms: Terms,
+    /// Each process's share of the census's CPU time, and how many compete for that now.
+    census_cpus: f64,
+    competing: usize,
     allowance: Allowance,
 }
 
@@ -121,10 +133,8 @@ pub(super) fn survey(shared: &Shared, sightings: &mut [Sighting], at: u64) {
     }
     state.entries = entries;
     let (slot_ns, allowance) = state.pace.begin(at);
-    let (longest_gap_ns, announced_at_ns) = (
-        state.pace.longest_gap_ns(),
-        state.pace.terms.announced_at_ns,
-    );
+    let (longest_gap_ns, terms) = (state.pace.longest_gap_ns(), state.pace.terms);
+    let census_cpus = terms.census_cpus / state.competing.max(1) as f64;
     drop(state);
 
     let mut turn = Turn {
@@ -132,13 +142,18 @@ pub(super) fn survey(shared: &Shared, sightings: &mut [Sighting], at: u64) {
         at,
         slot_ns,
         longest_gap_ns,
-        announced_at_ns,
+        terms,
+        census_cpus,
+        competing: 0,
         allowance,
     };
     // Each part is handed in by itself, so that a slow process holds back no other.
     turn.hand_in(&quick, slot_ns);
     slow.chunks(1).for_each(|one| turn.hand_in(one, 0));
-    shared.state().pace.spend(allowance, turn.allowance);
+    let mut state = shared.state();
+    state.pace.spend(allowance, turn.allowance);
+    state.competing = turn.competing;
+    drop(state);
     if fastrand::u64(..SECOND_LOOK_EVERY) == 0 {
         look_again(shared, &quick);
     }
@@ -187,6 +202,17 @@ impl Turn<'_> {
             });
             survey.looks.push(look);
         }
+        for (entry, threads) in processes {
+            entry.with(|kept| {
+                let (tasks, cpus) = (&self.shared.tasks, self.census_cpus);
+                let take = || {
+                    kept.census
+                        .take(&mut kept.subject, (threads, self.at), tasks, cpus)
+                };
+                survey.counts.extend(kept.is_announced.then(take).flatten());
+                self.competing += usize::from(kept.census.is_competing());
+            });
+        }
         let is_urgent = |look: &Look| {
             !look.stacks.is_empty()
                 || look
@@ -196,7 +222,8 @@ impl Turn<'_> {
                 || !look.spins.is_empty()
                 || look.unsettled != 0
         };
-        let is_urgent = survey.looks.iter().any(is_urgent);
+        let is_urgent = survey.looks.iter().any(is_urgent)
+            || (survey.counts.iter()).any(|counted| !counted.samples.is_empty());
         let mut state = self.shared.state();
         if state.surveys.len() < MOST_SURVEYS {
             state.surveys.push(survey);
@@ -212,8 +239,12 @@ impl Turn<'_> {
 
     /// Returns whether any thread has run since the last look, and this one if the engine needs it.
     fn look(&self, entry: &Entry, kept: &mut Kept, threads: &[Sighting]) -> (bool, Option<Look>) {
-        if let Some(new) = entry.new_explainers().take() {
-            kept.subject.explain_by(new);
+        if (entry.new_explainers().take()).is_some_and(|new| kept.subject.explain_by(new)) {
+            kept.census.roll.start_over();
+        }
+        kept.is_announced |= threads[0].is_announced != 0;
+        if self.terms.is_census_only {
+            return (false, None);
         }
         let image = threads[0].image;
         let Some(gap_ns) = self.at.checked_sub(kept.subject.looked_at.max(image.since)) else {
@@ -232,7 +263,6 @@ impl Turn<'_> {
             .subject
             .look(threads, self.at, slot_ns, Purpose::Survey);
         let waits_for_lock = look.waits.iter().any(|seen| seen.awaited.is_lock);
-        kept.is_announced |= threads[0].is_announced != 0;
         if !kept.is_announced && (waits_for_lock || self.is_of_age(kept, threads)) {
             (self.shared.announce)(image);
             kept.is_announced = true;
@@ -251,7 +281,8 @@ impl Turn<'_> {
 
     fn is_of_age(&self, kept: &mut Kept, threads: &[Sighting]) -> bool {
         let age_ns = self.at.saturating_sub(threads[0].image.since);
-        let is_due = age_ns >= YOUNG_RUNTIME_NS.max(self.announced_at_ns / 16) && threads.len() > 2;
+        let is_due =
+            age_ns >= YOUNG_RUNTIME_NS.max(self.terms.announced_at_ns / 16) && threads.len() > 2;
         let parks_tasks = || {
             let mut sleepers = threads
                 .iter()
@@ -260,9 +291,22 @@ impl Turn<'_> {
             let memory = Memory::of_thread(threads[0].outer);
             sleepers.any(|thread| sources::parks_tasks(thread, &memory))
         };
-        age_ns >= self.announced_at_ns
+        age_ns >= self.terms.announced_at_ns
+            || (age_ns >= self.terms.announced_at_ns / 8 && has_crowd(threads))
             || (is_due
                 && !std::mem::replace(&mut kept.has_been_tried_for_tasks, true)
                 && parks_tasks())
     }
+}
+
+/// Whether several threads sleep at one place, as the waiters of a pool do.
+fn has_crowd(threads: &[Sighting]) -> bool {
+    const CROWD: usize = 4;
+    let asleep = threads
+        .iter()
+        .filter(|thread| thread.activity() == Activity::Asleep);
+    let depth = |thread: &Sighting| thread.thread_pointer.wrapping_sub(thread.registers[1]);
+    let mut depths = Vec::from_iter(asleep.map(depth));
+    depths.sort_unstable();
+    depths.windows(CROWD).any(|same| same[0] == same[CROWD - 1])
 }

@@ -1,4 +1,4 @@
-//! Under a budget: takes in the surveys, and opens and closes the trace's windows.
+//! Takes in the surveys. Under a budget, opens and closes the trace's windows.
 
 use std::collections::HashMap;
 
@@ -7,8 +7,9 @@ use lockd_common::process::Image;
 use lockd_common::scheduling::STANDSTILL_NS;
 
 use super::Tracker;
+use crate::bpf::Mode;
 use crate::engine::budget::Budget;
-use crate::engine::surveyor::{Survey, Surveyor};
+use crate::engine::surveyor::{Survey, Surveyor, Terms};
 use crate::engine::windows::{Progress, Windows};
 use crate::model::LockClass;
 use crate::model::clock::{self, SECOND};
@@ -34,12 +35,7 @@ impl Tracker {
             (Some(share), Some(surveying)) => surveying.budget.share = share,
             (Some(share), None) => {
                 let budget = Budget::new(share, self.driver.cost().total_ns(), self.single_run);
-                let defaults = self.driver.explainers.clone();
-                let surveyor = Surveyor::start(&mut self.driver.bpf, defaults, budget.terms(true))?;
-                for (&image, watched) in &self.watchlist.images {
-                    surveyor.explain(image, &watched.target.explainers);
-                }
-                self.driver.surveyor = Some(surveyor);
+                self.survey_on(budget.terms(true))?;
                 let (windows, moves, waiters) = Default::default();
                 self.surveying = Some(Surveying {
                     budget,
@@ -53,7 +49,10 @@ impl Tracker {
             (None, _) => {
                 self.driver.bpf.object.hook_scheduler(true)?;
                 self.take_events();
-                (self.surveying, self.driver.surveyor) = (None, None);
+                self.surveying = None;
+                if self.driver.mode == Mode::Selected {
+                    self.survey_on(Terms::BESIDE_TRACE)?;
+                }
             }
         }
         self.driver.bpf.maps.set_surveyed(share.is_some());
@@ -61,6 +60,20 @@ impl Tracker {
             self.announce_all();
         }
         self.retrace();
+        Ok(())
+    }
+
+    fn survey_on(&mut self, terms: Terms) -> Result<()> {
+        if let Some(surveyor) = &self.driver.surveyor {
+            surveyor.set_terms(terms);
+            return Ok(());
+        }
+        let defaults = self.driver.explainers.clone();
+        let surveyor = Surveyor::start(&mut self.driver.bpf, defaults, terms)?;
+        for (&image, watched) in &self.watchlist.images {
+            surveyor.explain(image, &watched.target.explainers);
+        }
+        self.driver.surveyor = Some(surveyor);
         Ok(())
     }
 
@@ -86,7 +99,12 @@ impl Tracker {
             .unwrap_or_default()
     }
 
-    pub(super) fn add_survey(&mut self, survey: Survey) {
+    pub(super) fn add_survey(&mut self, mut survey: Survey) {
+        for counted in std::mem::take(&mut survey.counts) {
+            if let Some(watched) = self.watchlist.images.get_mut(&counted.image) {
+                self.driver.counted(watched, counted);
+            }
+        }
         let (Some(surveying), images) = (&mut self.surveying, &mut self.watchlist.images) else {
             return;
         };
@@ -190,6 +208,13 @@ impl Tracker {
             surveyor.set_terms(surveying.budget.terms(surveying.windows.has_news(now)));
         }
         surveying.moves.forget_old(now);
+        for watched in self.watchlist.images.values_mut() {
+            if watched.census.wants_window(now) {
+                surveying
+                    .windows
+                    .note_doubt(&watched.target.service, SECOND, now);
+            }
+        }
         let savings = surveying.budget.savings();
         let is_due = surveying.windows.is_any_due(savings, now);
         if surveying.windows.open(savings, now) {

@@ -17,8 +17,8 @@ const CLONES: [&str; 7] = [
 ];
 
 /// Whether one of the patterns stands for the name.
-pub fn is_among(name: &str, patterns: &[&str]) -> bool {
-    (patterns.iter()).any(|pattern| fits(pattern.as_bytes(), name.as_bytes(), 0))
+pub fn is_among(name: &str, patterns: &[impl AsRef<str>]) -> bool {
+    (patterns.iter()).any(|pattern| fits(pattern.as_ref().as_bytes(), name.as_bytes(), 0))
 }
 
 /// Whether the pattern stands for the name from `at` on.
@@ -46,6 +46,23 @@ fn fits(mut pattern: &[u8], name: &[u8], mut at: usize) -> bool {
 fn is_between_words(name: &[u8], at: usize) -> bool {
     let follows_letter = name[..at].last().is_some_and(u8::is_ascii_alphabetic);
     !(follows_letter && name.get(at).is_some_and(u8::is_ascii_lowercase))
+}
+
+/// The words of a name, in lower case.
+pub fn words(name: &str) -> Vec<String> {
+    let mut words: Vec<String> = Vec::new();
+    let mut before = ' ';
+    for letter in name.chars() {
+        let goes_on = before.is_ascii_alphabetic()
+            && (letter.is_ascii_lowercase() || before.is_ascii_uppercase());
+        match words.last_mut().filter(|_| goes_on) {
+            _ if !letter.is_ascii_alphabetic() => {}
+            Some(word) => word.push(letter.to_ascii_lowercase()),
+            None => words.push(letter.to_ascii_lowercase().into()),
+        }
+        before = letter;
+    }
+    words
 }
 
 /// A function's own name, with its namespaces and its type. Generic arguments are left out, since they

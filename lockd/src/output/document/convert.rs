@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use lockd_common::scheduling::Cause;
 
 use super::*;
+use crate::model::census::{Division, State};
 use crate::model::clock::seconds;
 use crate::model::{self, stats};
 
@@ -33,7 +34,10 @@ fn by_name<From: Into<To>, To>(items: BTreeMap<&str, From>) -> BTreeMap<String, 
 
 impl From<model::Snapshot> for Document {
     fn from(snapshot: model::Snapshot) -> Self {
+        let mut services: Vec<Service> = all(snapshot.divisions);
+        services.sort_by(|a, b| b.busy_seconds().total_cmp(&a.busy_seconds()));
         let document = Self {
+            services,
             version: VERSION,
             verdict: Verdict::default(),
             blind_spots: all(snapshot.blind_spots),
@@ -50,6 +54,21 @@ impl From<model::Snapshot> for Document {
         Self {
             verdict: document.verdict(),
             ..document
+        }
+    }
+}
+
+impl From<(String, Division)> for Service {
+    fn from((service, division): (String, Division)) -> Self {
+        Self {
+            service,
+            running_seconds: division.seconds(State::Running),
+            queued_seconds: division.seconds(State::Queued),
+            lock_seconds: division.seconds(State::Lock),
+            pool_seconds: division.seconds(State::Pool),
+            io_seconds: division.seconds(State::Io),
+            rest_seconds: division.seconds(State::Rest),
+            unexplained_seconds: division.seconds(State::Unexplained),
         }
     }
 }
@@ -167,6 +186,9 @@ impl From<model::Lock> for Lock {
             by_cause.as_ref().map(|by_cause| by_cause.values().sum())
         };
         Self {
+            lent: (lock.stats.lending.and_then(|lending| lending.lent()))
+                .filter(|_| lock.labels.kind.may_lend()),
+            idle_seconds: seconds(lock.stats.idle_ns),
             service: lock.labels.service,
             lock: lock.labels.lock,
             kind: lock.labels.kind.label.into(),
@@ -235,6 +257,10 @@ impl From<model::Finding> for Finding {
             model::Problem::LongHold => Problem::LongHold,
             model::Problem::Contention => Problem::Contention,
             model::Problem::SpinLoop => Problem::SpinLoop,
+            model::Problem::PoolTooSmall => Problem::PoolTooSmall,
+            model::Problem::PoolHeldAcrossCall => Problem::PoolHeldAcrossCall,
+            model::Problem::PoolLeak => Problem::PoolLeak,
+            model::Problem::SlowWork => Problem::SlowWork,
         };
         Self {
             problem,

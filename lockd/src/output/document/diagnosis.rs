@@ -40,6 +40,44 @@ pub struct OtherWait {
     pub rule: Option<String>,
 }
 
+/// How the time of one service's threads has lately been divided. Goroutines count in place of Go's threads.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Service {
+    pub service: String,
+    pub running_seconds: f64,
+    /// They could run, and waited for a CPU.
+    pub queued_seconds: f64,
+    pub lock_seconds: f64,
+    pub pool_seconds: f64,
+    pub io_seconds: f64,
+    pub rest_seconds: f64,
+    pub unexplained_seconds: f64,
+}
+
+impl Service {
+    /// Each with its name.
+    pub fn parts(&self) -> [(&'static str, f64); 7] {
+        [
+            ("running", self.running_seconds),
+            ("queued for a CPU", self.queued_seconds),
+            ("locks", self.lock_seconds),
+            ("pools", self.pool_seconds),
+            ("I/O", self.io_seconds),
+            ("unexplained", self.unexplained_seconds),
+            ("rest", self.rest_seconds),
+        ]
+    }
+
+    /// The time in which they ran, or were held up.
+    pub fn busy_seconds(&self) -> f64 {
+        self.running_seconds
+            + self.queued_seconds
+            + self.lock_seconds
+            + self.pool_seconds
+            + self.unexplained_seconds
+    }
+}
+
 /// What is wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -55,6 +93,10 @@ pub enum Problem {
     LongHold,
     Contention,
     SpinLoop,
+    PoolTooSmall,
+    PoolHeldAcrossCall,
+    PoolLeak,
+    SlowWork,
     /// One that a newer daemon knows.
     #[serde(other)]
     Other,

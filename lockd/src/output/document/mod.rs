@@ -30,6 +30,9 @@ pub struct Document {
     /// The heaviest sleeps that are not known to be on locks.
     #[serde(default)]
     pub other_waits: Vec<OtherWait>,
+    /// The busiest first.
+    #[serde(default)]
+    pub services: Vec<Service>,
     /// The worst of the recent ones, worst first.
     pub stalls: Vec<Stall>,
     pub deadlocks: Vec<Deadlock>,
@@ -105,7 +108,7 @@ pub struct Lock {
     pub service: String,
     pub lock: String,
     pub kind: String,
-    /// Some of its figures come from the survey, to keep to the CPU budget.
+    /// Some of its figures come from the survey, to keep to the CPU budget, or from the census.
     #[serde(default)]
     pub estimated: bool,
     pub acquisitions: Option<u64>,
@@ -122,6 +125,12 @@ pub struct Lock {
     /// How many threads or tasks wait now.
     #[serde(default)]
     pub waiters: Option<u64>,
+    /// Of a pool: how many are lent while others wait.
+    #[serde(default)]
+    pub lent: Option<f64>,
+    /// The ended waits of idle workers behind a holder that had no work, which the other figures leave out.
+    #[serde(default)]
+    pub idle_seconds: f64,
     pub hold_seconds_mean: Option<f64>,
     pub spin_seconds: Option<f64>,
     pub holder_preemptions: Option<u64>,
@@ -205,8 +214,10 @@ impl Document {
     /// Whether it is stuck, or in a deadlock.
     pub fn is_stuck(&self, lock: &Lock) -> bool {
         self.findings.iter().any(|finding| {
-            matches!(finding.problem, Problem::Deadlock | Problem::StuckLock)
-                && (&finding.service, &finding.lock) == (&lock.service, &lock.lock)
+            matches!(
+                finding.problem,
+                Problem::Deadlock | Problem::StuckLock | Problem::PoolLeak
+            ) && (&finding.service, &finding.lock) == (&lock.service, &lock.lock)
         })
     }
 

@@ -38,7 +38,7 @@ function drawFindings({ findings, locks, blind_spots = [], other_waits = [] }, v
  * @returns {View["side"]}
  */
 function sideOf({ problem }) {
-  return ["handoff_stalls", "stuck_lock", "spin_loop"].includes(problem) ? "waiters" : "holders";
+  return ["handoff_stalls", "stuck_lock", "spin_loop", "pool_leak"].includes(problem) ? "waiters" : "holders";
 }
 
 /** @param {OtherWait} wait */
@@ -78,7 +78,7 @@ function findingCard(finding, rank, view, choose) {
     ),
   ));
   card.open = view.open[key] ?? rank === 0;
-  card.classList.toggle("urgent", ["deadlock", "stuck_lock"].includes(finding.problem));
+  card.classList.toggle("urgent", ["deadlock", "stuck_lock", "pool_leak"].includes(finding.problem));
   return card;
 }
 

@@ -43,6 +43,7 @@ function draw() {
   const shown = onlyService(current, view.service);
   drawSummary(shown);
   drawServices(current, view, choose);
+  drawTime(shown, view);
   drawFindings(shown, view, choose);
   drawDeadlocks(shown);
   drawStalls(shown, view, choose);

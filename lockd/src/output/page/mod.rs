@@ -26,6 +26,7 @@ const SCRIPT: &str = concat!(
     include_str!("source.js"),
     include_str!("summary.js"),
     include_str!("services.js"),
+    include_str!("time.js"),
     include_str!("findings.js"),
     include_str!("locks.js"),
     include_str!("histogram.js"),

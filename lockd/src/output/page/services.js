@@ -36,11 +36,11 @@ function onlyService(snapshot, name) {
   if (name === null) return snapshot;
   /** @type {<T extends {service: ?string}>(items?: T[]) => T[]} */
   const only = (items = []) => items.filter(({ service }) => (service ?? name) === name);
-  const { locks, findings, stalls, deadlocks, blind_spots, other_waits } = snapshot;
+  const { locks, findings, stalls, deadlocks, blind_spots, other_waits, services } = snapshot;
   return {
     ...snapshot,
     locks: only(locks), findings: only(findings), stalls: only(stalls), deadlocks: only(deadlocks),
-    blind_spots: only(blind_spots), other_waits: only(other_waits),
+    blind_spots: only(blind_spots), other_waits: only(other_waits), services: only(services),
   };
 }
 

@@ -45,7 +45,7 @@
  * @typedef {{
  *   version: number, uptime_seconds: number,
  *   locks: LockFigures[], findings: Finding[], stalls: Stall[], deadlocks: Deadlock[],
- *   blind_spots?: BlindSpot[], other_waits?: OtherWait[],
+ *   blind_spots?: BlindSpot[], other_waits?: OtherWait[], services?: ServiceTime[],
  *   health: {
  *     processes_watched: number, gaps: string[],
  *   },
@@ -69,3 +69,10 @@
  */
 
 /** @typedef {(change: Partial<View>) => void} Choose */
+
+/**
+ * @typedef {{
+ *   service: string, running_seconds: number, queued_seconds: number, lock_seconds: number, pool_seconds: number,
+ *   io_seconds: number, unexplained_seconds: number, rest_seconds: number,
+ * }} ServiceTime
+ */

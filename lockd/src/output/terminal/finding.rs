@@ -60,7 +60,7 @@ fn lost(finding: &Finding) -> Span<'static> {
 /// Red is for what does not end by itself.
 fn severity(finding: &Finding) -> Style {
     match finding.problem {
-        Problem::Deadlock | Problem::StuckLock => Style::new().red(),
+        Problem::Deadlock | Problem::StuckLock | Problem::PoolLeak => Style::new().red(),
         _ => Style::new().yellow(),
     }
 }

@@ -6,9 +6,11 @@ pub mod finding;
 mod key_frames;
 mod other_waits;
 pub mod report;
+mod services;
 pub mod stack;
 pub mod summary;
 pub mod table;
+pub mod threads;
 
 use std::io::IsTerminal;
 use std::os::fd::AsFd;

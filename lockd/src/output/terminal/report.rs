@@ -5,7 +5,7 @@ use ratatui::text::Line;
 
 use super::columns::{self, Column};
 use super::table::{HEADING_LINES, Table};
-use super::{Lines, Screen, finding, other_waits, paragraph, stack, summary};
+use super::{Lines, Screen, finding, other_waits, paragraph, services, stack, summary};
 use crate::model::units::counted;
 use crate::output::document::Document;
 
@@ -18,14 +18,18 @@ const MOST_ROWS: usize = 15;
 
 pub fn render(snapshot: &Document, screen: Screen) -> String {
     let columns = screen.columns;
-    let blind_spots = summary::blind_spots(snapshot, columns);
+    let overview = [
+        summary::blind_spots(snapshot, columns),
+        services::lines(snapshot, columns),
+    ]
+    .concat();
     let gaps = [
         other_waits::lines(snapshot, columns),
         summary::gaps(snapshot, columns),
     ]
     .concat();
     // The headline, and around the rows a blank line, the heading and the count of the rest.
-    let room = HEIGHT.saturating_sub(blind_spots.len() + gaps.len() + HEADING_LINES + 3);
+    let room = HEIGHT.saturating_sub(overview.len() + gaps.len() + HEADING_LINES + 3);
     let findings = (2..=FINDINGS)
         .rev()
         .map(|in_full| findings(snapshot, in_full, columns))
@@ -36,7 +40,7 @@ pub fn render(snapshot: &Document, screen: Screen) -> String {
     screen.print(
         &[
             vec![summary::headline(snapshot)],
-            blind_spots,
+            overview,
             findings,
             locks,
             gaps,

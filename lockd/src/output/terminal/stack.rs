@@ -23,7 +23,7 @@ pub fn behind(
     }
     let sides: &[Side] = match worst {
         // No one holds the lock during such a stall, and earlier holders did not make it stuck.
-        Some(Problem::HandoffStalls | Problem::StuckLock) => &[Side::Waiters],
+        Some(Problem::HandoffStalls | Problem::StuckLock | Problem::PoolLeak) => &[Side::Waiters],
         _ => &[Side::Holders, Side::Waiters],
     };
     heaviest(lock, sides, depth, columns)
@@ -75,7 +75,7 @@ fn deadlocked(deadlock: &Deadlock, depth: usize, columns: usize) -> Lines {
     lines
 }
 
-fn frames(frames: &[Frame], depth: usize, columns: usize) -> Lines {
+pub fn frames(frames: &[Frame], depth: usize, columns: usize) -> Lines {
     let line = |frame: &Frame| {
         let place = format!("  {}", plain::fit(&place(frame), columns / 3)).dim();
         let room = columns.saturating_sub(INDENT.len() + place.width());

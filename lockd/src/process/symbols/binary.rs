@@ -100,6 +100,13 @@ impl Binary {
         *(exports.entry(name.into())).or_insert_with(|| table::export(&self.file, name))
     }
 
+    /// That of a variable of its own.
+    pub fn variable(&self, name: &str) -> Option<u64> {
+        let mut exports = self.exports.lock().unwrap_or_else(PoisonError::into_inner);
+        let find = || self.files().find_map(|file| table::variable(file, name));
+        *(exports.entry(format!("static {name}"))).or_insert_with(find)
+    }
+
     pub(super) fn symbol(&self, address: u64) -> Option<Symbol> {
         if let Some(table) = self
             .debug

@@ -112,6 +112,24 @@ pub fn export(file: &File, name: &str) -> Option<u64> {
     Some(defined(&sections.read(".dynsym")?.bytes).find(is_it)?.1)
 }
 
+/// The address of a variable, which need not be exported, if just one has this name.
+pub fn variable(file: &File, name: &str) -> Option<u64> {
+    let layout = Layout::of(file)?;
+    let texts = layout.names_with(file, &[Finder::new(name)])?;
+    let mut found = Vec::new();
+    layout.each_defined(file, |symbol| {
+        let start = u64::from(symbol.st_name(NativeEndian));
+        let text = texts.get(texts.partition_point(|text| text.end <= start));
+        if text.is_some_and(|text| text.contains(&start))
+            && symbol.st_type() == object::elf::STT_OBJECT
+            && read_name(file, layout.names.start + start).is_some_and(|own| own == name)
+        {
+            found.push(symbol.st_value(NativeEndian));
+        }
+    })?;
+    found.pop().filter(|_| found.is_empty())
+}
+
 /// Where each one's name starts, and its address.
 fn defined(table: &[u8]) -> impl Iterator<Item = (usize, u64)> {
     let symbols =

@@ -92,11 +92,13 @@ impl Locks for FileLocks {
         _: &dyn Fn(Sleeper) -> Option<Wait>,
     ) {
         for mut wait in waits {
-            if wait.age_ns >= SECOND
-                && let Some((number, holder)) = self
-                    .list
+            let blocker = || {
+                self.list
                     .get_or_insert_with(List::read)
                     .blocker_of(cx.pid())
+            };
+            let blocker = (wait.age_ns >= SECOND / 2).then(blocker).flatten();
+            if let Some((number, holder)) = blocker
                 && let Some(tid) = only_thread(holder, cx.pid())
             {
                 wait.lock = LockId::Listed(number);
@@ -107,6 +109,11 @@ impl Locks for FileLocks {
                     lock,
                     age_ns,
                 }));
+            }
+            if let Some((_, holder)) = blocker {
+                // It may have left the lock to a child.
+                let name = threads::name(holder).unwrap_or_else(|| "which has ended".into());
+                cx.say(Fact::HeldBy(wait.lock, holder, name));
             }
             cx.say(Fact::Waiting(wait));
         }

@@ -4,7 +4,7 @@ use lockd_common::sources::futex::{FutexCounts, Shape};
 
 use super::kinds::FutexKind::{self, *};
 use crate::model::Role;
-use crate::model::rules::names;
+use crate::model::rules::primitives::{self, Primitive};
 use crate::model::stats::Stats;
 
 /// What a sleeper's stack says. A later variant outweighs an earlier one.
@@ -22,135 +22,41 @@ pub enum Hint {
     Lock(FutexKind),
 }
 
-/// The first function from the top of a stack that is among these decides.
-const HINTS: [(&[&str], Hint); 13] = [
-    (
-        &["pthread_mutex_*", "mtx_lock", "mtx_timedlock"],
-        Hint::Lock(PthreadMutex),
-    ),
-    (
-        &[
-            "pthread_rwlock_rdlock*",
-            "pthread_rwlock_timedrdlock*",
-            "pthread_rwlock_clockrdlock*",
-        ],
-        Hint::Lock(PthreadRwlockRead),
-    ),
-    (
-        &[
-            "pthread_rwlock_wrlock*",
-            "pthread_rwlock_timedwrlock*",
-            "pthread_rwlock_clockwrlock*",
-        ],
-        Hint::Lock(PthreadRwlockWrite),
-    ),
-    (&["lll_lock_wait_private"], Hint::Lock(LibcLock)),
-    (&["std::*::Mutex::lock_contended"], Hint::Lock(StdMutex)),
-    (&["std::*::read_contended"], Hint::Lock(StdRwlockRead)),
-    (&["std::*::write_contended"], Hint::Lock(StdRwlockWrite)),
-    (
-        &["pthread_cond_*", "cnd_wait", "cnd_timedwait"],
-        Hint::PthreadCondition,
-    ),
-    (
-        &["parking_lot::condvar::*", "parking_lot::once::*"],
-        Hint::Idle,
-    ),
-    (&["parking_lot::*", "parking_lot_core::*"], Hint::Parker),
-    (
-        &[
-            "Condvar::*",
-            "*::Condvar::*",
-            "*::condvar::*",
-            "*::condition_variable::*",
-            "*::condition_variable_any::*",
-        ],
-        Hint::Condition,
-    ),
-    (&BARRIERS, Hint::Idle),
-    (
-        &[
-            "std::thread::park*",
-            "std::thread::*::park*",
-            "std::sys*::Parker::*",
-            "std::sync::mpmc::*",
-            "std::*::join",
-            "pthread_join",
-            "pthread_clockjoin_*",
-            "pthread_timedjoin_*",
-            "pthread_once*",
-            "std::*::Once::*",
-            "std::*::OnceLock::*",
-            "std::*::once::*",
-            "std::__atomic_futex_unsigned*",
-            "runtime.notesleep",
-            "runtime.notetsleep*",
-            // Python's `multiprocessing`.
-            "Queue.get",
-            "Queue.put",
-            "SimpleQueue.get",
-            "SimpleQueue.put",
-            "JoinableQueue.*",
-            "Condition.wait*",
-            "Barrier.*",
-            "Thread.join",
-        ],
-        Hint::Idle,
-    ),
-];
-
-const BARRIERS: [&str; 5] = [
-    "pthread_barrier_wait",
-    "Barrier::wait",
-    "barrier::wait",
-    "*::Barrier::wait",
-    "*::barrier::wait",
-];
-
-const ALLOCATOR: [&str; 18] = [
-    "malloc",
-    "calloc",
-    "realloc",
-    "free",
-    "cfree",
-    "memalign",
-    "posix_memalign",
-    "malloc_trim",
-    "libc_malloc*",
-    "libc_calloc*",
-    "libc_realloc",
-    "libc_free",
-    "libc_memalign",
-    "mid_memalign",
-    "int_malloc",
-    "int_realloc",
-    "int_memalign",
-    "int_free*",
-];
-
 impl Hint {
-    /// `functions` are the runtime's frames at the top of the stack, innermost first.
+    /// `functions` are the runtime's frames at the top of the stack, innermost first. The first that is known decides.
     pub fn of<'a>(functions: impl IntoIterator<Item = &'a str>) -> Self {
-        let hint = |function: &str| {
-            HINTS
-                .iter()
-                .find(|(patterns, _)| names::is_among(function, patterns))
-                .map(|&(_, hint)| hint)
-        };
-        let functions = Vec::from_iter(functions.into_iter().map(names::of_function));
-        let has = |patterns: &[&str]| {
-            (functions.iter()).any(|function| names::is_among(function, patterns))
-        };
-        let hints = functions.iter().filter_map(|function| hint(function));
+        let functions = Vec::from_iter(functions.into_iter().map(primitives::of));
+        let has = |wanted| functions.iter().any(|known| known.contains(&wanted));
+        let hints =
+            (functions.iter()).filter_map(|known| known.iter().find_map(Self::from_primitive));
         // What a thread is parked for is further out.
         match hints
             .min_by_key(|&hint| hint == Self::Parker)
             .unwrap_or_default()
         {
-            Self::Lock(LibcLock) | Self::None if has(&ALLOCATOR) => Self::Lock(MallocLock),
-            Self::Condition | Self::PthreadCondition if has(&BARRIERS) => Self::Idle,
+            Self::Lock(LibcLock) | Self::None if has(Primitive::Allocator) => {
+                Self::Lock(MallocLock)
+            }
+            Self::Condition | Self::PthreadCondition if has(Primitive::Barrier) => Self::Idle,
             hint => hint,
         }
+    }
+
+    fn from_primitive(primitive: &Primitive) -> Option<Self> {
+        Some(match primitive {
+            Primitive::PthreadMutex => Self::Lock(PthreadMutex),
+            Primitive::PthreadRwlockRead => Self::Lock(PthreadRwlockRead),
+            Primitive::PthreadRwlockWrite => Self::Lock(PthreadRwlockWrite),
+            Primitive::LibcLock => Self::Lock(LibcLock),
+            Primitive::StdMutex => Self::Lock(StdMutex),
+            Primitive::StdRwlockRead => Self::Lock(StdRwlockRead),
+            Primitive::StdRwlockWrite => Self::Lock(StdRwlockWrite),
+            Primitive::PthreadCondition => Self::PthreadCondition,
+            Primitive::Condition => Self::Condition,
+            Primitive::Parker => Self::Parker,
+            Primitive::NoLock | Primitive::Barrier | Primitive::Join => Self::Idle,
+            _ => return None,
+        })
     }
 }
 
@@ -200,9 +106,12 @@ pub fn classify(shape: Shape, hint: Hint, counts: &FutexCounts) -> Option<Verdic
 /// Fewer say nothing of how a futex is used.
 pub const LEAST_PEER_WAKES: u64 = 8;
 
-/// Whether most of its waiting is ended by threads that wait for it at other times.
+/// Whether most of its waiting is ended by threads that wait for it at other times. Only one that processes share
+/// is asked, since the census judges the others.
 pub fn is_woken_by_peers(counts: &FutexCounts) -> bool {
-    counts.wakes.by_peers >= LEAST_PEER_WAKES && counts.peer_wait_ns >= counts.sleeps.wait_ns / 2
+    counts.sleeps.shared.inode != 0
+        && counts.wakes.by_peers >= LEAST_PEER_WAKES
+        && counts.peer_wait_ns >= counts.sleeps.wait_ns / 2
 }
 
 impl Verdict {

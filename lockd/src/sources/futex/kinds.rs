@@ -69,10 +69,10 @@ impl FutexKind {
             label: self.label().into(),
             role: self.traits().1,
             api: self.api(),
-            guards: if self == Self::MallocLock {
-                Guards::Heap
-            } else {
-                Guards::Data
+            guards: match self {
+                Self::MallocLock => Guards::Heap,
+                Self::Semaphore => Guards::Semaphore,
+                _ => Guards::Data,
             },
             cure: None,
             shows: Shows {

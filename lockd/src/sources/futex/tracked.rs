@@ -7,7 +7,7 @@ use lockd_common::sources::futex::{Futex, FutexCounts, ID, Shape};
 
 use super::classify::{self, Hint, Verdict};
 use super::kinds::FutexKind;
-use crate::model::rules::names;
+use crate::model::rules::primitives::Primitive;
 use crate::model::stats::Stats;
 use crate::model::{Clues, Fact, Location, LockClass, Trace, clock};
 use crate::process::mappings;
@@ -16,10 +16,7 @@ use crate::sources::context::Context;
 use crate::sources::sleeps::{self, Activity};
 use crate::sources::survey::Sharing;
 
-/// One of these functions, this near the top of a sleeper's stack, takes a lock.
-const LOCKING: [&str; 6] = [
-    "*Mutex*", "*mutex*", "*RwLock*", "*rwlock*", "*_lock*", "*::lock*",
-];
+/// A function that takes a lock is this near the top of a sleeper's stack.
 const LOCKING_DEPTH: usize = 4;
 const MOST_SHARED_NAMES: usize = 4096;
 
@@ -221,7 +218,8 @@ impl Tracked {
         let mut functions = frames
             .filter_map(|location| location.function())
             .take(LOCKING_DEPTH);
-        self.hint <= Hint::Parker && functions.any(|function| names::is_among(&function, &LOCKING))
+        self.hint <= Hint::Parker
+            && functions.any(|function| Primitive::Locking.includes(&function))
     }
 
     /// The verdict, if it is known to be a lock.

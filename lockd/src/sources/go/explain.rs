@@ -10,12 +10,15 @@ use lockd_common::sleeps::{key, lock_in};
 use lockd_common::sources::go::{ID, ProcessState};
 use lockd_common::survey::{Activity, Sighting};
 
-use super::census::Census;
+use super::catalogue::Catalogue;
+use super::goroutines::Goroutines;
 use super::parked::{self, Node, ROOTS, Semaphores, tree_of};
 use super::table::Table;
 use crate::model::LockClass;
+use crate::model::census::Object;
 use crate::model::clock;
 use crate::process::memory::Memory;
+use crate::sources::survey::census::Spot;
 use crate::sources::survey::{Explain, Explained, Queue};
 
 /// The lock's own caller is among so many of a parked goroutine's frames.
@@ -36,7 +39,9 @@ pub struct Explainer {
     pub semaphores: Option<Semaphores>,
     /// The probes count its waits now.
     pub is_probed: Arc<AtomicBool>,
-    pub census: Census,
+    pub catalogue: Catalogue,
+    /// `None` if they cannot be found in this build.
+    pub goroutines: Option<Goroutines>,
     /// The first waiter of each lock at the last look, by its semaphore.
     pub firsts: HashMap<u64, Node>,
     /// The last look had to pass by a tree that may have had waiters for a lock.
@@ -57,10 +62,10 @@ impl Explainer {
         now: u64,
     ) -> (Vec<usize>, Vec<(Node, u64)>) {
         let mut trees = semaphores.trees(memory).unwrap_or_default();
-        self.census.rank(&mut trees, now);
+        self.catalogue.rank(&mut trees, now);
         let (mut read, mut lines, mut is_behind) = (Vec::new(), Vec::new(), false);
         for tree in trees {
-            let most = if self.census.has_lock(tree.index) {
+            let most = if self.catalogue.has_lock(tree.index) {
                 MOST_READ.1
             } else {
                 MOST_READ.0
@@ -69,7 +74,7 @@ impl Explainer {
                 lines.extend(semaphores.queues(memory, tree));
                 read.push(tree.index);
             } else {
-                is_behind |= self.census.matters(tree.index);
+                is_behind |= self.catalogue.matters(tree.index);
             }
         }
         self.is_behind.store(is_behind, Relaxed);
@@ -117,7 +122,7 @@ impl Explain for Explainer {
         self.firsts.clear();
         for (node, waiters) in lines {
             let (semaphore, first) = (node.parked.semaphore, node.identity());
-            let is_lock = self.census.recall(semaphore, first, now).or_else(|| {
+            let is_lock = self.catalogue.recall(semaphore, first, now).or_else(|| {
                 new += 1;
                 let is_lock = (new <= MOST_NEW)
                     .then(|| self.waits_for_lock(memory, node.parked.goroutine))?;
@@ -127,7 +132,7 @@ impl Explain for Explainer {
                 is_told[tree_of(semaphore)] = false;
                 continue;
             };
-            self.census.note(semaphore, first, is_lock, now);
+            self.catalogue.note(semaphore, first, is_lock, now);
             if is_lock {
                 let class = LockClass {
                     source: ID,
@@ -142,13 +147,25 @@ impl Explain for Explainer {
             }
         }
         for tree in trees {
-            self.census.finish(tree, is_told[tree], now);
+            self.catalogue.finish(tree, is_told[tree], now);
         }
         queues
     }
 
+    fn tasks(&mut self, memory: &Memory) -> Option<Vec<Spot>> {
+        self.goroutines.as_mut()?.all(memory)
+    }
+
+    fn task_stack(&mut self, spot: &Spot, memory: &Memory) -> Option<(Vec<u64>, Option<Object>)> {
+        self.goroutines.as_mut()?.stack(memory, spot)
+    }
+
+    fn descriptor(&mut self, spot: &Spot, memory: &Memory) -> Option<u32> {
+        self.goroutines.as_ref()?.descriptor(memory, spot)
+    }
+
     fn has_unread_queues(&self) -> bool {
-        !self.census.is_complete()
+        !self.catalogue.is_complete()
     }
 
     fn first_of(&mut self, queue: &Queue, memory: &Memory) -> Option<Vec<u64>> {

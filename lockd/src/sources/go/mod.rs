@@ -1,9 +1,10 @@
 //! Go's `sync.Mutex` and `sync.RWMutex`, in the runtime's semaphores. The trace has three uprobes there, and the
 //! survey reads their table.
 
-mod census;
+mod catalogue;
 mod commands;
 mod explain;
+pub mod goroutines;
 mod late;
 mod missed;
 mod naming;
@@ -193,6 +194,11 @@ impl Go {
             ..Walk::default()
         };
         runtime::start(cx, ID, walk);
+        if program.goroutines.is_none() {
+            let unseen =
+                unseen("channels and pools, in a Go program whose goroutines it cannot find");
+            cx.target.unseen.insert(unseen);
+        }
         cx.explain_by(ID, process.explainer.clone());
         self.images.insert(cx.image(), (process, Names::default()));
         Some(())

@@ -17,8 +17,8 @@ const MOST_WAITERS: usize = 16_384;
 const MOST_IN_TREE: usize = 2048;
 const MOST_FOLLOWED: u64 = 64;
 /// In a `g`: the stack and instruction pointers with which it will go on.
-const SAVED_SP: u32 = 56;
-const SAVED_PC: u32 = 64;
+pub const SAVED_SP: u32 = 56;
+pub const SAVED_PC: u32 = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Parked {
@@ -197,6 +197,17 @@ impl Semaphores {
         self.node(memory, node.address)
             .is_some_and(|now| now.parked == node.parked)
     }
+}
+
+/// The channels for which a goroutine waits, from the first of its records.
+pub fn channels(memory: &Memory, first: u64, minor: u32) -> impl Iterator<Item = u64> {
+    let shift = usize::from(minor >= 26);
+    let read = move |address: u64| {
+        let words: [u64; 12] = bytemuck::cast(memory.read::<96>(address).ok()?);
+        Some((words[8 + shift], words[10 + shift]))
+    };
+    let records = std::iter::successors(read(first), move |&(next, _)| read(next));
+    records.take(8).map(|(_, channel)| channel)
 }
 
 /// Where a parked goroutine will go on, and the return addresses above that.

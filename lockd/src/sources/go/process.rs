@@ -14,8 +14,9 @@ use lockd_common::sources::go::{
 };
 use lockd_common::wait::State;
 
-use super::census::Census;
+use super::catalogue::Catalogue;
 use super::explain::Explainer;
+use super::goroutines::Goroutines;
 use super::late::PROBED_LATE;
 use super::parked::{Parked, Semaphores};
 use super::program::Program;
@@ -62,13 +63,17 @@ impl GoProcess {
             address: address.wrapping_add(bias),
             minor: program.table.minor,
         };
+        let state = program.state(bias);
+        let goroutines =
+            |layout| Goroutines::new(layout, program.table.clone(), bias, state.lock_callers);
         let explainer = Explainer {
+            goroutines: program.goroutines.map(goroutines),
             table: program.table.clone(),
             bias,
-            state: program.state(bias),
+            state,
             semaphores: program.sites.map(|sites| semaphores(sites.semaphores)),
             is_probed: Arc::new((!cx.target.is_surveyed).into()),
-            census: Census::default(),
+            catalogue: Catalogue::default(),
             firsts: HashMap::new(),
             is_behind: Arc::default(),
         };

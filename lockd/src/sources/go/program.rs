@@ -6,6 +6,7 @@ use std::sync::Arc;
 use lockd_common::selectors::ExeKey;
 use lockd_common::sources::go::ProcessState;
 
+use super::goroutines::Layout;
 use super::table::{Function, Table};
 use crate::bpf::uprobes::{Probes, Scope, Uprobes};
 use crate::model::{Code as _, text};
@@ -31,6 +32,7 @@ pub struct Program {
     pub table: Arc<Table>,
     /// `None` if the program has no lock at all.
     pub sites: Option<Sites>,
+    pub goroutines: Option<Layout>,
 }
 
 #[derive(Clone, Copy)]
@@ -51,6 +53,11 @@ struct Decoded {
     /// The address of each relative call, and its target.
     calls: Vec<(u64, u64)>,
     addresses: Vec<u64>,
+    /// The variables that it loads.
+    loads: Vec<u64>,
+    /// The offsets of the fields that it compares and exchanges, and of those of one byte that it loads.
+    exchanged: Vec<u64>,
+    bytes: Vec<u64>,
 }
 
 const CALL_BYTES: u64 = 5;
@@ -125,6 +132,7 @@ impl Program {
     fn understand(binary: &Arc<Binary>, minor: u32) -> Option<Self> {
         let table = Arc::new(Table::read(binary.clone(), minor)?);
         let (mut acquire, mut release, mut wrappers) = (None, None, Vec::new());
+        let (mut for_each, mut set_status) = (None, None);
         for (name, function) in table
             .first_functions(&mut Vec::new())
             .take(SEARCHED_FUNCTIONS)
@@ -132,6 +140,8 @@ impl Program {
             match str::from_utf8(name).unwrap_or_default() {
                 "runtime.semacquire1" => acquire = Some(function),
                 "runtime.semrelease1" => release = Some(function),
+                "runtime.forEachG" => for_each = Some(function),
+                "runtime.casgstatus" => set_status = Some(function),
                 name if LOCK_WRAPPERS.contains(&name) => wrappers.push(function),
                 // The last of the runtime's own functions come before this one, which is in assembly.
                 "runtime.memmove" if acquire.is_some() && !wrappers.is_empty() => break,
@@ -167,9 +177,30 @@ impl Program {
         };
         Some(Self {
             sites: (!callers.is_empty()).then_some(sites),
+            goroutines: (for_each.zip(set_status)).and_then(|(for_each, set_status)| {
+                find_goroutines(&decode(&table, &for_each), &decode(&table, &set_status))
+            }),
             table,
         })
     }
+}
+
+/// From the function that goes through all goroutines, and the one that changes a goroutine's status.
+fn find_goroutines(for_each: &Decoded, set_status: &Decoded) -> Option<Layout> {
+    /// The reason for its wait is a byte too, and is this far past its status.
+    const REASON: u64 = 32;
+    let is_slice = |address: &&u64| for_each.loads.contains(&address.wrapping_add(8));
+    let status = *set_status.exchanged.first()?;
+    let turns = set_status
+        .bytes
+        .iter()
+        .find(|&&offset| offset > status.saturating_add(REASON));
+    let layout = Layout {
+        all: *for_each.loads.iter().find(is_slice)?,
+        status: usize::try_from(status).ok()?,
+        turns: usize::try_from(*turns?).ok()?,
+    };
+    layout.is_plausible().then_some(layout)
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -195,10 +226,19 @@ fn decode(table: &Table, function: &Function) -> Decoded {
             decoded
                 .calls
                 .push((instruction.ip(), instruction.near_branch_target()));
-        } else if instruction.mnemonic() == Mnemonic::Lea && instruction.is_ip_rel_memory_operand()
-        {
-            decoded.addresses.push(instruction.ip_rel_memory_address());
+            continue;
         }
+        let list = match (
+            instruction.mnemonic(),
+            instruction.is_ip_rel_memory_operand(),
+        ) {
+            (Mnemonic::Lea, true) => &mut decoded.addresses,
+            (Mnemonic::Mov, true) => &mut decoded.loads,
+            (Mnemonic::Cmpxchg, false) => &mut decoded.exchanged,
+            (_, false) if instruction.code() == Code::Movzx_r32_rm8 => &mut decoded.bytes,
+            _ => continue,
+        };
+        list.push(instruction.memory_displacement64());
     }
     decoded
 }

@@ -22,6 +22,8 @@ const BYTECODE: u64 = 64;
 /// Below that of the frame through which the JVM calls Java: its record of the Java frames before.
 const CALL_WRAPPER: u64 = 48;
 
+const INITIALISER: &str = "InstanceKlass::initialize_impl";
+
 pub struct Walker {
     jvm: Jvm,
     code: Range<u64>,
@@ -72,10 +74,17 @@ impl Walker {
         let is_outside = |location: &&Location| {
             location.code.is_some() && jvm.as_ref().is_some_and(|jvm| !jvm.places.has(location))
         };
-        native
+        // But for the one that shows which threads initialise a class, and which wait for them.
+        let initialises =
+            |location: &&Location| location.function().is_some_and(|name| name == INITIALISER);
+        let outside = native.iter().take_while(is_outside);
+        let is_inside =
+            |location: &&Location| jvm.as_ref().is_some_and(|jvm| jvm.places.has(location));
+        let inside = native
             .iter()
-            .take_while(is_outside)
-            .cloned()
+            .skip(outside.clone().count())
+            .take_while(is_inside);
+        (outside.chain(inside.filter(initialises)).cloned())
             .chain(java)
             .collect()
     }

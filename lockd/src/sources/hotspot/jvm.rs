@@ -294,6 +294,13 @@ impl Threads for Jvm {
         Some((self.layout.awaited(record, |at| memory.word(at))?, word))
     }
 
+    fn object(&self, memory: &Memory, record: u64) -> Option<u64> {
+        let (layout, read) = (&self.layout, |at| memory.word(at));
+        let monitor = self.word(memory, record, "JavaThread::_current_waiting_monitor");
+        let blocker = || layout.field(layout.object_of(record, read)?, layout.blocker, read);
+        monitor.filter(|&monitor| monitor != 0).or_else(blocker)
+    }
+
     /// Readers are not recorded.
     fn holder_for(&self, memory: &Memory, waiter: u64, threads: &[u64]) -> Option<u64> {
         let read = |address| memory.word(address);

@@ -24,6 +24,7 @@ use super::source::{Definition, Source};
 use super::survey::{Awaited, Explain, Explained, Retries, Sharing};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table};
+use crate::model::census::Sleep;
 use crate::model::rules::names::is_among;
 use crate::model::{Api, Kind, Unseen};
 use crate::process::memory::{self, Memory};
@@ -157,9 +158,8 @@ struct Explainer {
     word: u64,
 }
 
-impl Explain for Explainer {
-    /// The wait event is a fair sample as of when it is read, whatever the thread did as it was sighted.
-    fn explain(&mut self, _: &Sighting, memory: &Memory) -> Explained {
+impl Explainer {
+    fn event(&mut self, memory: &Memory) -> u32 {
         const OWN_VARIABLES: u64 = 1 << 26;
         let word = Some(self.word)
             .filter(|&word| word != 0)
@@ -168,7 +168,14 @@ impl Explain for Explainer {
         self.word = word
             .filter(|word| word.abs_diff(self.layout.variable) > OWN_VARIABLES)
             .unwrap_or(0);
-        let event = word.and_then(|word| memory.u32(word)).unwrap_or(0);
+        word.and_then(|word| memory.u32(word)).unwrap_or(0)
+    }
+}
+
+impl Explain for Explainer {
+    /// The wait event is a fair sample as of when it is read, whatever the thread did as it was sighted.
+    fn explain(&mut self, _: &Sighting, memory: &Memory) -> Explained {
+        let event = self.event(memory);
         match self.layout.key(event) {
             // With no event, it may sleep in a library.
             0 if event == 0 => Explained::Not,
@@ -184,6 +191,14 @@ impl Explain for Explainer {
                 ..Awaited::lock(ID, key)
             }),
         }
+    }
+
+    /// A backend sleeps in the same call whether it waits for its client or for another process.
+    fn sleep(&mut self, _: &Sighting, memory: &Memory) -> Option<(Option<Sleep>, u64)> {
+        const BETWEEN_PROCESSES: u32 = 8;
+        let event = self.event(memory);
+        let sleep = (event >> 24 == BETWEEN_PROCESSES).then_some(Sleep::Signal);
+        Some((sleep, event.into()))
     }
 
     fn is_inherited(&self) -> bool {

@@ -3,7 +3,7 @@
 //! From 3.13, the runtime starts with a table of its own offsets, `_Py_DebugOffsets`. The offsets of
 //! older versions, and the places in that table, are those of each version's headers.
 
-use lockd_common::runtime::{LIST, Path, Walk, past};
+use lockd_common::runtime::{LIST, Path, Walk, past, untagged};
 use lockd_common::sleeps::lock_in;
 use lockd_common::source::SourceId;
 use lockd_common::sources::python::{self, Layout, SEARCHED_WORDS};
@@ -281,6 +281,16 @@ impl Threads for Build {
             )?,
         };
         Some((key, word))
+    }
+
+    /// The first argument of its innermost function, which in `threading.py` is the condition.
+    fn object(&self, memory: &Memory, record: u64) -> Option<u64> {
+        let read = |address| memory.word(address);
+        self.layout
+            .awaits_signal(&self.walk(), record, read)?
+            .then_some(())?;
+        let frame = read(self.walk().first.from(record, read)?)?;
+        read(past(frame, if self.minor < 14 { 72 } else { 80 })).map(untagged)
     }
 
     /// A waiter for the GIL wakes every few milliseconds. The GIL counts the times that it changes hands.

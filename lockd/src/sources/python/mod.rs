@@ -9,6 +9,7 @@ use anyhow::Result;
 use lockd_common::process::Image;
 use lockd_common::sleeps::SleepCounts;
 use lockd_common::sources::python::{GIL, ID, LOCK, Layout, SORT};
+use lockd_common::survey::Sighting;
 
 use self::build::Build;
 use super::context::Context;
@@ -45,9 +46,6 @@ const WRAPPERS: [&str; 4] = [
     "_acquireLock",
     "*._acquire_restore",
 ];
-
-/// An event loop is looked for in so many of the oldest threads.
-const SEARCHED_THREADS: usize = 4;
 
 fn start(object: &mut Object) -> Result<Box<dyn Source>> {
     let (layouts, images) = (Table::take(object, "PYTHONS")?, Runtimes::default());
@@ -143,14 +141,22 @@ impl Interpreter {
             return;
         }
         self.look_at = now + now.saturating_sub(cx.image().since) / 2;
+        let threads = cx.bpf.tasks.of_process(cx.pid());
+        let all_ns: u64 = threads.iter().map(|thread| thread.runtime_ns).sum();
+        // A helper's loop says nothing of the program's own tasks.
+        let is_main =
+            |&(index, thread): &(usize, &Sighting)| index == 0 || thread.runtime_ns > all_ns / 3;
+        let main = Vec::from_iter(
+            threads
+                .iter()
+                .enumerate()
+                .filter(is_main)
+                .map(|(_, thread)| thread.tid),
+        );
         let search = move |memory: &Memory| {
-            // The oldest are last.
-            let threads = build
-                .records(memory)
-                .into_iter()
-                .rev()
-                .take(SEARCHED_THREADS);
-            let words = threads.flat_map(|thread| runtime::follow(&build.walk(), thread, memory));
+            let records = build.by_tid(memory);
+            let records = main.iter().filter_map(|tid| records.get(tid));
+            let words = records.flat_map(|&record| runtime::follow(&build.walk(), record, memory));
             (words.flatten())
                 .find_map(|word| event_loops::run_by(&code::frame(&build, memory, word)??))
         };

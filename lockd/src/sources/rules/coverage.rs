@@ -1,7 +1,7 @@
 //! Which rules have their functions in which files.
 
 use crate::model::Unseen;
-use crate::model::rules::{Rule, Rules};
+use crate::model::rules::{Origin, Rule, Rules};
 use crate::process::symbols::{Binary, ByFile};
 use crate::sources::context::Context;
 
@@ -84,7 +84,7 @@ impl Coverage {
             .rules
             .iter()
             .zip(present)
-            .filter(|(_, present)| *present);
+            .filter(|(rule, present)| *present && rule.is_traced());
         let rules: Rules = rules.map(|(rule, _)| rule.clone()).collect();
         for (start, kind, locks) in NEEDED {
             let advice = "Install its debug symbols, or set DEBUGINFOD_URLS.";
@@ -110,11 +110,15 @@ impl Coverage {
     /// A sentence for each of the user's rules that no file has had a function for.
     pub fn unmatched(&self) -> Vec<String> {
         let rules = self.rules.iter().zip(&self.found);
-        let missing =
-            rules.filter(|&(rule, &found)| !found && !rule.is_built_in && !self.files.is_empty());
+        let missing = rules.filter(|&(rule, &found)| {
+            !found
+                && !rule.has_matched.is_set()
+                && rule.origin == Origin::User
+                && !self.files.is_empty()
+        });
         let describe = |(rule, _): (&Rule, _)| {
             format!(
-                "The rule for {} matches no symbol of a watched process. Check its spelling, and that the program has symbols.",
+                "The rule for {} matches no symbol of a watched process, and no stack so far. Check its spelling, and that the program has symbols.",
                 rule.functions.join(", ")
             )
         };
@@ -124,7 +128,7 @@ impl Coverage {
 
 fn rules_in(rules: &[Rule], binary: &Binary) -> Vec<bool> {
     let wanted = |rule: &Rule| {
-        if rule.applies_in(&binary.name) {
+        if (rule.is_traced() || rule.origin == Origin::User) && rule.applies_in(&binary.name) {
             rule.functions.clone()
         } else {
             Vec::new()

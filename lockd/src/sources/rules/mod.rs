@@ -20,8 +20,8 @@ use super::source::{Definition, Notice, RawStack, Source};
 use crate::bpf::events::Origin;
 use crate::bpf::{Object, Programs, Reach, Table, Types};
 use crate::model::losses::Reason;
-use crate::model::rules::{FILE, Rules};
-use crate::model::{Api, Holder, Kind, Trace};
+use crate::model::rules::{self, CALLER, FILE, Rules};
+use crate::model::{Api, Holder, Kind, Trace, steps};
 
 pub static DEFINITION: Definition = Definition {
     programs: Programs {
@@ -122,7 +122,8 @@ impl WaitRules {
 }
 
 impl Locks for WaitRules {
-    type Clue = ();
+    /// The lock's name, where that has its caller's in it.
+    type Clue = Option<String>;
 
     fn notice(&mut self, notice: Notice) {
         if let Notice::Rules(rules) = notice {
@@ -179,8 +180,17 @@ impl Locks for WaitRules {
         native
     }
 
-    fn clue_from(&mut self, _: &mut Context, _: u64, _: &Trace) -> Option<()> {
-        Some(())
+    fn clue_from(&mut self, cx: &mut Context, _: u64, trace: &Trace) -> Option<Self::Clue> {
+        let named = || {
+            let steps = steps::of(trace);
+            let (rule, place) = rules::find(&*self.images.get(&cx.image())?.rules, &steps)?;
+            let lock = rule
+                .lock
+                .as_ref()
+                .filter(|lock| lock.name.contains(CALLER))?;
+            Some(lock.name_at(&steps, place))
+        };
+        Some(named())
     }
 
     fn identify(
@@ -188,26 +198,26 @@ impl Locks for WaitRules {
         _: &Context,
         key: u64,
         counts: &SleepCounts,
-        _: Option<&()>,
+        named: Option<&Self::Clue>,
     ) -> Option<(String, Kind)> {
         let (verdict, file) = (kernel::verdict_in(key), sleeps::file_name(counts));
-        let (lock, is_built_in) = self.verdicts.lock(verdict)?;
+        let (lock, is_databases) = self.verdicts.lock(verdict)?;
         let file = file.as_deref().map_or("a database", |file| {
             file.strip_suffix(INDEX_SUFFIX).unwrap_or(file)
         });
-        let mut kind = Kind::of_runtime(
-            "",
-            if is_built_in {
-                Api::Database
-            } else {
-                Api::Other
-            },
-        );
-        (kind.label, kind.cure) = (lock.kind.clone().into(), lock.cure.clone());
+        let mut kind = lock.described(if is_databases {
+            Api::Database
+        } else {
+            Api::Other
+        });
         if verdict & BY_FILE != 0 {
             kind.shows.holder = Holder::Followed;
         }
-        Some((lock.name.replace(FILE, file), kind))
+        let name = named
+            .cloned()
+            .flatten()
+            .unwrap_or_else(|| lock.name.replace(CALLER, "unknown"));
+        Some((name.replace(FILE, file), kind))
     }
 
     fn has_unsampled(&self, cx: &Context) -> bool {

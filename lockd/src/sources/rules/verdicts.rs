@@ -7,8 +7,8 @@ use anyhow::Result;
 use lockd_common::sources::rules::{self as kernel, BY_FILE, IDLE, MANY, NO_RULE, PROBES};
 
 use crate::bpf::{Object, Table};
-use crate::model::Trace;
-use crate::model::rules::{self, FILE, Rule, RuledLock};
+use crate::model::rules::{self, FILE, Origin, Rule, RuledLock};
+use crate::model::{Trace, steps};
 use crate::sources::context::Context;
 use crate::sources::source::RawStack;
 
@@ -32,7 +32,7 @@ impl Written {
 pub struct Verdicts {
     map: Table<u64, u64>,
     pub written: Written,
-    /// Every lock that a rule has named, and whether that was built in. A reload keeps their numbers.
+    /// Every lock that a rule has named, and whether that is a database's. A reload keeps their numbers.
     locks: Vec<(RuledLock, bool)>,
 }
 
@@ -51,7 +51,8 @@ impl Verdicts {
         };
         let known = self.locks.iter().position(|(known, _)| known == lock);
         let index = known.unwrap_or_else(|| {
-            self.locks.push((lock.clone(), rule.is_built_in));
+            self.locks
+                .push((lock.clone(), rule.origin == Origin::Database));
             self.locks.len() - 1
         });
         let flags = if lock.name.contains(FILE) {
@@ -63,10 +64,10 @@ impl Verdicts {
     }
 
     pub fn lock(&self, verdict: u64) -> Option<(&RuledLock, bool)> {
-        let (lock, is_built_in) = self
+        let (lock, is_databases) = self
             .locks
             .get((verdict >> FLAG_BITS).checked_sub(1)? as usize)?;
-        Some((lock, *is_built_in))
+        Some((lock, *is_databases))
     }
 
     /// Sees to it that the kernel programs have the verdict on a stack. Returns that if it is new.
@@ -97,7 +98,7 @@ impl Verdicts {
             self.written.all().clear();
             self.map.retain(|_| false);
         }
-        let found = rules::find(rules, trace);
+        let found = rules::find(rules, &steps::of(trace));
         let verdict = found.map_or(NO_RULE, |(rule, _)| self.of(rule));
         let offsets = self
             .written

@@ -1,14 +1,17 @@
 //! The threads of a runtime that keeps a record of each, read from outside.
 
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 
+use foldhash::fast::FixedState;
 use lockd_common::runtime::{ANCHOR, FRAMES, Walk, pack, past};
 use lockd_common::source::SourceId;
 use lockd_common::sources::futex::is_wait;
 use lockd_common::survey::{Activity, Sighting};
 
+use crate::model::census::Sleep;
 use crate::model::clock::{self, SECOND};
-use crate::process::memory::Memory;
+use crate::process::memory::{Memory, Pages};
 use crate::sources::survey::{Awaited, Explain, Explained, Retries};
 
 /// The records are listed anew for a thread that has none, but at first only this often.
@@ -39,6 +42,11 @@ pub trait Threads: Clone + Send + 'static {
         None
     }
 
+    /// The address of what the thread with this record waits on, if that is no lock.
+    fn object(&self, _: &Memory, _record: u64) -> Option<u64> {
+        None
+    }
+
     /// Those records, by the id of their thread.
     fn by_tid(&self, memory: &Memory) -> HashMap<u32, u64> {
         let records = self.records(memory).into_iter();
@@ -54,14 +62,15 @@ fn tid_in(walk: &Walk, record: u64, memory: &Memory) -> Option<u32> {
 
 /// The frames of the thread with this record, as the kernel programs would take them. If it runs, they may be torn.
 pub fn follow(walk: &Walk, record: u64, memory: &Memory) -> Option<Vec<u64>> {
+    let pages = Pages::of(memory);
     let first = walk.first.from(record, |at| memory.word(at))?;
     if walk.how == ANCHOR {
         return [0, 8, 16]
-            .map(|offset| memory.word(past(first, offset)))
+            .map(|offset| pages.word(past(first, offset)))
             .into_iter()
             .collect();
     }
-    let field = |node: u64, offset| memory.word(past(node, offset));
+    let field = |node: u64, offset| pages.word(past(node, offset));
     let nodes = std::iter::successors(memory.word(first), |&node| field(node, walk.next));
     let word = |node| Some(pack(field(node, walk.code)?, field(node, walk.position)?));
     Some(nodes.take(FRAMES).map_while(word).collect())
@@ -144,6 +153,18 @@ impl<T: Threads> Explain for Explainer<T> {
             .runtime
             .holder_for(memory, *self.records.get(&waiter.tid)?, &records)?;
         tid_in(&self.runtime.walk(), holder, memory)
+    }
+
+    /// An interpreter's frames are not on the thread's stack, so its depth says nothing of them.
+    fn sleep(&mut self, thread: &Sighting, memory: &Memory) -> Option<(Option<Sleep>, u64)> {
+        let walk = Some(self.runtime.walk()).filter(|walk| walk.how != ANCHOR)?;
+        let frames = follow(&walk, self.record(thread.tid, memory)?, memory)?;
+        Some((None, FixedState::default().hash_one(frames)))
+    }
+
+    fn object(&mut self, thread: &Sighting, memory: &Memory) -> Option<u64> {
+        let record = self.record(thread.tid, memory)?;
+        self.runtime.object(memory, record)
     }
 
     fn frames(&mut self, thread: &Sighting, memory: &Memory) -> Option<Vec<u64>> {

@@ -3,6 +3,7 @@
 
 mod activity;
 mod round;
+mod ruled;
 
 use std::collections::HashMap;
 
@@ -17,6 +18,7 @@ use super::context::{Context, Scan};
 use super::source::{End, News, Notice, RawStack, Reading, Source, Status};
 use crate::bpf::Types;
 use crate::bpf::events::Origin;
+use crate::model::rules::{RuledLock, Rules};
 use crate::model::stats::Stats;
 use crate::model::text::mask;
 use crate::model::{Fact, Holder, Kind, LockClass, Trace, Wait, clock};
@@ -107,6 +109,8 @@ pub trait Locks {
 
 struct Tracked<Clue> {
     clue: Option<Clue>,
+    /// What a rule for a runtime's frames says of its first waiter's stack. The inner one is `None` if that is idle.
+    ruled: Option<Option<RuledLock>>,
     /// What is seen of its holders, once it has a name.
     named: Option<Holder>,
     activity: Activity,
@@ -116,6 +120,7 @@ impl<Clue> Default for Tracked<Clue> {
     fn default() -> Self {
         Self {
             clue: None,
+            ruled: None,
             named: None,
             activity: Activity::default(),
         }
@@ -127,16 +132,18 @@ pub struct SleepSource<L: Locks> {
     locks: L,
     images: HashMap<Image, HashMap<u64, Tracked<L::Clue>>>,
     listed: HashMap<Image, Listed>,
+    rules: Rules,
 }
 
 impl<L: Locks + 'static> SleepSource<L> {
     pub fn start(id: SourceId, locks: L) -> Box<dyn Source> {
-        let (images, listed) = Default::default();
+        let (images, listed, rules) = Default::default();
         Box::new(Self {
             id,
             locks,
             images,
             listed,
+            rules,
         })
     }
 
@@ -178,6 +185,7 @@ impl<L: Locks + 'static> SleepSource<L> {
             && let Some((name, kind)) =
                 self.locks
                     .identify(cx, lock, &counts, tracked.clue.as_ref())
+            && let Some((name, kind)) = ruled::apply(&tracked.ruled, name, kind)
         {
             tracked.named = Some(kind.shows.holder);
             cx.say(Fact::Named {
@@ -218,6 +226,9 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
             .or_default();
         if let Some(trace) = trace.filter(|_| tracked.clue.is_none()) {
             tracked.clue = self.locks.clue_from(cx, key, trace);
+            if cx.target.runtime == Some(self.id) {
+                tracked.ruled = ruled::find(&self.rules, trace);
+            }
         }
     }
 
@@ -292,6 +303,9 @@ impl<L: Locks + 'static> Source for SleepSource<L> {
                 self.id,
                 round.sleeps().filter(|key| source_of(key.lock) == self.id),
             );
+        }
+        if let Notice::Rules(rules) = notice {
+            self.rules = rules.clone();
         }
         self.locks.notice(notice);
     }

@@ -4,7 +4,9 @@ use lockd_common::sleeps::source_of;
 use lockd_common::source::SourceId;
 use lockd_common::survey::Sighting;
 
+use super::census::Spot;
 use crate::model::LockClass;
+use crate::model::census::{Object, Sleep};
 use crate::process::memory::Memory;
 use crate::sources::ALL;
 
@@ -101,6 +103,32 @@ pub trait Explain: Send + Duplicate {
         None
     }
 
+    /// For the census: what a thread's sleep is, if the source knows better than the system call says. And a word
+    /// that tells its stack from others of the same depth.
+    fn sleep(&mut self, _: &Sighting, _: &Memory) -> Option<(Option<Sleep>, u64)> {
+        None
+    }
+
+    /// The address of what a thread waits on, where its futex is its own.
+    fn object(&mut self, _: &Sighting, _: &Memory) -> Option<u64> {
+        None
+    }
+
+    /// All the tasks that a runtime schedules, which the census counts in place of its threads.
+    fn tasks(&mut self, _: &Memory) -> Option<Vec<Spot>> {
+        None
+    }
+
+    /// Where one of the last [`Self::tasks`] will go on, its frames, and what it waits on.
+    fn task_stack(&mut self, _: &Spot, _: &Memory) -> Option<(Vec<u64>, Option<Object>)> {
+        None
+    }
+
+    /// The descriptor that one of those waits for.
+    fn descriptor(&mut self, _: &Spot, _: &Memory) -> Option<u32> {
+        None
+    }
+
     /// Whether it holds for a fork of the process too.
     fn is_inherited(&self) -> bool {
         false
@@ -140,6 +168,11 @@ impl Explainers {
         self.0.retain(|(id, _)| *id != source);
         self.0.push((source, explainer));
         self.0.sort_by_key(|(id, _)| Self::rank(*id));
+    }
+
+    /// The [bits](SourceId::bit) of their sources.
+    pub fn sources(&self) -> u32 {
+        self.0.iter().fold(0, |all, (id, _)| all | id.bit())
     }
 
     /// Adds those of a parent's that hold for its fork.

@@ -1,5 +1,6 @@
 //! The sources' part in the survey: what a sighted thread waits for, and what the sightings add up to.
 
+pub mod census;
 mod explain;
 mod ledger;
 mod subject;

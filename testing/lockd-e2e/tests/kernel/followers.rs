@@ -34,6 +34,10 @@ fn followers_are_idle_with_work_and_without() {
     {
         assert!(lock.seconds("wait_seconds") < 0.5, "{}", run.stderr);
     }
+    let is_idle = |lock: &lockd_e2e::Figures| {
+        lock.text("service") == "accept-100" && lock.seconds("idle_seconds") > 3.0
+    };
+    assert!(run.report.locks().iter().any(is_idle), "{}", run.report.0);
 }
 
 #[test]
@@ -55,9 +59,14 @@ fn a_holder_that_serves_or_awaits_an_answer_is_no_leader() {
     );
     let run = run_together(&[
         ("serves", &in_c, vec!["serves", "100"]),
+        ("lingers", &in_c, vec!["lingers", "100"]),
         ("calls", &in_rust, vec!["calls"]),
     ]);
-    for (service, holder) in [("serves", "serve"), ("calls", "::park")] {
+    for (service, holder) in [
+        ("serves", "serve"),
+        ("lingers", "serve"),
+        ("calls", "::park"),
+    ] {
         let mut findings = run.report.0["findings"].as_array().unwrap().iter();
         assert!(
             findings

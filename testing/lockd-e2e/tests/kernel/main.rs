@@ -50,6 +50,8 @@ mod stuck;
 mod symbols;
 mod systemd;
 mod tasks;
+#[cfg(target_arch = "x86_64")]
+mod threads;
 mod verdict;
 mod whole_host;
 

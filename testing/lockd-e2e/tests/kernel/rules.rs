@@ -13,64 +13,93 @@ use crate::diagnosis::problems;
 use crate::native::share_of_blame;
 
 #[test]
-fn the_printed_rule_turns_a_wait_into_a_finding_even_without_symbols() {
+fn a_rare_slow_user_of_a_pool_gets_the_blame_with_a_rule_and_without() {
     needs_root!();
-    for flags in [&[][..], &["-s"]] {
-        let folder = tempfile::tempdir().unwrap();
-        let (program, file) = (
-            compile("pool.c", flags, folder.path()),
-            folder.path().join("rules.toml"),
-        );
-        let before = run(&[], &program, &["2"]);
-        assert_eq!(
-            before.report.0["verdict"], "incomplete",
-            "{}",
-            before.stderr
-        );
-        assert_eq!(
-            before.stderr.contains("DEBUGINFOD_URLS"),
-            !flags.is_empty(),
-            "{}",
-            before.stderr
-        );
-        let printed = before
-            .stderr
-            .lines()
-            .skip_while(|line| !line.contains("[[rules]]"));
-        fs::write(
-            &file,
-            Vec::from_iter(printed.take_while(|line| line.starts_with(' '))).join("\n"),
-        )
-        .unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let (program, file) = (
+        compile("pool.c", &[], folder.path()),
+        folder.path().join("rules.toml"),
+    );
+    let found = run(&[], &program, &["3"]);
+    let pool = found.report.lock("pool in borrow_connection");
+    assert!(
+        share_of_blame([pool], "rare_slow") >= 0.8,
+        "{}",
+        found.stderr
+    );
 
-        let after = run(&["--rules", file.to_str().unwrap()], &program, &["2"]);
-        assert_eq!(
-            problems(&after.report)[0],
-            "holder_blocked",
-            "{}",
-            after.stderr
-        );
-        let (lock, waited) = (
-            after.report.locks().remove(0),
-            after.truth().seconds("waited"),
-        );
-        assert!(
-            lock.text("kind") == "rule" && after.report.0["blind_spots"][0].is_null(),
-            "{}",
-            after.stderr
-        );
-        assert_seconds_near(
-            "the pool",
-            lock.seconds("wait_seconds"),
-            (waited, waited),
-            5.0,
-        );
-        assert!(
-            !flags.is_empty() || share_of_blame([lock], "rare_slow") >= 0.9,
-            "{}",
-            after.stderr
-        );
-    }
+    fs::write(
+        &file,
+        "[[rules]]\nfunction = 'borrow_connection'\nlock = 'pool'",
+    )
+    .unwrap();
+    let ruled = run(&["--rules", file.to_str().unwrap()], &program, &["2"]);
+    let (lock, waited) = (ruled.report.lock("pool"), ruled.truth().seconds("waited"));
+    assert_seconds_near(
+        "the pool",
+        lock.seconds("wait_seconds"),
+        (waited, waited),
+        5.0,
+    );
+    assert!(
+        share_of_blame([lock], "rare_slow") >= 0.9,
+        "{}",
+        ruled.stderr
+    );
+}
+
+/// Without symbols, workers that give each other tasks cannot be told from the users of a pool.
+#[test]
+fn an_unexplained_wait_is_incomplete_and_the_printed_rule_makes_a_finding_of_it() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let (program, file) = (
+        compile("pools/pools.c", &["-s"], folder.path()),
+        folder.path().join("rules.toml"),
+    );
+    let before = run(&[], &program, &["ring"]);
+    assert_eq!(
+        before.report.0["verdict"], "incomplete",
+        "{}",
+        before.stderr
+    );
+    assert!(
+        before.stderr.contains("DEBUGINFOD_URLS"),
+        "{}",
+        before.stderr
+    );
+    let printed = before
+        .stderr
+        .lines()
+        .skip_while(|line| !line.contains("[[rules]]"));
+    fs::write(
+        &file,
+        Vec::from_iter(printed.take_while(|line| line.starts_with(' '))).join("\n"),
+    )
+    .unwrap();
+
+    let after = run(&["--rules", file.to_str().unwrap()], &program, &["ring"]);
+    assert_eq!(
+        problems(&after.report)[0],
+        "holder_blocked",
+        "{}",
+        after.stderr
+    );
+    let (lock, waited) = (
+        after.report.locks().remove(0),
+        after.truth().seconds("waited"),
+    );
+    assert!(
+        lock.text("kind") == "rule" && after.report.0["blind_spots"][0].is_null(),
+        "{}",
+        after.stderr
+    );
+    assert_seconds_near(
+        "the wait",
+        lock.seconds("wait_seconds"),
+        (waited, waited),
+        5.0,
+    );
 }
 
 #[test]
@@ -84,8 +113,8 @@ fn rules_reload_and_a_bad_or_idle_one_does_no_harm() {
     let until = |what, holds: &dyn Fn(&Report) -> bool| {
         eventually(what, || Some(configured.daemon.report()).filter(holds))
     };
-    until("the wait is unexplained", &|report| {
-        report.0["verdict"] == "incomplete" && report.0["other_waits"][0]["resembles_lock"] == true
+    until("the pool is found", &|report| {
+        report.0["findings"][0]["lock"] == "pool in borrow_connection"
     });
 
     let rule = format!("{targets}[[rules]]\nfunction = 'borrow_*'\n");

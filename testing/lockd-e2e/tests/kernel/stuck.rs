@@ -161,7 +161,11 @@ fn assert_stuck_in(daemon: &Daemon, kind: &str, function: &str, is_late: bool) {
         .find(|lock| lock.text("kind") == kind)
         .unwrap();
     assert_eq!(finding.text("kind"), kind);
-    assert!(finding.seconds("seconds_lost") >= 5.0 && lock.seconds("longest_wait_seconds") >= 5.0);
+    // A hang that lockd has come upon is called one sooner.
+    let least = if is_late { 1.0 } else { 5.0 };
+    assert!(
+        finding.seconds("seconds_lost") >= least && lock.seconds("longest_wait_seconds") >= least
+    );
     assert!(
         !finding.text("evidence/1").contains("waiting for 0"),
         "{finding:?}"

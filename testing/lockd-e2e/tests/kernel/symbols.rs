@@ -45,7 +45,7 @@ fn sleeper(folder: &Path, servers: &str, command: &[&str]) -> (String, String) {
     assert!(output.status.success(), "{output:?}");
     let report =
         Report(serde_json::from_slice(&fs::read(folder.join("report.json")).unwrap()).unwrap());
-    let mut frames = report.0["other_waits"][0]["sleeper"]
+    let mut frames = report.0["locks"][0]["waiter_stacks"][0]["frames"]
         .as_array()
         .unwrap()
         .iter();
@@ -56,7 +56,7 @@ fn sleeper(folder: &Path, servers: &str, command: &[&str]) -> (String, String) {
     )
 }
 
-const POOL: [&str; 2] = ["./pool", "1"];
+const POOL: [&str; 3] = ["./pool", "1", "plain"];
 const ID: &str = "0xabcdef0123456789";
 
 #[test]
@@ -83,7 +83,7 @@ fn a_link_packed_symbols_and_a_file_in_the_targets_root_each_give_names() {
     let (function, _) = sleeper(
         stripped(ID, root).path(),
         "",
-        &["chroot", ".", "/pool", "1"],
+        &["chroot", ".", "/pool", "1", "plain"],
     );
     assert_eq!(function, "borrow_connection");
 }

@@ -108,20 +108,32 @@ fn idle_nginx_redis_and_memcached_are_clear_and_raise_no_alert() {
 }
 
 #[test]
-fn a_lock_that_is_made_of_a_condition_variable_is_incomplete_with_who_slept_and_who_woke() {
+fn a_lock_that_is_made_of_a_condition_variable_is_a_pool_of_one() {
     needs_root!();
     let folder = tempfile::tempdir().unwrap();
     let run = run(&[], compile("healthy.c", &[], folder.path()), &["built"]);
+    assert_verdict(&run, "findings");
+    assert_eq!(
+        run.report
+            .lock("pool in borrow_connection")
+            .seconds("lent")
+            .round(),
+        1.0,
+        "{}",
+        run.stderr
+    );
+}
+
+#[test]
+fn one_that_processes_share_is_incomplete_with_who_slept_and_who_woke() {
+    needs_root!();
+    let folder = tempfile::tempdir().unwrap();
+    let run = run(&[], compile("shared_turns.c", &[], folder.path()), &[]);
     assert_verdict(&run, "incomplete");
     let wait = &run.report.0["other_waits"][0];
-    assert!(
-        wait["sleeper"].to_string().contains("borrow_connection"),
-        "{wait}"
-    );
-    assert!(
-        wait["waker"].to_string().contains("return_connection"),
-        "{wait}"
-    );
+    for (side, function) in [("sleeper", "take_turn"), ("waker", "end_turn")] {
+        assert!(wait[side].to_string().contains(function), "{wait}");
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use lockd_common::process::Image;
 use lockd_common::source::SourceId;
 use lockd_common::survey::{Activity, Sighting};
 
-use super::explain::{Awaited, Explained, Explainers, Queue, Retries};
+use super::explain::{Awaited, Explain, Explained, Explainers, Queue, Retries};
 use crate::bpf::Tasks;
 use crate::model::LockClass;
 use crate::process::memory::Memory;
@@ -84,6 +84,23 @@ pub struct Taken {
     pub frames: Vec<u64>,
 }
 
+impl Taken {
+    /// Of a runtime's task: where it will go on, and then its frames.
+    pub fn of_task(part: Part, mut frames: Vec<u64>) -> Option<Self> {
+        let thread = Sighting {
+            registers: [*frames.first()?, 0, 0, 0],
+            ..Sighting::default()
+        };
+        frames.remove(0);
+        Some(Self {
+            part,
+            thread,
+            bytes: Vec::new(),
+            frames,
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
     Waiter(LockClass),
@@ -133,12 +150,25 @@ impl Subject {
         }
     }
 
-    /// Every sleep is explained anew.
-    pub fn explain_by(&mut self, explainers: Explainers) {
+    /// Every sleep is explained anew. Returns whether another source has come to understand the process.
+    pub fn explain_by(&mut self, explainers: Explainers) -> bool {
+        let is_news = explainers.sources() != self.explainers.sources();
         (self.explainers, self.expects_queues) = (explainers, true);
         self.threads
             .values_mut()
             .for_each(|known| known.awaited = None);
+        is_news
+    }
+
+    /// The first answer that any source has.
+    pub fn ask<T>(&mut self, mut ask: impl FnMut(&mut dyn Explain) -> Option<T>) -> Option<T> {
+        self.explainers.each().find_map(|one| ask(&mut **one))
+    }
+
+    /// What the last look has found the thread to wait for, if it is still in that sleep.
+    pub fn awaited_by(&self, thread: &Sighting) -> Option<Awaited> {
+        let known = self.threads.get(&thread.tid)?;
+        known.awaited?.filter(|_| thread.is_as(&known.sighting))
     }
 
     /// The next look reads the queues, though no thread may have run.

@@ -110,21 +110,11 @@ impl Subject {
             waiters: seen.waiters,
             first: self.classes.get(&class)?.first,
         };
-        let mut frames = self
+        let frames = self
             .explainers
             .of(class.source)?
             .first_of(&queue, &memory)?;
-        let thread = Sighting {
-            registers: [*frames.first()?, 0, 0, 0],
-            ..Sighting::default()
-        };
-        frames.remove(0);
-        Some(Taken {
-            part: Part::Waiter(class),
-            thread,
-            bytes: Vec::new(),
-            frames,
-        })
+        Taken::of_task(Part::Waiter(class), frames)
     }
 
     fn add_holder(
@@ -158,10 +148,7 @@ impl Subject {
     pub fn stack(&mut self, part: Part, thread: &Sighting, tasks: &Tasks) -> Option<Taken> {
         let memory = Memory::of_thread(thread.outer);
         (thread.activity() != Activity::Running).then_some(())?;
-        let frames = self
-            .explainers
-            .each()
-            .find_map(|one| one.frames(thread, &memory));
+        let frames = self.ask(|one| one.frames(thread, &memory));
         let bytes = memory.stack(thread.registers[1]);
         tasks
             .of_thread(thread.outer)

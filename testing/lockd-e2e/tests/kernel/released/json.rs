@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use lockd_e2e::release::{Facts, LATEST, RELEASES, assert_pinned};
-use lockd_e2e::{Daemon, Namespace, eventually, needs_root, output};
+use lockd_e2e::{Daemon, Namespace, compile, eventually, needs_root, output};
 use serde_json::Value;
 
 use super::play;
@@ -37,8 +37,8 @@ fn json_keys_and_their_types_are_kept() {
 fn full_report() -> Value {
     let (namespace, folder) = (Namespace::new(), tempfile::tempdir().unwrap());
     let subject = LATEST.subject();
-    let [plain, unknown] =
-        ["futex_lock", "healthy"].map(|name| LATEST.compile(name, folder.path()));
+    let plain = LATEST.compile("futex_lock", folder.path());
+    let unknown = compile("shared_turns.c", &[], folder.path());
     // For a hint about the symbols of a lock that has a finding.
     let stripped = folder.path().join("stripped");
     output(Command::new("strip").arg(&plain).arg("-o").arg(&stripped));
@@ -55,7 +55,7 @@ fn full_report() -> Value {
     let daemon = Daemon::inside(&namespace, &flags);
     // They mostly sleep. The first has a lock that lockd does not know.
     let beside = [
-        namespace.start(Command::new(unknown).arg("built")),
+        namespace.start(&mut Command::new(unknown)),
         namespace.start(Command::new(stripped).args(["global", "sleeps"])),
     ];
     let mut deadlocked = namespace.start(Command::new(subject).args(["deadlock", "2"]));

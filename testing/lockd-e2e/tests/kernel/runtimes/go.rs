@@ -8,6 +8,11 @@ use super::{Expected, Workload, in_matrix, rows, source, versions, waiting};
 
 /// Builds the workload with each version. Returns that, as the 19 of 1.19, too.
 pub fn builds(folder: &Path, flags: &[&str], has_cgo: bool) -> Vec<(u32, Workload)> {
+    builds_of("go/locks.go", folder, flags, has_cgo)
+}
+
+/// The same for another program.
+pub fn builds_of(file: &str, folder: &Path, flags: &[&str], has_cgo: bool) -> Vec<(u32, Workload)> {
     let build = |(number, go): (usize, std::path::PathBuf)| {
         let program = folder.join(format!("locks-{number}"));
         let mut command = Command::new(&go);
@@ -16,7 +21,7 @@ pub fn builds(folder: &Path, flags: &[&str], has_cgo: bool) -> Vec<(u32, Workloa
             .args(flags)
             .arg("-o")
             .arg(&program)
-            .arg(source("go/locks.go"));
+            .arg(source(file));
         command.args(has_cgo.then(|| source("go/cgo.go")));
         command
             .env("GOCACHE", target_dir().join("tools/go-cache"))

@@ -13,7 +13,7 @@ static CLASSES: LazyLock<PathBuf> = LazyLock::new(|| {
         javac
             .arg("-d")
             .arg(&classes)
-            .arg(source("Locks.java"))
+            .args(["Locks.java", "pools/Pools.java"].map(source))
             .status()
             .unwrap()
             .success()
@@ -22,12 +22,11 @@ static CLASSES: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 pub fn jvms(options: &[&str]) -> Vec<Workload> {
-    let rest = [
-        "-XX:-UsePerfData",
-        "-cp",
-        CLASSES.to_str().unwrap(),
-        "Locks",
-    ];
+    jvms_of("Locks", options)
+}
+
+pub fn jvms_of(class: &str, options: &[&str]) -> Vec<Workload> {
+    let rest = ["-XX:-UsePerfData", "-cp", CLASSES.to_str().unwrap(), class];
     let arguments = Vec::from_iter(options.iter().chain(&rest).map(|&argument| argument.into()));
     let workload = |program| Workload {
         program,

@@ -5,6 +5,7 @@ mod attached;
 mod go;
 mod go_probes;
 mod java;
+mod pools;
 mod python;
 mod servers;
 

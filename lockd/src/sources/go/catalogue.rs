@@ -31,15 +31,15 @@ struct Known {
 }
 
 #[derive(Clone)]
-pub struct Census(Vec<Known>);
+pub struct Catalogue(Vec<Known>);
 
-impl Default for Census {
+impl Default for Catalogue {
     fn default() -> Self {
         Self(vec![Known::default(); ROOTS])
     }
 }
 
-impl Census {
+impl Catalogue {
     /// Begins a look, at the `trees` that have waiters. Puts those first that have a lock, and then those that have changed.
     pub fn rank(&mut self, trees: &mut [Tree], now: u64) {
         let mut waiters = [0; ROOTS];
@@ -112,43 +112,43 @@ mod tests {
     const LOCKS_TREE: usize = 7;
 
     /// A table with 200 waiters in each tree, and `more` in the lock's. Returns the tree that is read first.
-    fn look(census: &mut Census, more: u64, now: u64) -> usize {
+    fn look(catalogue: &mut Catalogue, more: u64, now: u64) -> usize {
         let tree = |index| Tree {
             index,
             top: 1,
             waiters: 200 + more * u64::from(index == LOCKS_TREE),
         };
         let mut trees = Vec::from_iter((0..ROOTS).map(tree));
-        census.rank(&mut trees, now);
+        catalogue.rank(&mut trees, now);
         trees[0].index
     }
 
     #[test]
     fn a_steady_queue_whose_first_waiter_got_away_is_read_again() {
-        let mut census = Census::default();
-        assert_eq!(look(&mut census, 63, 0), LOCKS_TREE);
-        census.finish(LOCKS_TREE, false, 0);
-        assert_eq!(look(&mut census, 63, 0), LOCKS_TREE);
+        let mut catalogue = Catalogue::default();
+        assert_eq!(look(&mut catalogue, 63, 0), LOCKS_TREE);
+        catalogue.finish(LOCKS_TREE, false, 0);
+        assert_eq!(look(&mut catalogue, 63, 0), LOCKS_TREE);
     }
 
     #[test]
     fn one_new_waiter_comes_before_thousands_of_old_ones_that_are_still_untold() {
-        let mut census = Census::default();
-        (0..60).for_each(|_| _ = look(&mut census, 0, 0));
-        assert_eq!(look(&mut census, 1, 0), LOCKS_TREE);
-        assert!(!census.is_complete() && census.matters(0));
+        let mut catalogue = Catalogue::default();
+        (0..60).for_each(|_| _ = look(&mut catalogue, 0, 0));
+        assert_eq!(look(&mut catalogue, 1, 0), LOCKS_TREE);
+        assert!(!catalogue.is_complete() && catalogue.matters(0));
     }
 
     #[test]
     fn a_waiter_is_told_apart_once_however_long_it_stays() {
-        let (mut census, semaphore, hour) =
-            (Census::default(), 8 * LOCKS_TREE as u64, 3600 * SECOND);
-        look(&mut census, 0, 0);
-        census.note(semaphore, 5, false, 0);
-        (0..ROOTS).for_each(|tree| census.finish(tree, true, 0));
-        look(&mut census, 0, hour);
-        assert!(census.is_complete());
-        assert_eq!(census.recall(semaphore, 5, hour), Some(false));
-        assert_eq!(census.recall(semaphore, 6, hour), None);
+        let (mut catalogue, semaphore, hour) =
+            (Catalogue::default(), 8 * LOCKS_TREE as u64, 3600 * SECOND);
+        look(&mut catalogue, 0, 0);
+        catalogue.note(semaphore, 5, false, 0);
+        (0..ROOTS).for_each(|tree| catalogue.finish(tree, true, 0));
+        look(&mut catalogue, 0, hour);
+        assert!(catalogue.is_complete());
+        assert_eq!(catalogue.recall(semaphore, 5, hour), Some(false));
+        assert_eq!(catalogue.recall(semaphore, 6, hour), None);
     }
 }
