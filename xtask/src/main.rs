@@ -9,6 +9,7 @@ mod demo;
 mod deployments;
 mod ebpf;
 mod failures;
+mod incidents;
 mod lint;
 mod matrix;
 mod musl;
@@ -75,6 +76,13 @@ enum Command {
         #[arg(allow_hyphen_values = true)]
         flags: Vec<String>,
     },
+    /// Stage incidents in real software, and score what lockd says of them
+    #[command(disable_help_flag = true)]
+    Incidents {
+        /// See `cargo xtask incidents --help`
+        #[arg(allow_hyphen_values = true)]
+        flags: Vec<String>,
+    },
     /// Check formatting, and run clippy on all code with warnings denied
     Lint,
     /// Rebuild the committed eBPF object and its stamp
@@ -115,6 +123,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Vm(suite) => vm::vm(&sh, suite),
         Command::Simulate { flags } => simulate::simulate(&sh, &flags),
         Command::Bench { flags } => bench::bench(&sh, &flags),
+        Command::Incidents { flags } => incidents::incidents(&sh, &flags),
         Command::Package => package::package(&sh).map(drop),
         Command::Deployments => deployments::test(&sh),
         Command::Lint => lint::lint(&sh),
