@@ -147,7 +147,7 @@ fn serve<T: From<Snapshot>>(
     wake: &OwnedFd,
 ) {
     // A deadlock must be read while its process lives.
-    let round = if engine.tracker.single_run {
+    let round = if engine.tracker.driver.single_run {
         ROUND / 2
     } else {
         ROUND

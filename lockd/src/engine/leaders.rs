@@ -9,12 +9,10 @@ use lockd_common::thread::ThreadKey;
 
 use super::driver::Driver;
 use super::watched::Watched;
-use crate::model::clock::{self, SECOND};
+use crate::model::clock;
 use crate::model::{Labels, LockId, Trace, leader};
 use crate::process::procfs;
 
-/// A lock that has changed hands within this time has shown its holders.
-const STILL_NS: u64 = SECOND / 2;
 /// How many threads are looked at in one reading.
 const MOST_THREADS: usize = 256;
 
@@ -85,7 +83,7 @@ fn queues(driver: &mut Driver, images: &HashMap<Image, Watched>) -> Vec<Queue> {
     let (mut queues, mut skipped) = (HashMap::<&Labels, Queue>::new(), HashSet::new());
     for watched in images.values() {
         let totals = &watched.totals;
-        for wait in totals.waits.iter().filter(|wait| wait.still_ns >= STILL_NS) {
+        for wait in totals.waits.iter().filter(|wait| wait.is_still()) {
             let Some(labels) = totals
                 .series(wait.class)
                 .filter(|labels| !skipped.contains(labels))

@@ -64,13 +64,14 @@ impl Engine {
             Scope::Recording => (settings.mode(), None),
             Scope::Children(_) => (Mode::Selected, None),
         };
-        let driver = Driver::start(
+        let mut driver = Driver::start(
             mode,
             &settings,
             Totals::new(settings.limits.clone(), period_since),
         )?;
         let namer = Namer::new(settings.service_from, &settings.kubernetes)?;
-        let mut tracker = Tracker::new(driver, namer, scope != Scope::Host);
+        driver.single_run = scope != Scope::Host;
+        let mut tracker = Tracker::new(driver, namer);
         tracker.set_budget(settings.cpu_budget.filter(|_| mode == Mode::Selected))?;
         let mut selection = Selection::default();
         match scope {
@@ -246,7 +247,7 @@ impl Engine {
 
     fn evidence(&mut self) -> Evidence {
         let (snapshot, recent) = (
-            self.snapshot(self.tracker.single_run),
+            self.snapshot(self.tracker.driver.single_run),
             self.recent(|_| true),
         );
         let (tracker, totals) = (&self.tracker, &self.tracker.driver.totals);

@@ -33,15 +33,12 @@ pub struct Tracker {
     pub cgroup_changed: bool,
     /// Of a single run: those that lasted until their process ended.
     pub past_deadlocks: Vec<Cycle>,
-    /// It watches one command, where a count that is lost matters more than CPU time.
-    pub single_run: bool,
     /// When to look for map entries of no image. Whatever can leave some sets it to zero.
     orphans_due: u64,
 }
 
 impl Tracker {
-    pub fn new(mut driver: Driver, namer: Namer, single_run: bool) -> Self {
-        driver.is_thorough = single_run;
+    pub fn new(driver: Driver, namer: Namer) -> Self {
         Self {
             driver,
             watchlist: Watchlist {
@@ -51,7 +48,6 @@ impl Tracker {
             surveying: None,
             cgroup_changed: false,
             past_deadlocks: Vec::new(),
-            single_run,
             orphans_due: 0,
         }
     }
@@ -183,7 +179,7 @@ impl Tracker {
     }
 
     pub fn read_all(&mut self, reading: Reading) {
-        let reading = if self.single_run {
+        let reading = if self.driver.single_run {
             Reading::Asked
         } else {
             reading
@@ -217,7 +213,7 @@ impl Tracker {
         if let Some(mut watched) = self.watchlist.images.remove(&image) {
             self.driver.detach(&mut watched, end);
             watched.account(&mut self.driver.totals, 0);
-            if self.single_run && watched.totals.abandoned_ns >= SETTLED_NS {
+            if self.driver.single_run && watched.totals.abandoned_ns >= SETTLED_NS {
                 let lasted = watched.deadlocks.into_iter();
                 lasted.for_each(|cycle| deadlocks::add(&mut self.past_deadlocks, cycle));
             }

@@ -106,6 +106,11 @@ impl Wait {
     /// No thread has an id this great, so it stands for a runtime's task.
     pub const TASKS: u32 = 1 << 31;
 
+    /// Whether the lock has not changed hands for so long that no release will show its holder soon.
+    pub fn is_still(&self) -> bool {
+        self.still_ns >= super::clock::SECOND / 2
+    }
+
     pub fn waiters(&self) -> u64 {
         1 + self.behind.0
     }

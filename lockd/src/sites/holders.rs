@@ -6,8 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::judge::STILL_NS;
-use super::observed::{Moment, Observed, Path, PathId};
+use super::observed::{Moment, Observed, Path, PathId, STILL_NS};
 use super::words;
 use crate::model::census::{Sleep, TaskId};
 use crate::model::rules::has_function;

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::judge::Prior;
 use super::observed::{Moment, Path, PathId};
+use super::prior::Prior;
 use super::{Account, Pending, Sample, Sites};
 use crate::model::census::{Count, Group, Sleep, Sleeper, State};
 use crate::model::clock::{SECOND, seconds};
@@ -48,17 +48,20 @@ pub(super) fn first_state(prior: &Prior, sleep: Sleep) -> State {
 }
 
 impl Sites {
-    /// Returns whether it has forgotten its paths, so that every place needs a stack again. `is_lock` says whether
-    /// a source has found a class to be a lock.
+    /// Whether its census should start over, which forgets all paths and the waiting that no series has yet.
+    pub(super) fn is_full(&self) -> bool {
+        self.accounts.len() > MOST_PATHS || self.places.len() > MOST_KNOWN
+    }
+
+    /// `is_lock` says whether a source has found a class to be a lock.
     pub fn add(
         &mut self,
         count: &Count,
         samples: Vec<Sample>,
         is_lock: impl Fn(LockClass) -> bool,
-    ) -> bool {
+    ) {
         self.advance(count.at);
-        let is_full = self.accounts.len() > MOST_PATHS || self.places.len() > MOST_KNOWN;
-        if is_full || count.starts_over {
+        if count.starts_over {
             *self = Self {
                 rules: self.rules.take(),
                 series: std::mem::take(&mut self.series),
@@ -118,7 +121,6 @@ impl Sites {
         }
         keep_latest(&mut self.observed.moments, moment, MOST_MOMENTS);
         self.news += 1;
-        is_full
     }
 
     /// The last census stands until the next.

@@ -1,14 +1,18 @@
 //! Explains the waits that no source knows, from the [census](crate::model::census) of one process: pools,
 //! waits for another thread's work, idleness, and what is left unexplained.
 
-mod accounts;
+mod case;
 mod holders;
 mod inlined;
 mod intake;
 mod judge;
 mod lending;
 mod observed;
+mod prior;
+mod reading;
+mod series;
 mod suspects;
+mod verdict;
 mod words;
 
 use std::collections::VecDeque;
@@ -16,10 +20,11 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-pub use self::accounts::Reading;
-use self::accounts::Series;
-use self::judge::{Prior, Site};
+use self::judge::Site;
 use self::observed::{Observed, PathId};
+use self::prior::Prior;
+pub use self::reading::Reading;
+use self::series::Series;
 use crate::model::census::{Division, Object, Place, Sleep, Sleeper, State, TaskId};
 use crate::model::rules::Rules;
 use crate::model::steps::{Step, Steps};

@@ -5,8 +5,12 @@ use std::collections::{BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use crate::model::census::{Object, Sleep, TaskId};
+use crate::model::clock::SECOND;
 use crate::model::rules::primitives::{self, Primitive};
 use crate::model::steps::{Step, Steps};
+
+/// A site at which no task has run for so long stands still.
+pub const STILL_NS: u64 = SECOND;
 
 /// Its index among the [`Observed::paths`].
 pub type PathId = usize;

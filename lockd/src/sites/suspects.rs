@@ -4,8 +4,10 @@ use std::cmp::Reverse;
 
 use super::holders::fork;
 use super::intake::state_of;
-use super::judge::{Prior, Site, Verdict};
+use super::judge::Site;
 use super::observed::{Path, PathId};
+use super::prior::Prior;
+use super::verdict::Verdict;
 use super::{Sites, words};
 use crate::model::census::{Sleep, Sleeper, State, TaskId};
 use crate::model::rules::{RuledLock, has_function};

@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 
 use flate2::read::GzDecoder;
 
-use super::judge::{self, Prior, Site, Verdict};
+use super::judge::{self, Site};
 use super::lending;
 use super::observed::Observed;
+use super::prior::Prior;
+use super::verdict::Verdict;
 use crate::config::Config;
 
 fn folder() -> PathBuf {

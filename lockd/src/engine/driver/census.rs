@@ -14,8 +14,7 @@ use crate::sources::RawStack;
 use crate::sources::survey::census::{Wishes, libuv};
 use crate::totals::StuckHolder;
 
-/// Suspects are looked for once a lock has stood still for so long, and for no more locks than this.
-const STILL_NS: u64 = SECOND / 2;
+/// Suspects are found for no more locks than this.
 const MOST_LOCKS: usize = 16;
 /// The pause between two requests for a window doubles, from the first of these to the second.
 const ASKS_APART_NS: (u64, u64) = (2 * SECOND, 300 * SECOND);
@@ -89,13 +88,9 @@ impl Driver {
         let (census, totals, has_samples) =
             (&mut watched.census, &watched.totals, !samples.is_empty());
         census.sites.follow(&self.rules);
-        let has_forgotten = census
-            .sites
-            .add(&count, samples, |class| totals.series(class).is_some());
-        if has_samples || has_forgotten {
-            let mut wanted = wishes.get();
-            wanted.mixed = census.sites.mixed().collect();
-            wanted.needs_stacks |= has_forgotten;
+        (census.sites).add(&count, samples, |class| totals.series(class).is_some());
+        if has_samples || count.starts_over {
+            wishes.get().mixed = census.sites.mixed().collect();
         }
         census.wishes = Some(wishes);
         look_for_libuv(watched);
@@ -113,7 +108,7 @@ impl Driver {
             now: clock::now(),
             rules: &self.rules,
             is_last,
-            is_thorough: self.is_thorough,
+            is_thorough: self.single_run,
             is_lock: &|class| locks.contains(&class),
         };
         let outlook =
@@ -121,8 +116,10 @@ impl Driver {
         for class in totals.resembling_locks(|trace| census.sites.explains(trace)) {
             totals.add(Fact::Explained(class), &mut self.totals);
         }
-        let is_stuck = totals.waits.iter().any(|wait| wait.still_ns >= STILL_NS);
-        wishes.get().is_suspect = outlook.is_suspect || is_stuck;
+        let mut wanted = wishes.get();
+        wanted.is_suspect = outlook.is_suspect || totals.waits.iter().any(Wait::is_still);
+        wanted.starts_over |= outlook.is_full;
+        drop(wanted);
         census.needs_wakers = outlook.needs_wakers;
         if outlook.is_blocked {
             watched.target.unseen.insert(BLOCKED.clone());
@@ -169,7 +166,7 @@ pub(super) fn find_suspects(watched: &mut Watched) {
     for wait in totals
         .waits
         .iter()
-        .filter(|wait| wait.still_ns >= STILL_NS)
+        .filter(|wait| wait.is_still())
         .filter(is_unheld)
     {
         if matches!(wait.lock, LockId::Private { .. }) {

@@ -40,8 +40,8 @@ pub struct Driver {
     /// Unless it watches only instrumented processes.
     pub surveyor: Option<Surveyor>,
     pub rules: Rules,
-    /// It watches for one report, where a wait that is missed matters more than CPU time.
-    pub is_thorough: bool,
+    /// It watches for one report, where a count or a wait that is missed matters more than CPU time.
+    pub single_run: bool,
     pub symbols: Symbols,
     pub totals: Totals,
     pub problems: Problems,
@@ -92,7 +92,7 @@ impl Driver {
             explainers,
             surveyor: None,
             rules: settings.rules.clone(),
-            is_thorough: false,
+            single_run: false,
             symbols: Symbols::default(),
             totals,
             problems: Problems::default(),
@@ -104,6 +104,7 @@ impl Driver {
     pub fn succeed(&mut self, old: Self) {
         let lost: Vec<_> = health::lost_in_kernel(&old.bpf).collect();
         self.earlier_cost = old.cost();
+        self.single_run = old.single_run;
         (self.totals, self.problems, self.symbols) = (old.totals, old.problems, old.symbols);
         (lost.into_iter()).for_each(|(reason, count)| self.totals.count_dropped(reason, count));
     }

@@ -8,7 +8,7 @@ use lockd_common::survey::{Activity, Sighting};
 
 use super::{Driver, Sources, by_id, each};
 use crate::engine::watched::Watched;
-use crate::model::clock::{self, SECOND};
+use crate::model::clock;
 use crate::model::text::mask;
 use crate::model::{Fact, Location, LockClass, Task, Trace, Wait};
 use crate::process::{threads, watchdog};
@@ -18,8 +18,6 @@ use crate::totals::{Blame, Charge, StuckHolder};
 
 /// How many stacks are read from one process in one reading.
 const MOST_READ: usize = 32;
-/// Those of a lock that has stood still for so long are.
-const STILL_NS: u64 = SECOND / 2;
 
 impl Driver {
     /// Returns the blame for a release, which belongs to the image whose thread was woken.
@@ -119,13 +117,7 @@ impl Driver {
     /// A thread sends its stack as it comes back to a CPU, which one that is stuck never does.
     pub(super) fn find_stacks_of_standstills(&mut self, watched: &mut Watched) {
         let totals = &mut watched.totals;
-        let mut still = Vec::from_iter(
-            totals
-                .waits
-                .iter()
-                .copied()
-                .filter(|wait| wait.still_ns >= STILL_NS),
-        );
+        let mut still = Vec::from_iter(totals.waits.iter().copied().filter(Wait::is_still));
         let holders: HashMap<_, u32> = (totals.holds.iter().map(|hold| (hold.lock, hold.tid)))
             .filter(|(lock, _)| still.iter().take(MOST_READ).any(|wait| wait.lock == *lock))
             .collect();

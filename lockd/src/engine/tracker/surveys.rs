@@ -34,7 +34,8 @@ impl Tracker {
         match (share, &mut self.surveying) {
             (Some(share), Some(surveying)) => surveying.budget.share = share,
             (Some(share), None) => {
-                let budget = Budget::new(share, self.driver.cost().total_ns(), self.single_run);
+                let budget =
+                    Budget::new(share, self.driver.cost().total_ns(), self.driver.single_run);
                 self.survey_on(budget.terms(true))?;
                 let (windows, moves, waiters) = Default::default();
                 self.surveying = Some(Surveying {
@@ -80,7 +81,11 @@ impl Tracker {
     /// What has been spent so far was for starting, and is not owed.
     pub fn restart_budget(&mut self) {
         if let Some(Surveying { budget, .. }) = &mut self.surveying {
-            *budget = Budget::new(budget.share, self.driver.cost().total_ns(), self.single_run);
+            *budget = Budget::new(
+                budget.share,
+                self.driver.cost().total_ns(),
+                self.driver.single_run,
+            );
         }
     }
 

@@ -54,8 +54,8 @@ pub struct Wanted {
     /// The places that have been found to have several stacks.
     pub mixed: HashSet<Place>,
     pub libuv: Option<libuv::ThreadPool>,
-    /// The engine has forgotten the stacks of its places.
-    pub needs_stacks: bool,
+    /// It should start over, since the engine has too many stacks.
+    pub starts_over: bool,
 }
 
 impl Wishes {
@@ -108,18 +108,18 @@ impl Roll {
         tasks: &Tasks,
         wishes: &Wishes,
     ) -> Option<(Count, Vec<Sample>)> {
-        if std::mem::take(&mut wishes.get().needs_stacks) {
+        if std::mem::take(&mut wishes.get().starts_over) {
             self.start_over();
         }
         let sum = |sum: u64, thread: &Sighting| {
             sum.wrapping_add(thread.switches + thread.runtime_ns + u64::from(thread.activity))
         };
         let activity = threads.iter().fold(1, sum);
-        let wanted = wishes.get().clone();
         let is_unchanged = std::mem::replace(&mut self.activity, activity) == activity;
-        if is_unchanged && !self.schedule.is_unfinished(at, &wanted) {
+        if is_unchanged && !self.schedule.is_unfinished(at, &wishes.get()) {
             return None;
         }
+        let wanted = wishes.get().clone();
         let count = Count {
             starts_over: std::mem::replace(&mut self.counted_era, self.era) != self.era,
             ..self.update(subject, (threads, at), &wanted)
