@@ -62,6 +62,8 @@ struct Window {
     least_ns: u64,
     /// The savings of CPU time as it opened.
     cpu: f64,
+    /// It waits for the end of a standstill that began after this. An older one may never end.
+    follows_from: u64,
 }
 
 #[derive(Default)]
@@ -89,7 +91,8 @@ struct Service {
 #[derive(Clone, Copy, Default)]
 pub struct Progress {
     pub waiting_ns: u64,
-    pub has_standstill: bool,
+    /// For how long the lock has stood still that has done so least long.
+    pub still_ns: Option<u64>,
 }
 
 #[derive(Default)]
@@ -228,8 +231,9 @@ impl Windows {
                 continue;
             };
             let waiters = progress.waiting_ns as f64 / (now - window.since).max(1) as f64;
+            let follows = (progress.still_ns).is_some_and(|ns| ns < now - window.follows_from);
             // What the survey saw may come in bursts, and none has fallen in the window yet.
-            let is_unfinished = (progress.has_standstill && savings.exceeds(FLOOR))
+            let is_unfinished = (follows && savings.exceeds(FLOOR))
                 || (waiters < surveyed_waiters / 2.0 && savings.exceeds(window.reserve));
             if is_unfinished && now - window.since < LONGEST_NS {
                 window.judged_at = now + SHORTEST_NS;
@@ -283,6 +287,7 @@ impl Service {
             },
             least_ns,
             cpu: savings.cpu,
+            follows_from: now.saturating_sub(self.still_ns + SHORTEST_NS),
         };
         let paused_ns = now - self.closed_at;
         let stands_still = (STILL_NS..paused_ns).contains(&self.still_ns);

@@ -264,10 +264,9 @@ impl Tracker {
                     .iter()
                     .map(|wait| wait.uncounted_ns())
                     .sum::<u64>();
-            progress.has_standstill |= totals
-                .waits
-                .iter()
-                .any(|wait| wait.still_ns >= STANDSTILL_NS / 2);
+            let still = totals.waits.iter().map(|wait| wait.still_ns);
+            let still = still.filter(|&ns| ns >= STANDSTILL_NS / 2);
+            progress.still_ns = still.chain(progress.still_ns).min();
         }
         all
     }

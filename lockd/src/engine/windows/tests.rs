@@ -50,7 +50,7 @@ fn windows_that_find(
             traced_ns += sighted.waiting_ns;
             let progress = Progress {
                 waiting_ns: (share * traced_ns as f64) as u64,
-                has_standstill: false,
+                still_ns: Some(sighted.still_ns).filter(|&ns| ns != 0),
             };
             windows.close(savings, now, |_| progress);
             let (since, length) = found.last_mut().unwrap();
@@ -133,4 +133,22 @@ fn locks_that_are_each_seen_once_are_no_news_while_the_waiting_is_as_before() {
     });
     let late = found.iter().filter(|window| window.0 > 10.0);
     assert!((2..=3).contains(&late.count()), "{found:?}");
+}
+
+#[test]
+fn a_window_waits_for_a_standstill_that_begins_in_it_and_not_for_an_older_one() {
+    let stays_open = |still_ns| {
+        let (mut windows, start) = (Windows::default(), 1000 * SECOND);
+        (0..2).for_each(|_| windows.note("shop", &sighted(true, STEP_NS, 0), None, start));
+        assert!(windows.open(FULL, start));
+        windows.close(FULL, start + FOR_NEWS_NS, |_| Progress {
+            waiting_ns: FOR_NEWS_NS,
+            still_ns: Some(still_ns),
+        });
+        windows.is_open("shop")
+    };
+    assert_eq!(
+        [SECOND, FOR_NEWS_NS + SECOND].map(stays_open),
+        [true, false]
+    );
 }
