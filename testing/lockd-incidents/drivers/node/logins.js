@@ -1,5 +1,5 @@
 // Logins fill libuv's four threads with pbkdf2, and file reads queue behind them.
-// The truth is the time in those reads.
+// The truth is the time in that queue, which has all the calls under way but four.
 "use strict";
 
 const crypto = require("node:crypto");
@@ -9,11 +9,22 @@ const { setTimeout: sleep } = require("node:timers/promises");
 const { promisify } = require("node:util");
 
 const CLIENTS = 16;
+const POOL_THREADS = 4;
 const MILLIS = 6000;
 const IS_SICK = process.argv[2] === "sick";
 
 const pbkdf2 = promisify(crypto.pbkdf2);
-let readMillis = 0;
+let calls = 0;
+let changedAt = 0;
+let queuedMillis = 0;
+
+/** @param {number} change */
+function countCalls(change) {
+  const now = performance.now();
+  queuedMillis += Math.max(0, calls - POOL_THREADS) * (now - changedAt);
+  changedAt = now;
+  calls += change;
+}
 
 /** @returns {Promise<Buffer>} */
 function logIn() {
@@ -21,11 +32,8 @@ function logIn() {
 }
 
 /** @returns {Promise<Buffer>} */
-async function readPage() {
-  const start = performance.now();
-  const page = await fs.readFile(__filename);
-  readMillis += performance.now() - start;
-  return page;
+function readPage() {
+  return fs.readFile(__filename);
 }
 
 /**
@@ -43,14 +51,17 @@ async function sendUntil(url, end) {
 }
 
 const server = http.createServer(async (request, reply) => {
-  reply.end(await (request.url === "/login" ? logIn() : readPage()));
+  countCalls(1);
+  const body = await (request.url === "/login" ? logIn() : readPage());
+  countCalls(-1);
+  reply.end(body);
 });
 server.listen(0, "127.0.0.1", async () => {
   const { port } = /** @type {import("node:net").AddressInfo} */ (server.address());
   const end = performance.now() + MILLIS;
   const paths = Array.from({ length: CLIENTS }, (_, client) => (client % 2 ? "login" : "page"));
   await Promise.all(paths.map((path) => sendUntil(`http://127.0.0.1:${port}/${path}`, end)));
-  console.log(JSON.stringify({ waited_seconds: readMillis / 1000 }));
+  console.log(JSON.stringify({ waited_seconds: queuedMillis / 1000 }));
   server.close();
   server.closeAllConnections();
 });
