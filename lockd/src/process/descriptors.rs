@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use procfs::net::TcpState;
 use procfs::process::Process;
 
+use super::unix_peers;
 use crate::model::text::mask;
 
 pub struct Descriptors {
@@ -68,10 +69,27 @@ fn sockets(pid: u32) -> Option<HashMap<u64, String>> {
             format!("UDP from {}", plain(socket.remote_address)),
         ),
     });
-    let unix = process.unix().into_iter().flatten().map(|socket| {
-        let name = socket.path.as_deref().and_then(std::path::Path::file_name);
-        let name = name.map(|name| format!("Unix socket {}", mask::file(name.as_bytes())));
-        (socket.inode, name.unwrap_or_else(|| "a Unix socket".into()))
-    });
-    Some(tcp.chain(udp).chain(unix).collect())
+    Some(tcp.chain(udp).chain(unix_sockets(&process)).collect())
+}
+
+/// A client's end has no name, and the server's has that of the socket that has accepted it.
+fn unix_sockets(process: &Process) -> Vec<(u64, String)> {
+    let all = process.unix().unwrap_or_default();
+    let names = HashMap::<_, _>::from_iter(all.iter().filter_map(|socket| {
+        let name = socket.path.as_ref()?.file_name()?;
+        Some((socket.inode, mask::file(name.as_bytes())))
+    }));
+    let peers = unix_peers::all(process.pid as u32).unwrap_or_default();
+    let describe = |inode| {
+        let of_peer = peers.get(&inode).and_then(|peer| names.get(peer));
+        match (of_peer, names.get(&inode)) {
+            (Some(name), _) => format!("Unix socket {name}"),
+            (None, Some(name)) if peers.contains_key(&inode) => {
+                format!("a client of Unix socket {name}")
+            }
+            (None, Some(name)) => format!("clients of Unix socket {name}"),
+            (None, None) => "a Unix socket".into(),
+        }
+    };
+    Vec::from_iter(all.iter().map(|one| (one.inode, describe(one.inode))))
 }

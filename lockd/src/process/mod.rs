@@ -16,5 +16,6 @@ pub mod service;
 pub mod suspension;
 pub mod symbols;
 pub mod threads;
+mod unix_peers;
 pub mod unseen;
 pub mod watchdog;

@@ -40,27 +40,26 @@ fn lockd(arguments: &[&str], process: &Process) -> String {
     )
 }
 
+fn groups_of(process: &Process) -> Vec<Value> {
+    let threads: Value = serde_json::from_str(&lockd(&["threads", "--json"], process)).unwrap();
+    threads["services"][0]["groups"].as_array().unwrap().clone()
+}
+
+fn group<'a>(groups: &'a [Value], function: &str) -> &'a Value {
+    let has_it = |group: &&Value| {
+        let mut frames = group["frames"].as_array().unwrap().iter();
+        frames.any(|frame| frame["function"] == function)
+    };
+    (groups.iter().find(has_it)).unwrap_or_else(|| panic!("no {function} in {groups:?}"))
+}
+
 #[test]
 fn threads_are_grouped_with_what_they_wait_for_and_their_peer() {
     needs_root!(mostly_asleep);
     let (python, server) = hang();
     let peer = server.local_addr().unwrap().to_string();
-    let threads: Value = serde_json::from_str(&lockd(&["threads", "--json"], &python)).unwrap();
-    let groups = threads["services"][0]["groups"].as_array().unwrap();
-    let group = |function: &str| {
-        let has_it = |group: &&Value| {
-            group["frames"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .any(|frame| frame["function"] == function)
-        };
-        groups
-            .iter()
-            .find(has_it)
-            .unwrap_or_else(|| panic!("no {function} in {threads}"))
-    };
-    let (waiters, holder) = (group("look_up"), group("renew"));
+    let groups = groups_of(&python);
+    let (waiters, holder) = (group(&groups, "look_up"), group(&groups, "renew"));
     assert_eq!(
         (&groups[0], &waiters["state"], &waiters["kind"]),
         (waiters, &"lock".into(), &"python_lock".into())
@@ -78,6 +77,33 @@ fn threads_are_grouped_with_what_they_wait_for_and_their_peer() {
     assert!(
         text.contains("8 threads waiting for Lock in") && text.contains(&format!("on {peer}")),
         "{text}"
+    );
+}
+
+#[test]
+fn both_ends_of_a_unix_socket_are_named_in_another_network_namespace() {
+    needs_root!(mostly_asleep);
+    let script = "
+import socket, sys, threading
+listener, client = socket.socket(socket.AF_UNIX), socket.socket(socket.AF_UNIX)
+listener.bind('\\0orders')
+listener.listen()
+client.connect('\\0orders')
+session, _ = listener.accept()
+def ask(): client.recv(1)
+def serve(): session.recv(1)
+for job in ask, serve: threading.Thread(target=job, daemon=True).start()
+print(1, flush=True)
+sys.stdin.read()
+";
+    let mut unshare = Command::new("unshare");
+    let mut python = Process::start(unshare.args(["--net", "/usr/bin/python3", "-c", script]));
+    python.answer();
+    let groups = groups_of(&python);
+    let peers = ["ask", "serve"].map(|function| &group(&groups, function)["threads"][0]["peer"]);
+    assert_eq!(
+        peers,
+        ["Unix socket @orders", "a client of Unix socket @orders"]
     );
 }
 
