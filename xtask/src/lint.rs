@@ -12,6 +12,14 @@ pub fn lint(sh: &Shell) -> Result<()> {
         "cargo fmt --check --manifest-path lockd-ebpf/Cargo.toml"
     )
     .run()?;
+    let drivers = "testing/lockd-incidents/drivers/rust/Cargo.toml";
+    cmd!(sh, "cargo fmt --check --manifest-path {drivers}").run()?;
+    let target = crate::target_dir().join("drivers");
+    cmd!(
+        sh,
+        "cargo clippy --locked --manifest-path {drivers} --target-dir {target} -- -D warnings"
+    )
+    .run()?;
     crate::setup::install(sh, "the benchmark's peers", &["gcc", "libck-dev"])?;
     let features = crate::test::FEATURES;
     cmd!(
