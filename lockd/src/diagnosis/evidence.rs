@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::deadlocks::Cycle;
-use super::{Thresholds, blind_spots, findings, hints, steal};
+use super::{Thresholds, blind_spots, findings, full_cpus, hints, steal};
 use crate::model::clock::{self, seconds};
 use crate::model::{Frame, Guards, Holder, Labels, Lock, Snapshot, Stack, Stall, Trace};
 use crate::totals::{Profile, Recent, SampledStall, Service, Stacks};
@@ -147,6 +147,7 @@ impl Evidence {
             .into_iter()
             .filter(|(_, service)| service.division != Default::default());
         snapshot.divisions = counted.map(divide).collect();
+        full_cpus::set_aside(&mut snapshot, &recent, &thresholds);
         snapshot.hints.extend(hints::symbols(&snapshot));
         snapshot
     }

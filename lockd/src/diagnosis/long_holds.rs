@@ -1,6 +1,5 @@
 //! How much of a lock's waiting is due to holders that compute for long.
 
-use lockd_common::buckets::BOUNDS_NS;
 use lockd_common::scheduling::LONG_HOLD_NS;
 
 use crate::model::Api;
@@ -32,21 +31,10 @@ impl LongHolds {
         }
     }
 
-    /// The histogram has one sum, which is shared out by the middle of each bucket.
     fn in_histogram(Usage { holds, .. }: &Usage) -> Self {
-        let (mut all, mut long, mut count) = (0.0, 0.0, 0u64);
-        let lower_bounds = [BOUNDS_NS[0] / 3].into_iter().chain(BOUNDS_NS);
-        for (lower, holds) in lower_bounds.zip(holds.buckets) {
-            let time = lower as f64 * holds as f64;
-            all += time;
-            if lower >= LONG_HOLD_NS {
-                long += time;
-                count = count.saturating_add(holds);
-            }
-        }
         Self {
-            count,
-            seconds: seconds(holds.sum_ns) * long / all.max(1.0),
+            count: holds.count_over(LONG_HOLD_NS),
+            seconds: holds.seconds_over(LONG_HOLD_NS),
         }
     }
 }

@@ -5,6 +5,7 @@ mod cures;
 pub mod deadlocks;
 mod evidence;
 mod findings;
+mod full_cpus;
 mod hints;
 mod long_holds;
 mod steal;

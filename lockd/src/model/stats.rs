@@ -1,7 +1,7 @@
 //! The counters of one lock, in integers, grouped by what it takes to see them.
 
 use bytemuck::{Pod, Zeroable};
-use lockd_common::buckets::BUCKETS;
+use lockd_common::buckets::{BOUNDS_NS, BUCKETS, bucket_of};
 use lockd_common::scheduling::{HoldCounts, HolderCounts};
 use lockd_common::sleeps::SleepCounts;
 
@@ -19,6 +19,24 @@ impl Histogram {
     pub fn mean_seconds(&self) -> Option<f64> {
         let count = (self.buckets.iter()).fold(0, |sum: u64, &count| sum.saturating_add(count));
         (count > 0).then(|| seconds(self.sum_ns) / count as f64)
+    }
+
+    /// How many are in the buckets above this bound.
+    pub fn count_over(&self, bound_ns: u64) -> u64 {
+        let over = self.buckets[bucket_of(bound_ns) + 1..].iter();
+        over.fold(0, |sum: u64, &count| sum.saturating_add(count))
+    }
+
+    /// Their length in all. There is one sum, which is shared out by the middle of each bucket.
+    pub fn seconds_over(&self, bound_ns: u64) -> f64 {
+        let lower_bounds = [BOUNDS_NS[0] / 3].into_iter().chain(BOUNDS_NS);
+        let (mut all, mut over) = (0.0, 0.0);
+        for (lower, count) in lower_bounds.zip(self.buckets) {
+            let time = lower as f64 * count as f64;
+            all += time;
+            over += time * f64::from(lower >= bound_ns);
+        }
+        seconds(self.sum_ns) * over / all.max(1.0)
     }
 }
 

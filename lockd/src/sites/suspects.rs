@@ -10,16 +10,18 @@ use super::prior::Prior;
 use super::verdict::Verdict;
 use super::{Sites, words};
 use crate::model::census::{Sleep, Sleeper, State, TaskId};
-use crate::model::rules::{RuledLock, has_function};
-use crate::model::{LockClass, Trace};
+use crate::model::rules::{self, Rule, RuledLock, has_function};
+use crate::model::{Clues, Guards, LockClass, Trace};
 
 const MOST: usize = 3;
 /// A holder's last sleep may have begun so long after the first waiter's.
 const SLACK_NS: u64 = 300_000_000;
 
 impl Sites {
-    /// The likeliest first. They are not idle, and do not wait at `waiter`, where `waiters` are. Those that have come
-    /// furthest along its path are the likeliest, and then those that have slept for as long as it has waited.
+    /// The likeliest first. They are not idle, and do not wait at `waiter`, where `waiters` are, or in another
+    /// long queue. Those that a rule
+    /// marks are the likeliest, then those that have come furthest along its path, and then those that have slept for
+    /// as long as it has waited.
     pub fn suspects(
         &mut self,
         waiter: &Trace,
@@ -31,20 +33,38 @@ impl Sites {
             ..Path::default()
         };
         let site = |path: &Path| words::site(path).map(|index| path.steps[index].clone());
+        // The mutex inside a pool is a lock of its own.
+        let locks = (self.rules.as_deref().unwrap_or_default().iter())
+            .filter(|rule| (rule.lock.as_ref()).is_some_and(|lock| lock.guards != Guards::Pool));
+        let (marks, place) = match rules::find(locks, &waiter.steps) {
+            Some((
+                Rule {
+                    lock: Some(lock), ..
+                },
+                place,
+            )) => (&lock.holders[..], place),
+            _ => (&[][..], 0),
+        };
         let mut found = Vec::new();
         for (id, (path, account)) in self.observed.paths.iter().zip(&self.accounts).enumerate() {
-            let is_waiter = path.sleep == Sleep::Lock && site(path) == site(&waiter);
+            let is_in_queue =
+                matches!(self.priors[id], Prior::Waits(_)) || path.sleep == Sleep::Lock;
+            let is_victim =
+                site(path) == site(&waiter) || (is_in_queue && account.sleepers.len() > MOST);
             if account.sleepers.is_empty()
-                || is_waiter
+                || is_victim
                 || matches!(self.priors[id], Prior::Idle)
                 || path.own().next().is_none()
             {
                 continue;
             }
-            let depth = fork(&waiter, path).map(|fork| fork.waiter);
-            let suggested = words::suggested(path, None);
+            let is_marked = path.steps.iter().any(|step| has_function(marks, step));
+            // What the lock's own function calls may serve for any other wait too.
+            let depth = fork(&waiter, path)
+                .map(|fork| fork.waiter)
+                .filter(|&depth| depth >= place);
             let is_resting = account.state == State::Rest && path.sleep != Sleep::Nap;
-            if is_resting && (depth.is_none() || suggested.work) {
+            if !is_marked && is_resting && (depth.is_none() || words::suggested(path, None).work) {
                 continue;
             }
             let others = account
@@ -53,7 +73,12 @@ impl Sites {
                 .filter(|sleeper| !waiters.contains(&sleeper.task));
             found.extend(others.take(MOST).map(|sleeper| {
                 let is_late = sleeper.since > since + SLACK_NS;
-                let rank = (depth.unwrap_or(usize::MAX), is_late, account.count > 1.0);
+                let rank = (
+                    !is_marked,
+                    depth.unwrap_or(usize::MAX),
+                    is_late,
+                    account.count > 1.0,
+                );
                 (rank, Reverse(path.own().count()), sleeper.task, id)
             }));
         }
@@ -133,10 +158,17 @@ impl Sites {
         )
     }
 
-    /// Whether the sleeps at this stack have been found to be idle, or are counted as a wait.
-    pub fn explains(&mut self, trace: &Trace) -> bool {
+    /// Whether sleeps that a source cannot explain are counted here, or resemble a lock's and are idle.
+    pub fn explains(&mut self, clues: &Clues) -> bool {
+        let may_be = clues.resembles_lock || !self.series.is_empty();
+        let Some(trace) = clues.sleeper.as_ref().filter(|_| may_be) else {
+            return false;
+        };
         let key = (self.steps_of(trace), Sleep::Signal);
-        let id = self.by_steps.get(&key).copied();
-        id.is_some_and(|id| matches!(self.priors[id], Prior::Waits(_) | Prior::Idle))
+        match self.by_steps.get(&key).map(|&id| &self.priors[id]) {
+            Some(Prior::Waits(_)) => true,
+            Some(Prior::Idle) => clues.resembles_lock,
+            _ => false,
+        }
     }
 }

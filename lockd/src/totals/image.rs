@@ -4,12 +4,14 @@ use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::Totals;
+use lockd_common::scheduling::STANDSTILL_NS;
+
 use super::blame::Blame;
 use super::holds::Charge;
 use super::pause::Pause;
-use super::series::{Contribution, Standstill, StuckHolder};
+use super::series::{Abandoned, Contribution, Standstill, StuckHolder};
 use super::timeline::SampledStall;
-use crate::model::{Fact, Hold, Labels, LockClass, LockId, Suspension, Trace, Wait, clock};
+use crate::model::{Clues, Fact, Hold, Labels, LockClass, LockId, Suspension, Wait, clock, stats};
 
 /// A wait that is made of many sleeps is first seen at one of them. That takes up to this long, after
 /// its process is first watched.
@@ -41,8 +43,8 @@ pub struct ImageTotals {
     pub suspects: HashMap<LockId, Vec<StuckHolder>>,
     /// The other processes that hold locks which it waits for, each with its id and its name.
     pub other_holders: HashMap<LockId, (u32, String)>,
-    /// Where a thread has slept on each class that resembles a lock, in the current reading.
-    resembling: Vec<(LockClass, Trace)>,
+    /// What the current reading has said of each class that is unexplained.
+    pub unexplained: Vec<(LockClass, Clues)>,
     /// The threads of other processes that hold locks which it waits for, and cannot run.
     pub suspended_holders: HashMap<LockId, (u32, Suspension)>,
 }
@@ -65,7 +67,7 @@ impl ImageTotals {
             stuck_holders: HashMap::new(),
             suspects: HashMap::new(),
             other_holders: HashMap::new(),
-            resembling: Vec::new(),
+            unexplained: Vec::new(),
             suspended_holders: HashMap::new(),
         }
     }
@@ -121,7 +123,12 @@ impl ImageTotals {
             }),
             Fact::Abandoned(wait) => {
                 let wait = self.as_known(wait);
-                totals.note_standstill(self.series(wait.class)?, &self.standstill(&wait, true));
+                let all = self.abandon(&wait);
+                totals.note_abandoned(
+                    self.series(wait.class)?,
+                    &self.standstill(&wait, true),
+                    &all,
+                );
                 self.abandoned_ns = wait.age_ns.max(self.abandoned_ns);
             }
             Fact::WaitsAt { tid, class, trace } => {
@@ -157,8 +164,7 @@ impl ImageTotals {
                 }
             }
             Fact::Unexplained(class, clues) => {
-                let sleeper = clues.sleeper.clone().filter(|_| clues.resembles_lock);
-                self.resembling.extend(sleeper.map(|trace| (class, trace)));
+                self.unexplained.push((class, clues.clone()));
                 totals.note_clues(&self.classes.get(&class)?.labels, clues)
             }
             Fact::Explained(class) => totals.note_explained(&self.classes.get(&class)?.labels),
@@ -196,18 +202,6 @@ impl ImageTotals {
         locks.map(|(&class, _)| class).collect()
     }
 
-    /// Of the classes that have been said to resemble locks since the last call, those whose sleeper `is_wanted`.
-    pub fn resembling_locks(
-        &mut self,
-        mut is_wanted: impl FnMut(&Trace) -> bool,
-    ) -> Vec<LockClass> {
-        let wanted = self
-            .resembling
-            .drain(..)
-            .filter(|(_, trace)| is_wanted(trace));
-        wanted.map(|(class, _)| class).collect()
-    }
-
     pub fn is_named(&self, class: LockClass) -> bool {
         self.classes.contains_key(&class)
     }
@@ -228,8 +222,7 @@ impl ImageTotals {
     pub fn note_unfinished(&self, totals: &mut Totals) {
         for wait in &self.waits {
             if let Some(labels) = self.series(wait.class) {
-                totals.note_wait(labels, wait);
-                totals.note_standstill(labels, &self.standstill(wait, false));
+                totals.note_wait(labels, wait, &self.standstill(wait, false));
             }
         }
         for hold in &self.holds {
@@ -237,6 +230,29 @@ impl ImageTotals {
                 totals.note_hold(labels, hold);
             }
         }
+    }
+
+    /// Takes the last reading's waits for the lock, if `ended` has lasted since then. They have lasted as much longer.
+    fn abandon(&mut self, ended: &Wait) -> Abandoned {
+        let is_stuck = |wait: &mut Wait| {
+            wait.class == ended.class && (STANDSTILL_NS..=ended.still_ns).contains(&wait.still_ns)
+        };
+        let stuck = Vec::from_iter(self.waits.extract_if(.., is_stuck));
+        let then_ns = stuck.iter().map(|wait| wait.still_ns).max();
+        let more_ns = then_ns.map_or(0, |then_ns| ended.still_ns - then_ns);
+        let mut all = Abandoned::default();
+        for wait in stuck {
+            let waiters = wait.waiters();
+            let standing_ns = (wait.standing_ns()).saturating_add(waiters.saturating_mul(more_ns));
+            stats::add(
+                &mut all,
+                &Abandoned {
+                    waiters,
+                    standing_ns,
+                },
+            );
+        }
+        all
     }
 
     fn standstill(&self, wait: &Wait, abandoned: bool) -> Standstill {

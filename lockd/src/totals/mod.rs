@@ -21,7 +21,7 @@ pub use image::ImageTotals;
 use leading::Leading;
 use lockd_common::scheduling::STANDSTILL_NS;
 pub use profile::{Profile, Stacks};
-pub use series::{Contribution, Recent, Standstill, StuckHolder};
+pub use series::{Abandoned, Contribution, Recent, Standstill, StuckHolder};
 use series::{Present, Series};
 pub use services::Service;
 use services::Services;
@@ -220,9 +220,10 @@ impl Totals {
         (self.series.values_mut()).for_each(|series| series.present = Present::default());
     }
 
-    pub fn note_wait(&mut self, labels: &Labels, wait: &Wait) {
+    pub fn note_wait(&mut self, labels: &Labels, wait: &Wait, standstill: &Standstill) {
         if let Some(Series { present, .. }) = self.series.get_mut(labels).map(Box::as_mut) {
             present.longest_wait = (wait.age_ns, wait.is_lower_bound).max(present.longest_wait);
+            present.standstill.keep_longer(standstill);
             stats::add(&mut present.waiters, &wait.waiters());
             stats::add(&mut present.uncounted_ns, &wait.uncounted_ns());
             if wait.still_ns >= STANDSTILL_NS {
@@ -237,13 +238,10 @@ impl Totals {
         }
     }
 
-    pub fn note_standstill(&mut self, labels: &Labels, standstill: &Standstill) {
-        match self.series.get_mut(labels) {
-            Some(series) if standstill.abandoned => {
-                series.periods[0].abandoned.keep_longer(standstill)
-            }
-            Some(series) => series.present.standstill.keep_longer(standstill),
-            None => {}
+    pub fn note_abandoned(&mut self, labels: &Labels, longest: &Standstill, all: &Abandoned) {
+        if let Some(series) = self.series.get_mut(labels) {
+            series.periods[0].longest_abandoned.keep_longer(longest);
+            stats::add(&mut series.periods[0].abandoned, all);
         }
     }
 
@@ -363,14 +361,17 @@ impl Totals {
             let mut stats = current.stats;
             stats.add(&before.stats);
             let mut standstill = series.present.standstill.clone();
-            standstill.keep_longer(&current.abandoned);
-            standstill.keep_longer(&before.abandoned);
+            standstill.keep_longer(&current.longest_abandoned);
+            standstill.keep_longer(&before.longest_abandoned);
+            let mut abandoned = current.abandoned;
+            stats::add(&mut abandoned, &before.abandoned);
             Recent {
                 labels: labels.clone(),
                 stats: series.as_known(stats),
                 active_ns: current.active_ns + before.active_ns,
                 standstill,
                 standing_ns: series.present.standing_ns,
+                abandoned,
                 unexplained_ns: (current.unexplained_ns + before.unexplained_ns + series.held_ns())
                     .saturating_add(
                         series

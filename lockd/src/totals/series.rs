@@ -1,5 +1,7 @@
 //! What is kept of one series.
 
+use bytemuck::{Pod, Zeroable};
+
 use super::estimate::Estimator;
 use super::leading::Leading;
 use super::profile::Profile;
@@ -66,6 +68,14 @@ impl Standstill {
     }
 }
 
+/// The waits in standstills that lasted until their processes ended.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Abandoned {
+    pub waiters: u64,
+    pub standing_ns: u64,
+}
+
 /// What a series has done lately.
 pub struct Recent {
     pub labels: Labels,
@@ -76,6 +86,7 @@ pub struct Recent {
     pub standstill: Standstill,
     /// The waiting in the holds under way that are standstills.
     pub standing_ns: u64,
+    pub abandoned: Abandoned,
     /// The other waiting of whose holders nothing is known, or not yet.
     pub unexplained_ns: u64,
     /// Of the survey's estimate, in square seconds.
@@ -89,7 +100,8 @@ pub(super) struct Period {
     pub(super) stats: Stats,
     pub(super) active_ns: u64,
     /// The longest of those that ended with their process.
-    pub(super) abandoned: Standstill,
+    pub(super) longest_abandoned: Standstill,
+    pub(super) abandoned: Abandoned,
     pub(super) leading: Leading,
     pub(super) unexplained_ns: u64,
     pub(super) variance: f64,

@@ -106,8 +106,7 @@ pub fn find(
 fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
     let sum = |of: fn(&Recent) -> f64| sides.iter().map(|side| of(side.recent)).sum::<f64>();
     let all_lost = sum(|recent| recent.stats.seconds_lost().max(seconds(recent.standing_ns)));
-    // An estimate must pass a threshold by more than chance would.
-    let certain = 1.0 - 2.0 * sum(|recent| recent.variance).sqrt() / all_lost;
+    let certain = certain_share(all_lost, sum(|recent| recent.variance));
     let active = sides
         .iter()
         .map(|side| seconds(side.recent.active_ns))
@@ -130,8 +129,10 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         );
     }
     if let Some(side) = stuck(sides, thresholds) {
-        let waited = sum(|recent| seconds(recent.standing_ns))
-            .max(seconds(side.recent.standstill.waited_ns));
+        let waited =
+            sum(|recent| seconds(recent.standing_ns) + seconds(recent.abandoned.standing_ns))
+                .min(all_lost)
+                .max(seconds(side.recent.standstill.waited_ns));
         let waited = if lending::is_unheld_lock(side) {
             all_lost
         } else {
@@ -213,6 +214,12 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         .filter(|part| part.2 >= least_for(part.0) && all_lost * certain >= least_for(part.0))
         .map(|(problem, side, seconds)| wording::finding(problem, side, seconds, all_lost))
         .collect()
+}
+
+/// What is left of an estimate at the low end of its 95% interval. Waiting is a sum of sightings, so it is its root
+/// that errs evenly, and one great sighting takes nothing from the others.
+fn certain_share(seconds: f64, variance: f64) -> f64 {
+    (1.0 - variance.sqrt() / seconds).max(0.0).powi(2)
 }
 
 /// The side that has waited longest for a lock that does not change hands, whoever may hold it.
@@ -311,4 +318,4 @@ fn starved_writers<'a>(sides: &'a [Case<'a>], thresholds: &Thresholds) -> Option
 }
 
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;

@@ -8,7 +8,7 @@ use crate::model::{Api, Kind, Labels};
 const UNCLASSIFIED: &str = "unclassified";
 
 /// Ten seconds of a lock, with times in tenths of a second.
-fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {
+pub fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent {
     let ns = |tenths| tenths * SECOND / 10;
     let mut stats = Stats {
         holders: Some(HolderCounts {
@@ -44,6 +44,7 @@ fn side(kind: &str, waited: u64, caused: [u64; 3], on_successor: u64) -> Recent 
         active_ns: 10 * SECOND,
         standstill: Default::default(),
         standing_ns: 0,
+        abandoned: Default::default(),
         unexplained_ns: 0,
         variance: 0.0,
         clues: Default::default(),
@@ -92,6 +93,22 @@ fn a_hang_that_is_too_young_to_call_stuck_has_a_lower_bound_and_no_mean() {
         evidence.contains("has lasted at least 3.00 s") && !evidence.contains("on average"),
         "{evidence}"
     );
+}
+
+#[test]
+fn one_great_sighting_is_no_finding_and_does_not_hide_one() {
+    let count = |tenths| {
+        let side = Recent {
+            variance: 50.0 * 50.0,
+            ..side("mutex", tenths, [0; 3], 0)
+        };
+        let snapshot = Snapshot {
+            locks: vec![total_of(&side)],
+            ..Snapshot::default()
+        };
+        find(&snapshot, &[side], &BTreeMap::new(), &Thresholds::default()).len()
+    };
+    assert_eq!([count(500), count(900)], [0, 1]);
 }
 
 #[test]

@@ -121,8 +121,11 @@ pub(super) fn mean_hold(case: &Case) -> Option<f64> {
 
 /// How many wait at present.
 pub(super) fn waiters(case: &Case) -> Option<String> {
-    let waiters = case.total.waiters.filter(|&waiters| waiters > 1)?;
-    Some(format!("{} are waiting now.", count(waiters)))
+    match (case.total.waiters, case.recent.abandoned.waiters) {
+        (Some(now @ 2..), _) => Some(format!("{} are waiting now.", count(now))),
+        (_, ended @ 2..) => Some(format!("{} were waiting at the end.", count(ended))),
+        _ => None,
+    }
 }
 
 /// Whether the survey alone has seen it, which tells nothing of brief holds.

@@ -99,6 +99,7 @@ impl Driver {
 
     pub(super) fn read_census(&mut self, watched: &mut Watched, is_last: bool) {
         let (census, totals) = (&mut watched.census, &mut watched.totals);
+        let unexplained = std::mem::take(&mut totals.unexplained);
         let Some(wishes) = &census.wishes else {
             return;
         };
@@ -113,8 +114,10 @@ impl Driver {
         };
         let outlook =
             (census.sites).read(&reading, &mut |fact| _ = totals.add(fact, &mut self.totals));
-        for class in totals.resembling_locks(|trace| census.sites.explains(trace)) {
-            totals.add(Fact::Explained(class), &mut self.totals);
+        for (class, clues) in unexplained {
+            if census.sites.explains(&clues) {
+                totals.add(Fact::Explained(class), &mut self.totals);
+            }
         }
         let mut wanted = wishes.get();
         wanted.is_suspect = outlook.is_suspect || totals.waits.iter().any(Wait::is_still);

@@ -8,15 +8,18 @@ import pymongo
 
 import load
 import servers
-from stopwatch import Stopwatch
 
 PORT = servers.free_port()
-writes = Stopwatch()
 
 
 def place_order(mongo: pymongo.MongoClient, customer: int) -> None:
-    with writes.timing():
-        mongo.shop.orders.insert_one({"customer": customer})
+    mongo.shop.orders.insert_one({"customer": customer})
+
+
+def seconds_waited_for_lock(mongo: pymongo.MongoClient) -> float:
+    """Writes that have no ticket yet wait for that, and are not in this counter."""
+    by_mode = mongo.admin.command("serverStatus")["locks"]["Global"].get("timeAcquiringMicros", {})
+    return sum(by_mode.values()) / 1e6
 
 
 mongod = [
@@ -36,4 +39,4 @@ with servers.running(mongod, signal.SIGKILL):
     if not load.IS_SICK:
         shop.admin.command("fsyncUnlock")
     load.run(lambda client: place_order(shop, client))
-    load.print_truth(writes.seconds())
+    load.print_truth(seconds_waited_for_lock(shop))
