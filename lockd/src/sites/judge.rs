@@ -1,6 +1,6 @@
 //! Gathers the paths that wait for one thing into a *site*, and gives each site its holders and its verdict.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use super::case::Case;
 use super::holders::{self, Holders};
@@ -106,10 +106,16 @@ fn group<'a>(observed: &'a Observed, priors: &'a [Prior]) -> BTreeMap<Key<'a>, V
         _ => None,
     };
     let names = BTreeMap::from_iter(observed.paths.iter().zip(priors).filter_map(named));
+    // Where each wait has a thing of its own, that of a lone waiter tells nothing.
+    let step = |path: &'a Path| words::site(path).map(|index| &path.steps[index]);
+    let apart = (observed.paths.iter()).filter(|path| path.pairs.1 > path.pairs.0);
+    let apart = HashSet::<_>::from_iter(apart.filter_map(step));
+    let is_lone =
+        |path: &'a Path| path.pairs.0 == 0 && step(path).is_some_and(|at| apart.contains(at));
     let mut sites: BTreeMap<Key, Vec<PathId>> = BTreeMap::new();
     for (id, (path, prior)) in observed.paths.iter().zip(priors).enumerate() {
         let function = || words::site(path).map_or("", |index| path.steps[index].name());
-        let key = match (prior, path.object) {
+        let key = match (prior, path.object.filter(|_| !is_lone(path))) {
             (Prior::Excluded | Prior::Idle, _) => continue,
             (Prior::Waits(lock), _) => Key::Named(&lock.name),
             (Prior::Counted, _) => Key::Counted(function()),

@@ -80,7 +80,11 @@ fn check(built_in_rules: bool) {
             ([clear], None) => clear == "clear",
             ([kind, keeper], Some(Verdict::Waits(lock))) => {
                 *kind == lock.kind
-                    && (keeper == "-" || blame_on(&observed, &sites[0], keeper) >= 0.8)
+                    && match &**keeper {
+                        "-" => true,
+                        "nobody" => sites[0].holders.paths.is_empty(),
+                        _ => blame_on(&observed, &sites[0], keeper) >= 0.8,
+                    }
             }
             _ => false,
         };
