@@ -95,6 +95,17 @@ pub struct Count {
     pub wakes: Vec<(Place, TaskId, TaskId)>,
 }
 
+/// How much the next censuses of a process matter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Concern {
+    #[default]
+    None,
+    /// Something in it may be wrong, so it is worth more stacks.
+    Suspect,
+    /// Its tasks have waiting that only the census counts, which is as exact as that is frequent.
+    Waiting,
+}
+
 /// What a task's time counts as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum State {

@@ -10,7 +10,7 @@ use super::observed::{PathId, STILL_NS};
 use super::prior::Prior;
 use super::verdict::Verdict;
 use super::{Sites, inlined};
-use crate::model::census::State;
+use crate::model::census::{Concern, State};
 use crate::model::clock::SECOND;
 use crate::model::rules::{Origin, Rules};
 use crate::model::{Fact, Guards, LockClass};
@@ -26,8 +26,7 @@ const BLOCKED_NS: u64 = 5 * SECOND;
 /// What a reading has found.
 #[derive(Default)]
 pub struct Outlook {
-    /// Some site is not plainly idle.
-    pub is_suspect: bool,
+    pub concern: Concern,
     /// The trace would tell what one is.
     pub needs_wakers: bool,
     /// A thread has long been in a sleep that no signal ends.
@@ -119,9 +118,16 @@ impl Sites {
                 .paths
                 .iter()
                 .any(|&id| self.accounts[id].count > 0.0 || self.accounts[id].pending.ns > 0.0);
-            let is_plain = matches!(site.verdict, Verdict::Idle | Verdict::Answer);
             let is_nominated = site.paths.iter().any(|&id| self.accounts[id].is_nominated);
-            outlook.is_suspect |= has_waiters && (is_nominated || site.needs_stacks || !is_plain);
+            let concern = match &site.verdict {
+                _ if !has_waiters => Concern::None,
+                Verdict::Waits(lock) if !lock.only_if_stuck => Concern::Waiting,
+                Verdict::Idle | Verdict::Answer if !is_nominated && !site.needs_stacks => {
+                    Concern::None
+                }
+                _ => Concern::Suspect,
+            };
+            outlook.concern = outlook.concern.max(concern);
             outlook.needs_wakers |= site.needs_wakers;
             match &site.verdict {
                 Verdict::Waits(lock) => self.say_waiting(site, lock, reading, say),

@@ -82,7 +82,7 @@ fn check(built_in_rules: bool) {
                 *kind == lock.kind
                     && match &**keeper {
                         "-" => true,
-                        "nobody" => sites[0].holders.paths.is_empty(),
+                        "nobody" => blame_on(&observed, &sites[0], "") < 0.2,
                         _ => blame_on(&observed, &sites[0], keeper) >= 0.8,
                     }
             }

@@ -6,6 +6,7 @@ use super::Driver;
 use super::stacks::unwind;
 use crate::engine::surveyor::Counted;
 use crate::engine::watched::Watched;
+use crate::model::census::Concern;
 use crate::model::clock::{self, SECOND};
 use crate::model::{Fact, LockId, Task, Unseen, Wait};
 use crate::process::threads;
@@ -120,7 +121,10 @@ impl Driver {
             }
         }
         let mut wanted = wishes.get();
-        wanted.is_suspect = outlook.is_suspect || totals.waits.iter().any(Wait::is_still);
+        wanted.concern = match outlook.concern {
+            Concern::None if totals.waits.iter().any(Wait::is_still) => Concern::Suspect,
+            concern => concern,
+        };
         wanted.starts_over |= outlook.is_full;
         drop(wanted);
         census.needs_wakers = outlook.needs_wakers;

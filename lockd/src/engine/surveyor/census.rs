@@ -4,7 +4,7 @@ use lockd_common::process::Image;
 use lockd_common::survey::Sighting;
 
 use crate::bpf::Tasks;
-use crate::model::census::Count;
+use crate::model::census::{Concern, Count};
 use crate::model::clock::{self, SECOND};
 use crate::sources::survey::Subject;
 use crate::sources::survey::census::{Listing, Roll, Sample, Wishes};
@@ -13,8 +13,6 @@ use crate::sources::survey::census::{Listing, Roll, Sample, Wishes};
 const SAVED_NS: f64 = 20e6;
 /// About what the engine takes to unwind a stack and name it.
 const STACK_NS: f64 = 60e3;
-/// A process that is suspect gets so many times its share.
-const SUSPECT_TIMES: f64 = 3.0;
 /// One that has spent this much lately competes for the CPU time.
 const COMPETING_NS: f64 = SAVED_NS / 2.0;
 const LONGEST_GAP_NS: u64 = 30 * SECOND;
@@ -52,12 +50,12 @@ impl Census {
         cpus: f64,
     ) -> Option<Counted> {
         let passed_ns = at.checked_sub(self.considered_at)?;
-        let times = if self.wishes.get().is_suspect {
-            SUSPECT_TIMES
-        } else {
-            1.0
+        let shares = match self.wishes.get().concern {
+            Concern::None => 1.0,
+            Concern::Suspect => 3.0,
+            Concern::Waiting => 6.0,
         };
-        self.spent_ns = (self.spent_ns - times * cpus * passed_ns as f64).max(0.0);
+        self.spent_ns = (self.spent_ns - shares * cpus * passed_ns as f64).max(0.0);
         self.considered_at = at;
         (self.spent_ns < SAVED_NS || self.taken_at + LONGEST_GAP_NS < at).then_some(())?;
         // The thread's own clock takes a system call, and it is seldom preempted.

@@ -20,7 +20,7 @@ use self::sampling::Schedule;
 use super::Subject;
 use crate::bpf::Tasks;
 use crate::model::LockClass;
-use crate::model::census::{Count, Group, Place, Sleep, Sleeper, TaskId};
+use crate::model::census::{Concern, Count, Group, Place, Sleep, Sleeper, TaskId};
 use crate::process::memory::Memory;
 
 /// A group names no more of its tasks.
@@ -49,13 +49,18 @@ pub struct Wishes(Arc<Mutex<Wanted>>);
 
 #[derive(Clone, Default)]
 pub struct Wanted {
-    /// Something in it may be wrong, so it is worth more stacks.
-    pub is_suspect: bool,
+    pub concern: Concern,
     /// The places that have been found to have several stacks.
     pub mixed: HashSet<Place>,
     pub libuv: Option<libuv::ThreadPool>,
     /// It should start over, since the engine has too many stacks.
     pub starts_over: bool,
+}
+
+impl Wanted {
+    fn is_suspect(&self) -> bool {
+        self.concern != Concern::None
+    }
 }
 
 impl Wishes {

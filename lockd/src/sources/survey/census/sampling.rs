@@ -55,7 +55,7 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub fn is_unfinished(&self, at: u64, wanted: &Wanted) -> bool {
-        self.due_at.is_some_and(|due_at| due_at <= at) || (wanted.is_suspect && !self.was_suspect)
+        self.due_at.is_some_and(|due_at| due_at <= at) || (wanted.is_suspect() && !self.was_suspect)
     }
 
     /// Returns how many samples the task's place has had, if its stack is wanted.
@@ -65,7 +65,7 @@ impl Schedule {
         if place.chosen.1 != at {
             place.chosen = (0, at);
         }
-        if wanted.is_suspect && place.long_since + SECOND < at {
+        if wanted.is_suspect() && place.long_since + SECOND < at {
             (place.long, place.long_since) = (0, at);
         }
         // Two waiters at once show whether they wait for one thing.
@@ -73,17 +73,17 @@ impl Schedule {
         let is_due = place.due_at <= at && place.chosen.0 < at_once;
         let is_stranger = known.sampled_at != spot.place && spot.task < Wait::TASKS;
         let is_wanted = match spot.sleep {
-            Sleep::None => wanted.is_suspect && spot.is_queued && place.chosen.0 < 2,
+            Sleep::None => wanted.is_suspect() && spot.is_queued && place.chosen.0 < 2,
             Sleep::Lock if known.since == at => is_due,
             // One thread among many may have another stack, and be all that wakes the others.
             Sleep::Signal
-                if wanted.is_suspect && is_stranger && place.strangers < MOST_STRANGERS =>
+                if wanted.is_suspect() && is_stranger && place.strangers < MOST_STRANGERS =>
             {
                 place.strangers += 1;
                 true
             }
             _ if known.since == at => {
-                is_due || (wanted.is_suspect && wanted.mixed.contains(&spot.place))
+                is_due || (wanted.is_suspect() && wanted.mixed.contains(&spot.place))
             }
             _ if place.samples == 0 => is_due,
             _ => known.since + LONG_SLEEP_NS <= at && place.long < MOST_LONG,
@@ -120,7 +120,7 @@ impl Roll {
         wanted: &Wanted,
     ) -> Vec<Sample> {
         let schedule = &mut self.schedule;
-        (schedule.due_at, schedule.was_suspect) = (None, wanted.is_suspect);
+        (schedule.due_at, schedule.was_suspect) = (None, wanted.is_suspect());
         if schedule.places.len() > MOST_PLACES {
             schedule.places.clear();
         }
