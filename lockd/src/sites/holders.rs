@@ -179,13 +179,10 @@ pub fn find(
         .map(|seed| grow(&branches, seed))
         .find_map(|(chosen, counts)| {
             let paths = chosen.iter().flat_map(|&index| &branches[index].paths);
-            let ceiling = ceiling(
-                observed,
-                site,
-                &Vec::from_iter(paths.map(|&(id, _)| id)),
-                &counts,
-                &waiters,
-            )?;
+            let ids = Vec::from_iter(paths.map(|&(id, _)| id));
+            let may_run = f64::from(chosen.contains(&(branches.len() - 1)));
+            let past = |moment: &Moment| moment.count(&ids) + may_run * holders.running(moment);
+            let ceiling = ceiling(observed, site, past, &counts, &waiters)?;
             Some((chosen, ceiling))
         });
     // Failing that, those that have come furthest.
@@ -278,11 +275,11 @@ fn grow(branches: &[Branch], seed: usize) -> (Vec<usize>, Vec<f64>) {
     (chosen, sum)
 }
 
-/// `counts` are those of the tasks at `paths`, and `waiters` those at the site, in the moments that have waiters.
+/// `past` counts the tasks that may hold. `counts` has them, and `waiters` those at the site, for the moments with waiters.
 fn ceiling(
     observed: &Observed,
     site: &[PathId],
-    paths: &[PathId],
+    past: impl Fn(&Moment) -> f64,
     counts: &[f64],
     waiters: &[f64],
 ) -> Option<f64> {
@@ -294,7 +291,7 @@ fn ceiling(
         .moments
         .iter()
         .filter(|moment| moment.count(site) < 0.5);
-    let above = others.map(|moment| moment.count(paths) > ceiling.ceil() + 0.01);
+    let above = others.map(|moment| past(moment) > ceiling.ceil() + 0.01);
     let is_passed = above.filter(|&is_above| is_above).count() > 1 + counts.len() / 20;
     let is_steady = ceiling >= 0.7 && dispersion(counts) <= MOST_DISPERSION;
     (is_steady && is_steadier && !is_passed).then_some(ceiling)
