@@ -59,6 +59,12 @@ impl<'a> Case<'a> {
         self.primitives.contains(&primitive)
     }
 
+    /// How many of the program's functions, of those with names, its tasks are in.
+    pub fn depth(&self) -> usize {
+        let is_named = |&own: &usize| !self.path.steps[own].function.is_empty();
+        self.path.own().filter(is_named).count()
+    }
+
     /// Whether several wait for one result.
     pub fn is_shared_future(&self) -> bool {
         let elsewhere = |moment: &Moment| {

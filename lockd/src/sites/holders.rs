@@ -174,17 +174,22 @@ pub fn find(
             .collect(),
     });
     let waiters = Vec::from_iter(moments.iter().map(|moment| moment.count(site)));
-    let steady = (0..branches.len())
-        .filter(|_| moments.len() >= LEAST_MOMENTS)
-        .map(|seed| grow(&branches, seed))
-        .find_map(|(chosen, counts)| {
-            let paths = chosen.iter().flat_map(|&index| &branches[index].paths);
-            let ids = Vec::from_iter(paths.map(|&(id, _)| id));
-            let may_run = f64::from(chosen.contains(&(branches.len() - 1)));
-            let past = |moment: &Moment| moment.count(&ids) + may_run * holders.running(moment);
-            let ceiling = ceiling(observed, site, past, &counts, &waiters)?;
-            Some((chosen, ceiling))
-        });
+    let runs = branches.len() - 1;
+    let from = |seed: usize| {
+        (moments.len() >= LEAST_MOMENTS).then_some(())?;
+        let (chosen, counts) = grow(&branches, seed);
+        let paths = chosen.iter().flat_map(|&index| &branches[index].paths);
+        let ids = Vec::from_iter(paths.map(|&(id, _)| id));
+        let may_run = f64::from(chosen.contains(&runs));
+        let past = |moment: &Moment| moment.count(&ids) + may_run * holders.running(moment);
+        let ceiling = ceiling(observed, site, past, &counts, &waiters)?;
+        Some((chosen, ceiling, dispersion(&counts)))
+    };
+    // Holders that compute for a fixed time let tasks out so evenly that the next sleep of those seems steady too.
+    let steady = match ((0..runs).find_map(from), from(runs)) {
+        (Some(asleep), Some(running)) if 2.0 * running.2 < asleep.2 => Some(running),
+        (asleep, running) => asleep.or(running),
+    };
     // Failing that, those that have come furthest.
     let deepest = branches[0].depth;
     let (chosen, ceiling) = steady.map_or_else(
@@ -192,9 +197,9 @@ pub fn find(
             let is_chosen = |&index: &usize| [deepest, usize::MAX].contains(&branches[index].depth);
             ((0..branches.len()).filter(is_chosen).collect(), None)
         },
-        |(chosen, ceiling)| (chosen, Some(ceiling)),
+        |(chosen, ceiling, _)| (chosen, Some(ceiling)),
     );
-    if !chosen.contains(&(branches.len() - 1)) {
+    if !chosen.contains(&runs) {
         holders.runners.clear();
     }
     let chosen = (0..branches.len()).filter(|index| chosen.contains(index));

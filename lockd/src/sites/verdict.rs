@@ -147,7 +147,7 @@ impl Case<'_> {
             fork.is_some_and(|(waiter, fork)| {
                 let [asked, went] = [(waiter, fork.waiter), (id, fork.other)]
                     .map(|(id, at)| &self.observed.paths[id].steps[at]);
-                went.position > asked.position
+                went.position >= asked.position
             })
         };
         let behaves_so = !is_at_top
@@ -171,6 +171,9 @@ impl Case<'_> {
             .count()
             >= 2;
         let is_named_so = match suggested.borrowing {
+            _ if self.is(Primitive::Semaphore) && words::is_below_handler(self.path) => {
+                !suggested.work
+            }
             Borrowing::Surely => is_deep,
             Borrowing::Perhaps => {
                 // No worker rests in a request, or in a database's client.
@@ -213,6 +216,9 @@ impl Case<'_> {
             }
         } else if self.waiters >= 1.5
             && (is_handling
+                || (self.is(Primitive::Semaphore) && self.depth() >= 2 && self.is_woken_by_peers() != Some(false))
+                // A pipeline's stages hold each other back as a matter of course, but near the tops of their loops.
+                || (self.is(Primitive::Send) && self.depth() >= 4 && self.waiters >= 2.5)
                 || (self.is_woken_by_peers() == Some(true)
                     && (self.is_unnamed() || !self.around_keeper().1)))
         {
@@ -224,11 +230,7 @@ impl Case<'_> {
 
     /// No wait has ended lately.
     fn standing(&self, suggested: Suggested) -> Verdict {
-        let named = self
-            .path
-            .own()
-            .filter(|&own| !self.path.steps[own].function.is_empty())
-            .count();
+        let named = self.depth();
         let is_at_work = words::is_below_handler(self.path)
             || (self.is(Primitive::Future) && self.path.still_ns >= 2 * STILL_NS)
             || (self.is(Primitive::Semaphore) && named >= 2)
