@@ -24,6 +24,9 @@ pub struct Step {
     /// The name of the call, if it is in machine code with a frame of its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub call: Option<String>,
+    /// Where its machine code begins, if it [is anonymous](Self::is_anonymous) and a symbol says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entry: Option<u64>,
     /// The library or the program that it belongs to, as far as its name or its file's says.
     pub package: String,
 }
@@ -38,14 +41,16 @@ impl Step {
             return location.frames().iter().map(Self::of).collect();
         };
         let function = location.function().unwrap_or_default();
-        vec![Self {
+        let step = Self {
             package: package(&function, module, None),
             function,
             module: module.into(),
             position: location.address,
             is_own: !location.is_runtime(),
             call: location.call_site(),
-        }]
+            entry: None,
+        };
+        vec![step.told_apart(location)]
     }
 
     /// The same with what was inlined, which can take seconds.
@@ -54,7 +59,10 @@ impl Step {
         if steps[0].call.is_some() {
             let frames = location.frames();
             let inlined = frames.iter().filter(|frame| frame.inlined);
-            steps.splice(..0, inlined.map(Self::of));
+            steps.splice(
+                ..0,
+                inlined.map(|frame| Self::of(frame).told_apart(location)),
+            );
         }
         steps
     }
@@ -66,8 +74,26 @@ impl Step {
             position: frame.line.unwrap_or(0).into(),
             is_own: frame.own,
             call: None,
+            entry: None,
             package: package(&frame.function, &frame.module, frame.file.as_deref()),
         }
+    }
+
+    fn told_apart(self, location: &Location) -> Self {
+        Self {
+            entry: self.is_anonymous().then(|| location.entry()).flatten(),
+            ..self
+        }
+    }
+
+    /// Whether it is a closure, the library's wrapper of one, or has no symbol.
+    pub fn is_anonymous(&self) -> bool {
+        let name = self.function.rsplit([':', '.']).next().unwrap_or_default();
+        let numbered = name.trim_start_matches("func").trim_start_matches("gowrap");
+        let starts = ["operator()", "{{closure", "{closure", "lambda$", "<lambda>"];
+        name.is_empty()
+            || numbered.parse::<u32>().is_ok()
+            || starts.iter().any(|start| name.starts_with(start))
     }
 
     /// Its function's name, or without a symbol its call's.
@@ -80,7 +106,9 @@ impl Step {
     pub fn is_in_function_of(&self, other: &Self) -> bool {
         self.function == other.function
             && self.module == other.module
+            && self.entry == other.entry
             && (!self.function.is_empty()
+                || self.entry.is_some()
                 || self.position.abs_diff(other.position) < FUNCTION_BYTES)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::holders::{Holders, LEAST_MOMENTS};
+use super::forks;
+use super::holders::{Branched, Holders, LEAST_MOMENTS};
 use super::observed::{Moment, Observed, Path, PathId, STILL_NS};
 use super::words::{self, Borrowing, Suggested};
 use crate::model::Wait;
@@ -113,8 +114,48 @@ impl<'a> Case<'a> {
             .is_none_or(|index| words::is_at_top(path, index));
         (
             words::suggested(path, index),
-            is_at_top && !self.is_short_lived(),
+            (is_at_top || (self.may_be_at_top() && self.do_holders_run_closures()))
+                && !self.is_short_lived(),
         )
+    }
+
+    /// Whether only closures have called the function that keeps the loan, and its tasks are never seen outside
+    /// it. The loop is then either in that function or in one of those.
+    pub fn may_be_at_top(&self) -> bool {
+        let Some((waiter, fork)) = self.holders.keeper() else {
+            return false;
+        };
+        let path = &self.observed.paths[waiter];
+        // Without symbols any function may be a closure, but one is enough to start a thread.
+        let callers = path.own().filter(|&own| own > fork.waiter).count();
+        let tasks = self.observed.tasks_at(self.paths);
+        let is_outside = |other: &Path| {
+            other.sleep != Sleep::None
+                && !other.tasks.is_disjoint(&tasks)
+                && forks::fork(path, other).is_some_and(|other| other.waiter > fork.waiter)
+        };
+        !words::has_named_caller(path, fork.waiter)
+            && (callers <= 1 || self.depth() != 0)
+            && !self.observed.paths.iter().any(is_outside)
+    }
+
+    /// As an executor's workers do.
+    fn do_holders_run_closures(&self) -> bool {
+        let runs_one = |&(id, fork): &Branched| {
+            let called = &self.observed.paths[id].steps[..fork.map_or(0, |fork| fork.1.other)];
+            called
+                .last()
+                .is_some_and(|step| step.is_anonymous() || Primitive::Call.includes(&step.function))
+        };
+        self.depth() != 0 && self.holders.paths.iter().any(runs_one)
+    }
+
+    /// Whether the function that keeps the loan is the one that waits, and for a condition.
+    pub fn is_kept_at_site(&self) -> bool {
+        let keeper = self.holders.keeper();
+        keeper.is_some_and(|(waiter, fork)| {
+            words::site(&self.observed.paths[waiter]) == Some(fork.waiter)
+        }) && !self.is(Primitive::Send)
     }
 
     /// Whether those that are past the site are a scheduler's busy workers, or the one that listens for all.

@@ -170,6 +170,12 @@ impl Sites {
             let root = sample.trace[sample.trace.len().saturating_sub(3)..].into();
             let id = self.path_of(&root, Sleep::None);
             self.observed.paths[id].add_task(task);
+            let whole = Path {
+                steps: self.steps_of(&sample.trace),
+                tasks: [task].into(),
+                ..Path::default()
+            };
+            keep_latest(&mut self.observed.running, whole, KEPT.1);
             return keep_latest(&mut self.running, (task, sample.trace), KEPT.1);
         }
         let id = self.path_of(&sample.trace, sample.sleep);

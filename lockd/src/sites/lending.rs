@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::holders::Fork;
+use super::forks::Fork;
 use super::judge::Site;
 use super::observed::{Observed, Path, PathId};
 use super::words;

@@ -2,6 +2,8 @@
 //! waits for another thread's work, idleness, and what is left unexplained.
 
 mod case;
+mod ceiling;
+mod forks;
 mod holders;
 mod inlined;
 mod intake;
@@ -104,7 +106,7 @@ pub struct Sites {
     places: HashMap<Place, VecDeque<PathId>>,
     /// Each task's last sample at a place: when that sleep began, and its path.
     sampled: HashMap<(TaskId, Place), (u64, PathId)>,
-    /// The latest stacks of tasks that could run.
+    /// The traces of [`Observed::running`].
     running: VecDeque<(TaskId, Trace)>,
     /// How many tasks are in each state at no known path.
     elsewhere: Vec<(State, f64)>,

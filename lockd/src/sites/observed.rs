@@ -20,6 +20,9 @@ pub struct Observed {
     pub paths: Vec<Path>,
     /// The latest censuses, oldest first.
     pub moments: VecDeque<Moment>,
+    /// The latest stacks of tasks that could run, with one task each.
+    #[serde(default)]
+    pub running: VecDeque<Path>,
 }
 
 /// One stack at which tasks sleep.

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::holders::fork;
+use super::forks::fork;
 use super::intake::state_of;
 use super::judge::Site;
 use super::observed::{Path, PathId};

@@ -1,7 +1,8 @@
 //! Weighs the signs of a site that no rule names.
 
 use super::case::Case;
-use super::holders::{self, LEAST_MOMENTS};
+use super::forks::Fork;
+use super::holders::{Branched, LEAST_MOMENTS};
 use super::observed::{PathId, STILL_NS};
 use super::words::{self, Borrowing, Suggested};
 use crate::model::Guards;
@@ -105,7 +106,10 @@ impl Case<'_> {
         }
         let is_work = is_result && !is_lender && lent < 1.5;
         let guards = if is_work { Guards::Work } else { Guards::Pool };
+        let may_be_workers =
+            || !is_lender && !is_result && self.is_kept_at_site() && self.may_be_at_top();
         match self.is_woken_by_peers() {
+            Some(true) if may_be_workers() => Some(Verdict::Unexplained),
             Some(true) => Some(self.waits(guards)),
             Some(false) if is_lender && !is_at_top => Some(self.waits(guards)),
             Some(false) => None,
@@ -120,16 +124,18 @@ impl Case<'_> {
 
     /// No one sees who wakes a goroutine, so the verdict must rest on its stack.
     fn without_wakers(&self, guards: Guards, suggested: Suggested) -> Option<Verdict> {
-        let is_deep = |(waiter, fork): (PathId, holders::Fork)| {
-            let path = &self.observed.paths[waiter];
-            words::has_named_caller(path, fork.waiter) || words::is_below_handler(path)
+        let is_deep = |(waiter, fork): (PathId, Fork)| {
+            words::has_named_caller(&self.observed.paths[waiter], fork.waiter)
         };
         let awaits_answer = self.path.pairs.1 > self.path.pairs.0;
         if suggested.borrowing != Borrowing::No || guards == Guards::Work {
             Some(self.waits(guards))
         } else if awaits_answer || (suggested.resting && !self.is_short_lived()) {
             None
-        } else if self.is_short_lived() || self.holders.keeper().is_some_and(is_deep) {
+        } else if self.is_short_lived()
+            || words::is_below_handler(self.path)
+            || self.holders.keeper().is_some_and(is_deep)
+        {
             Some(self.waits(guards))
         } else {
             Some(Verdict::Unexplained)
@@ -143,7 +149,7 @@ impl Case<'_> {
             self.observed.tasks_at(self.paths),
             self.observed.tasks_at(&self.holders.ids()),
         );
-        let comes_after = |&(id, fork): &(PathId, Option<(PathId, holders::Fork)>)| {
+        let comes_after = |&(id, fork): &Branched| {
             fork.is_some_and(|(waiter, fork)| {
                 let [asked, went] = [(waiter, fork.waiter), (id, fork.other)]
                     .map(|(id, at)| &self.observed.paths[id].steps[at]);

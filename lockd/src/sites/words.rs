@@ -94,9 +94,8 @@ pub fn is_at_top(path: &Path, index: usize) -> bool {
 
 /// Whether a function with a name of its own has called that at `index`.
 pub fn has_named_caller(path: &Path, index: usize) -> bool {
-    let is_closure = |name: &str| name.rsplit('.').next().is_some_and(is_numbered);
     path.own()
-        .any(|other| other > index && !is_closure(&path.steps[other].function))
+        .any(|other| other > index && !path.steps[other].is_anonymous())
 }
 
 /// As Go names a closure.

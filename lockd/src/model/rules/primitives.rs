@@ -41,7 +41,8 @@ pub enum Primitive {
     Send,
     /// It is in a channel's code.
     Channel,
-
+    /// It calls a function that it was given.
+    Call,
     Accept,
     Poll,
     /// It sleeps for a time.

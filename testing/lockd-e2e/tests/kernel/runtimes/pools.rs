@@ -84,6 +84,17 @@ fn in_c() {
 }
 
 #[test]
+fn an_executor_whose_threads_start_in_lambdas_is_no_pool() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let workload = Workload {
+        program: compile("pools/lambdas.cpp", &[], folder.path()),
+        arguments: Vec::new(),
+    };
+    assert_shapes(&workload, &[("hops", None), ("tasks", None)]);
+}
+
+#[test]
 fn in_go() {
     needs_root!(mostly_asleep);
     let folder = tempfile::tempdir().unwrap();
