@@ -70,7 +70,6 @@ impl Fork<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Frame;
 
     #[test]
     fn a_holder_that_sleeps_in_the_programs_own_accept_is_no_leader() {
@@ -82,7 +81,7 @@ mod tests {
             ("Visitor.accept", false),
             ("shop::mpsc::Client::recv_reply", false),
         ] {
-            let frames = &[Location::named(vec![Frame::placeholder(function)])];
+            let frames = &[Location::placeholder(function)];
             let fork = Fork {
                 waiter_depth: 0,
                 frames,

@@ -84,6 +84,11 @@ impl Location {
         (self.code.as_ref()).is_some_and(|code| code.has_unique_addresses())
     }
 
+    /// It has only a name, for what stands in for a frame.
+    pub fn placeholder(name: &str) -> Self {
+        Self::named(vec![Frame::placeholder(name)])
+    }
+
     pub fn function(&self) -> Option<String> {
         self.code.as_ref()?.function(self.address)
     }

@@ -159,6 +159,14 @@ impl Sites {
                 .into_iter()
                 .map(move |trace| (true, (trace, each_ns)))
         });
+        // The few holders that were seen before a leak are not to blame for all that has come since.
+        let unheld = Some((shares.lending.unheld_ns as f64 * factor) as u64).filter(|&ns| ns != 0);
+        let blamed = blamed.chain(unheld.map(|ns| {
+            (
+                true,
+                ([Location::placeholder(Frame::NOT_SAMPLED)].into(), ns),
+            )
+        }));
         for (is_holder, (trace, waiting_ns)) in
             stacks.into_iter().map(|stack| (false, stack)).chain(blamed)
         {
@@ -200,10 +208,9 @@ impl Sites {
             .iter()
             .filter(|(task, _)| site.holders.runners.contains(task));
         let stacks = Vec::from_iter(theirs.map(|(_, trace)| trace.clone()));
-        let unknown = || vec![[Location::named(vec![Frame::placeholder("[running]")])].into()];
         Some(stacks)
             .filter(|stacks| !stacks.is_empty())
-            .unwrap_or_else(unknown)
+            .unwrap_or_else(|| vec![[Location::placeholder("[running]")].into()])
     }
 
     /// The waits under way. The series has their time already.

@@ -95,7 +95,7 @@ pub(super) struct Settled {
 impl Settled {
     fn leave_unexplained(&mut self, waiting_ns: u64) {
         if waiting_ns != 0 {
-            let nowhere = Location::named(vec![Frame::placeholder(Frame::NOT_SAMPLED)]);
+            let nowhere = Location::placeholder(Frame::NOT_SAMPLED);
             self.holders.add([nowhere].into(), waiting_ns, true);
         }
     }

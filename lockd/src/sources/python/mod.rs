@@ -185,7 +185,7 @@ impl Interpreter {
                     .insert(word, frame.map(|frame| Location::named(vec![frame])));
             }
         }
-        let unread = || Some(Location::named(vec![Frame::placeholder("[Python frame]")]));
+        let unread = || Some(Location::placeholder("[Python frame]"));
         let python = words
             .iter()
             .filter_map(|word| self.places.get(word).map_or_else(unread, Clone::clone));

@@ -5,7 +5,7 @@ const MILLISECOND: u64 = SECOND / 1000;
 const NOW: u64 = 1000 * SECOND;
 
 fn in_function(name: &str) -> Trace {
-    [Location::named(vec![Frame::placeholder(name)])].into()
+    [Location::placeholder(name)].into()
 }
 
 /// After a window with a thousand waits of 2 ms, for which `holder` was to blame.
