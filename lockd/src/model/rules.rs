@@ -147,6 +147,11 @@ impl RuledLock {
         self.name.replace(CALLER, caller)
     }
 
+    /// Whether its waiters wait for something outside their process, so that no thread near them is a holder.
+    pub fn is_held_elsewhere(&self) -> bool {
+        self.only_if_stuck && self.holders.is_empty()
+    }
+
     /// What tells its series from others of a service.
     pub fn key(&self) -> (String, String) {
         (self.name.clone(), self.kind.clone())

@@ -55,11 +55,11 @@ pub fn all(observed: &Observed, priors: &[Prior]) -> Vec<Site> {
             let path = &observed.paths[id];
             (is_nap && is_taken[id]) || (!marks.is_empty() && is_bare_wait(path))
         };
-        let case = Case::of(
-            observed,
-            &paths,
-            holders::find(observed, &paths, marks, is_excluded),
-        );
+        let holders = match known {
+            Some(lock) if lock.is_held_elsewhere() => Holders::default(),
+            _ => holders::find(observed, &paths, marks, is_excluded),
+        };
+        let case = Case::of(observed, &paths, holders);
         let verdict = match (known, key) {
             (Some(lock), _) => Verdict::Waits(lock.clone()),
             (None, Key::Counted(_)) => Verdict::Counted,

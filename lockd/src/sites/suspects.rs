@@ -10,7 +10,7 @@ use super::prior::Prior;
 use super::verdict::Verdict;
 use super::{Sites, words};
 use crate::model::census::{Sleep, Sleeper, State, TaskId};
-use crate::model::rules::{self, Rule, RuledLock, has_function};
+use crate::model::rules::{self, RuledLock, has_function};
 use crate::model::{Clues, Guards, LockClass, Trace};
 
 const MOST: usize = 3;
@@ -36,14 +36,11 @@ impl Sites {
         // The mutex inside a pool is a lock of its own.
         let locks = (self.rules.as_deref().unwrap_or_default().iter())
             .filter(|rule| (rule.lock.as_ref()).is_some_and(|lock| lock.guards != Guards::Pool));
-        let (marks, place) = match rules::find(locks, &waiter.steps) {
-            Some((
-                Rule {
-                    lock: Some(lock), ..
-                },
-                place,
-            )) => (&lock.holders[..], place),
-            _ => (&[][..], 0),
+        let ruled = rules::find(locks, &waiter.steps);
+        let (marks, place) = match ruled.and_then(|(rule, at)| Some((rule.lock.as_ref()?, at))) {
+            Some((lock, _)) if lock.is_held_elsewhere() => return Vec::new(),
+            Some((lock, place)) => (&lock.holders[..], place),
+            None => (&[][..], 0),
         };
         let mut found = Vec::new();
         for (id, (path, account)) in self.observed.paths.iter().zip(&self.accounts).enumerate() {
