@@ -76,8 +76,13 @@ fn sockets(pid: u32) -> Option<HashMap<u64, String>> {
 fn unix_sockets(process: &Process) -> Vec<(u64, String)> {
     let all = process.unix().unwrap_or_default();
     let names = HashMap::<_, _>::from_iter(all.iter().filter_map(|socket| {
-        let name = socket.path.as_ref()?.file_name()?;
-        Some((socket.inode, mask::file(name.as_bytes())))
+        let name = socket.path.as_ref()?.file_name()?.as_bytes();
+        // An abstract name starts so, and is no mail address.
+        let name = match name.strip_prefix(b"@") {
+            Some(name) => format!("@{}", mask::file(name)),
+            None => mask::file(name),
+        };
+        Some((socket.inode, name))
     }));
     let peers = unix_peers::all(process.pid as u32).unwrap_or_default();
     let describe = |inode| {

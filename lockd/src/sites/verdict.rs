@@ -176,10 +176,11 @@ impl Case<'_> {
             .filter(|&own| Some(own) > words::site(self.path))
             .count()
             >= 2;
+        let is_limit = self.is(Primitive::Semaphore)
+            && words::is_below_handler(self.path)
+            && !(suggested.work || suggested.resting);
         let is_named_so = match suggested.borrowing {
-            _ if self.is(Primitive::Semaphore) && words::is_below_handler(self.path) => {
-                !suggested.work
-            }
+            _ if is_limit => true,
             Borrowing::Surely => is_deep,
             Borrowing::Perhaps => {
                 // No worker rests in a request, or in a database's client.
@@ -220,18 +221,23 @@ impl Case<'_> {
             } else {
                 Verdict::Answer
             }
-        } else if self.waiters >= 1.5
-            && (is_handling
-                || (self.is(Primitive::Semaphore) && self.depth() >= 2 && self.is_woken_by_peers() != Some(false))
-                // A pipeline's stages hold each other back as a matter of course, but near the tops of their loops.
-                || (self.is(Primitive::Send) && self.depth() >= 4 && self.waiters >= 2.5)
-                || (self.is_woken_by_peers() == Some(true)
-                    && (self.is_unnamed() || !self.around_keeper().1)))
-        {
+        } else if self.waiters >= 1.5 && (is_handling || self.is_held_up()) {
             Verdict::Unexplained
         } else {
             Verdict::Idle
         }
+    }
+
+    /// Whether tasks that wait on one thing do so in the middle of their work.
+    fn is_held_up(&self) -> bool {
+        let by_peers = self.is_woken_by_peers();
+        let is_limited =
+            self.is(Primitive::Semaphore) && self.depth() >= 2 && by_peers != Some(false);
+        // A pipeline's stages hold each other back as a matter of course, but near the tops of their loops.
+        let is_held_back = self.is(Primitive::Send) && self.depth() >= 4 && self.waiters >= 2.5;
+        is_limited
+            || is_held_back
+            || (by_peers == Some(true) && (self.is_unnamed() || !self.around_keeper().1))
     }
 
     /// No wait has ended lately.

@@ -224,6 +224,13 @@ fn a_preempted_holder_of_stds_mutex_is_named_as_such() {
         "{}",
         run.stderr
     );
+    // These threads queue far longer for a CPU, so the stalls are a finding only if the host has drawn them out.
+    let run = subject(&["crowded-std", "rare"]);
+    let is_noted = run.report.0["hints"]
+        .to_string()
+        .contains("STD_MUTEX come of that");
+    let is_found = problems(&run.report).contains(&"handoff_stalls");
+    assert_ne!(is_noted, is_found, "{}", run.stderr);
 }
 
 #[test]

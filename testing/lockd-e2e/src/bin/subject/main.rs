@@ -58,7 +58,7 @@ fn main() {
         ["long-holds", lock] => problems::long_holds(lock),
         ["rare", lock, how] => native::rare_slow_holder(lock, how == "sleeps"),
         ["five", lock] => native::five_holders(lock),
-        ["crowded-std", holds] => native::crowded_std_mutex(holds == "short"),
+        ["crowded-std", holds] => native::crowded_std_mutex(holds),
         ["pool", jobs] => channels::pool(jobs.parse().unwrap()),
         ["calls"] => channels::calls(),
         ["healthy"] => native::healthy(),

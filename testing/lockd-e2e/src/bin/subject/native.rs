@@ -119,11 +119,12 @@ pub fn five_holders(lock: &str) -> Value {
 }
 
 /// On crowded CPUs, a holder that computes is preempted. With short holds, it is the threads that are
-/// woken that wait for a CPU.
-pub fn crowded_std_mutex(short_holds: bool) -> Value {
-    let (cpus, threads, inside, outside) = match short_holds {
-        true => (2, 12, MILLISECOND / 20, MILLISECOND / 2),
-        false => (1, 3, 6 * MILLISECOND, MILLISECOND / 10),
+/// woken that wait for a CPU. With holds that are rare too, few wait at all.
+pub fn crowded_std_mutex(holds: &str) -> Value {
+    let (cpus, threads, inside, outside) = match holds {
+        "rare" => (2, 12, MILLISECOND / 20, MILLISECOND / 2),
+        "short" => (2, 12, MILLISECOND / 20, MILLISECOND / 10),
+        _ => (1, 3, 6 * MILLISECOND, MILLISECOND / 10),
     };
     crowded(cpus, || {
         repeat(threads, |_| {
