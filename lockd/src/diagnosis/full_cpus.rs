@@ -58,7 +58,7 @@ fn is_symptom(sides: &[&Recent], caused: f64, queued: f64, thresholds: &Threshol
     let long = sum(|side| {
         side.stats.waiting.waits.seconds_over(FEW_SLICES_NS) + seconds(side.standing_ns)
     });
-    caused > lost / 2.0 && lost < queued && spun.max(long) < thresholds.min_share * lost
+    caused > lost / 2.0 && lost < queued / 2.0 && spun.max(long) < thresholds.min_share * lost
 }
 
 #[cfg(test)]

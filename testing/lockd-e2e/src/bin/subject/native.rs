@@ -123,7 +123,7 @@ pub fn five_holders(lock: &str) -> Value {
 pub fn crowded_std_mutex(holds: &str) -> Value {
     let (cpus, threads, inside, outside) = match holds {
         "rare" => (2, 12, MILLISECOND / 20, MILLISECOND / 2),
-        "short" => (2, 12, MILLISECOND / 20, MILLISECOND / 10),
+        "short" => (2, 12, MILLISECOND / 10, MILLISECOND / 20),
         _ => (1, 3, 6 * MILLISECOND, MILLISECOND / 10),
     };
     crowded(cpus, || {
