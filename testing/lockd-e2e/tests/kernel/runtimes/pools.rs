@@ -196,8 +196,13 @@ fn a_rule_matches_a_runtimes_frames_and_inlined_ones() {
         arguments: Vec::new(),
     };
     let in_go = go::builds_of("pools/pools.go", folder.path(), &[], false)
-        .remove(0)
-        .1;
+        .into_iter()
+        .next();
+    let in_java = java::jvms_of("Pools", &[]).into_iter().next();
+    let (Some((_, in_go)), Some(in_java), Some(in_python)) = (in_go, in_java, pythons().next())
+    else {
+        return println!("NOT RUN: this part of the matrix leaves out a runtime");
+    };
     let command = |workload: &Workload, shape| {
         format!(
             "{} {} {shape} & ",
@@ -205,10 +210,6 @@ fn a_rule_matches_a_runtimes_frames_and_inlined_ones() {
             workload.arguments.join(" ")
         )
     };
-    let (in_java, in_python) = (
-        java::jvms_of("Pools", &[]).remove(0),
-        pythons().next().unwrap(),
-    );
     let commands = [
         (&in_c, "ring"),
         (&in_go, "clients"),
@@ -234,10 +235,10 @@ fn a_rule_matches_a_runtimes_frames_and_inlined_ones() {
 fn initialisers_that_wait_for_each_other_are_a_deadlock() {
     needs_root!(mostly_asleep);
     let folder = tempfile::tempdir().unwrap();
-    let (program, jvm) = (
-        compile("pools/initialisers.cpp", &[], folder.path()),
-        java::jvms_of("Pools", &[]).remove(0),
-    );
+    let Some(jvm) = java::jvms_of("Pools", &[]).into_iter().next() else {
+        return println!("NOT RUN: this part of the matrix leaves out Java");
+    };
+    let program = compile("pools/initialisers.cpp", &[], folder.path());
     let (program, java) = (program.display(), jvm.program.display());
     let script = format!(
         "{program} once & {program} static & {java} {} classes & wait",
