@@ -89,10 +89,9 @@ impl Step {
     /// Whether it is a closure, the library's wrapper of one, or has no symbol.
     pub fn is_anonymous(&self) -> bool {
         let name = self.function.rsplit([':', '.']).next().unwrap_or_default();
-        let numbered = name.trim_start_matches("func").trim_start_matches("gowrap");
         let starts = ["operator()", "{{closure", "{closure", "lambda$", "<lambda>"];
         name.is_empty()
-            || numbered.parse::<u32>().is_ok()
+            || names::is_numbered(name.trim_start_matches("gowrap"))
             || starts.iter().any(|start| name.starts_with(start))
     }
 

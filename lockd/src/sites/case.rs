@@ -104,11 +104,7 @@ impl<'a> Case<'a> {
             None => (self.path, None),
         };
         // With holders that only run, the keeper is the function that has called the site's.
-        let caller = || {
-            path.own()
-                .find(|&own| Some(own) > words::site(path))
-                .or(path.own().last())
-        };
+        let caller = || words::callers_of_site(path).next().or(path.own().last());
         let is_at_top = index
             .or_else(caller)
             .is_none_or(|index| words::is_at_top(path, index));
@@ -184,10 +180,7 @@ impl<'a> Case<'a> {
 
     /// Whether the function that borrows is that of the site, and not one that goes on to use the loan.
     pub fn is_in_borrower(&self) -> bool {
-        let caller = self
-            .path
-            .own()
-            .find(|&own| Some(own) > words::site(self.path));
+        let caller = words::callers_of_site(self.path).next();
         words::suggested(self.path, caller).borrowing != Borrowing::No
     }
 

@@ -19,9 +19,8 @@ const SLACK_NS: u64 = 300_000_000;
 
 impl Sites {
     /// The likeliest first. They are not idle, and do not wait at `waiter`, where `waiters` are, or in another
-    /// long queue. Those that a rule
-    /// marks are the likeliest, then those that have come furthest along its path, and then those that have slept for
-    /// as long as it has waited.
+    /// long queue. Those that a rule marks are the likeliest, then those that have come furthest along its path, and
+    /// then those that have slept for as long as it has waited.
     pub fn suspects(
         &mut self,
         waiter: &Trace,
@@ -33,6 +32,7 @@ impl Sites {
             ..Path::default()
         };
         let site = |path: &Path| words::site(path).map(|index| path.steps[index].clone());
+        let awaited_at = site(&waiter);
         // The mutex inside a pool is a lock of its own.
         let locks = (self.rules.as_deref().unwrap_or_default().iter())
             .filter(|rule| (rule.lock.as_ref()).is_some_and(|lock| lock.guards != Guards::Pool));
@@ -47,7 +47,7 @@ impl Sites {
             let is_in_queue =
                 matches!(self.priors[id], Prior::Waits(_)) || path.sleep == Sleep::Lock;
             let is_victim =
-                site(path) == site(&waiter) || (is_in_queue && account.sleepers.len() > MOST);
+                site(path) == awaited_at || (is_in_queue && account.sleepers.len() > MOST);
             if account.sleepers.is_empty()
                 || is_victim
                 || matches!(self.priors[id], Prior::Idle)

@@ -170,12 +170,7 @@ impl Case<'_> {
 
     /// Tasks wait to borrow, in the middle of their work, though no ceiling shows.
     fn has_leaked(&self, suggested: Suggested) -> bool {
-        let is_deep = self
-            .path
-            .own()
-            .filter(|&own| Some(own) > words::site(self.path))
-            .count()
-            >= 2;
+        let is_deep = words::callers_of_site(self.path).count() >= 2;
         let is_limit = self.is(Primitive::Semaphore)
             && words::is_below_handler(self.path)
             && !(suggested.work || suggested.resting);

@@ -31,7 +31,7 @@ pub struct Suggested {
 fn words(step: &Step) -> [Vec<String>; 2] {
     let name = names::of_function(&step.function);
     let parts = name.rsplit(['.', ':', '/']);
-    let mut parts = parts.filter(|part| !part.is_empty() && !is_numbered(part));
+    let mut parts = parts.filter(|part| !part.is_empty() && !names::is_numbered(part));
     [(); 2].map(|()| names::words(parts.next().unwrap_or_default()))
 }
 
@@ -98,11 +98,6 @@ pub fn has_named_caller(path: &Path, index: usize) -> bool {
         .any(|other| other > index && !path.steps[other].is_anonymous())
 }
 
-/// As Go names a closure.
-fn is_numbered(name: &str) -> bool {
-    name.trim_start_matches("func").parse::<u32>().is_ok()
-}
-
 /// Whether the task serves a request that lasts for as long as its client likes.
 pub fn is_in_stream(path: &Path) -> bool {
     path.own()
@@ -125,6 +120,12 @@ pub fn site(path: &Path) -> Option<usize> {
     let mut near = path.own().take(NEAR);
     near.find(|&index| !is_wrapper(&path.steps[index]))
         .or(path.own().next())
+}
+
+/// The indices of the program's frames that have called the site's function, innermost first.
+pub fn callers_of_site(path: &Path) -> impl Iterator<Item = usize> {
+    let site = site(path);
+    path.own().filter(move |&own| Some(own) > site)
 }
 
 /// Whether a frame is a database's or its client's.

@@ -48,6 +48,11 @@ fn is_between_words(name: &[u8], at: usize) -> bool {
     !(follows_letter && name.get(at).is_some_and(u8::is_ascii_lowercase))
 }
 
+/// As Go names a closure.
+pub fn is_numbered(name: &str) -> bool {
+    name.trim_start_matches("func").parse::<u32>().is_ok()
+}
+
 /// The words of a name, in lower case.
 pub fn words(name: &str) -> Vec<String> {
     let mut words: Vec<String> = Vec::new();
