@@ -19,7 +19,8 @@ use crate::scheduling::LATE_WAKE_NS;
 use crate::sleeps::{Queue, SleepCounts};
 use crate::waiters::{Waiters, stamp};
 
-/// A thread that sleeps again this soon after a timeout has only looked at the lock.
+/// A thread that sleeps again this soon after a timeout has only looked at the lock. Time in which it was
+/// [kept from its CPU](Wait::excuse) is left out.
 pub const GAP_NS: u64 = 1_000_000;
 /// In [`Wait::word`]: whichever thread wakes it, by a futex, a signal or a pipe, has let go.
 pub const ANY_WAKE: u64 = 1;
@@ -64,7 +65,7 @@ pub struct Wait {
     pub is_retried: u64,
     /// When its first sleep began.
     pub since: u64,
-    /// When its latest sleep began. Once that has ended, when it did.
+    /// When its latest sleep began. Once that has ended, when it did, plus what has been [excused](Self::excuse).
     pub changed_at: u64,
     /// When that sleep was woken.
     pub woken_at: u64,
@@ -163,6 +164,14 @@ impl Wait {
     #[inline(always)]
     pub const fn continues(&self, lock: u64, now: u64) -> bool {
         self.is(State::Paused) & (self.lock == lock) & (now.wrapping_sub(self.changed_at) <= GAP_NS)
+    }
+
+    /// Its thread could have run for so long, and did not. That is no sign that it has given up.
+    #[inline(always)]
+    pub const fn excuse(&mut self, time_ns: u64) {
+        if self.is(State::Paused) {
+            self.changed_at = self.changed_at.wrapping_add(time_ns);
+        }
     }
 
     /// A sleep begins. A paused wait that it does not [continue](Self::continues) must have been

@@ -64,6 +64,18 @@ fn the_sleeps_of_a_retried_wait_are_one_wait_and_one_hold() {
 }
 
 #[test]
+fn a_waiter_that_loses_its_cpu_between_two_sleeps_has_not_given_up() {
+    let (mut wait, mut counts) = (retried(), SleepCounts::default());
+    nap(&mut wait, &mut counts, [MS, 6 * MS], State::Woken);
+    wait.excuse(20 * MS);
+    assert!(wait.continues(7, 27 * MS) && !wait.continues(7, 28 * MS));
+    wait.sleep(&mut lock(&mut counts), 27 * MS);
+    wait.excuse(5 * MS);
+    wait.resume(&mut lock(&mut counts), 37 * MS, false);
+    assert_eq!((wait.since, counts.wait_ns), (MS, 15 * MS));
+}
+
+#[test]
 fn a_hold_that_no_one_waited_for_may_have_ended() {
     let (mut wait, mut counts) = (Wait::default(), SleepCounts::default());
     nap(&mut wait, &mut counts, [MS, 2 * MS], State::Woken);

@@ -85,7 +85,11 @@ fn switch_out(process: &mut Process, task: Task, next: Task, state: u32, now: u6
     if thread.cause != Cause::Blocked as u32 || thread.holding != 0 {
         next.describe(&mut thread.replaced_by);
     }
-    (thread.off_since, thread.runtime_ns) = (now, task.runtime_ns().max(1));
+    let runtime_ns = task.runtime_ns().max(1);
+    // A virtual machine's host takes its CPU with no switch.
+    let ran_ns = runtime_ns.saturating_sub(thread.runtime_ns);
+    (thread.wait).excuse(now.saturating_sub(thread.on_since).saturating_sub(ran_ns));
+    (thread.off_since, thread.runtime_ns) = (now, runtime_ns);
     thread.is_uninterruptible = (state & TASK_UNINTERRUPTIBLE != 0).into();
     if state & (TASK_INTERRUPTIBLE | TASK_UNINTERRUPTIBLE) != 0 {
         let mut needs_stack = is_first_nap(process, thread);
@@ -173,6 +177,8 @@ fn come_back(process: &mut Process, thread: &mut Thread, task: Task, now: u64) {
     quota::switch_in(process, thread, away);
     if thread.wait.is_queued() {
         sources::resume(process, thread, task);
+    } else if thread.cause != Cause::Blocked as u32 {
+        thread.wait.excuse(away);
     }
     each_source!(process.sources, |S| S::switch_in(
         process, thread, task, away
