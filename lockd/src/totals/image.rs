@@ -165,7 +165,7 @@ impl ImageTotals {
             }
             Fact::Unexplained(class, clues) => {
                 self.unexplained.push((class, clues.clone()));
-                totals.note_clues(&self.classes.get(&class)?.labels, clues)
+                totals.note_clues(self.classes.get_mut(&class)?, clues, clock::now())
             }
             Fact::Explained(class) => totals.note_explained(&self.classes.get(&class)?.labels),
             Fact::HeldBy(lock, pid, name) => _ = self.other_holders.insert(lock, (pid, name)),

@@ -246,15 +246,14 @@ impl Totals {
     }
 
     /// Of several classes in one series, one that resembles a lock has the say.
-    pub fn note_clues(&mut self, labels: &Labels, clues: Clues) {
-        if let Some(series) = self.series.get_mut(labels) {
-            series.is_explained = false;
-            let known = &mut series.clues;
-            if (clues.resembles_lock, clues.waker.is_some())
-                >= (known.resembles_lock, known.waker.is_some())
-            {
-                *known = clues;
-            }
+    pub fn note_clues(&mut self, contribution: &mut Contribution, clues: Clues, now: u64) {
+        let series = self.fed_by(contribution, now);
+        series.is_explained = false;
+        let known = &mut series.clues;
+        if (clues.resembles_lock, clues.waker.is_some())
+            >= (known.resembles_lock, known.waker.is_some())
+        {
+            *known = clues;
         }
     }
 

@@ -49,6 +49,19 @@ fn processes_are_summed_from_their_baselines() {
 }
 
 #[test]
+fn clues_that_come_before_the_first_count_are_kept() {
+    let (mut totals, mut wait) = (Totals::default(), feed("web", "a wait", 0));
+    let clues = Clues {
+        resembles_lock: true,
+        ..Clues::default()
+    };
+    totals.note_clues(&mut wait, clues, 1);
+    totals.record(&mut wait, &contended(1), false, 1);
+    totals.settle(true, 1);
+    assert!(totals.recent(|_| true)[0].clues.resembles_lock);
+}
+
+#[test]
 fn what_passes_a_limit_goes_to_other_and_is_counted() {
     let mut totals = Totals::new(
         Limits {
