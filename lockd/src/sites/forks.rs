@@ -30,12 +30,13 @@ pub fn fork(waiter: &Path, other: &Path) -> Option<Fork> {
                 let callers = callers(&waiter.steps[index + 1..], &other.steps[at + 1..]);
                 let has_same_caller = match callers {
                     // One call in libc starts every thread.
-                    Some((caller, _)) if own.function.is_empty() && !caller.is_own => {
-                        own.position.abs_diff(theirs.position) < 1024
+                    Some((caller, other)) if own.function.is_empty() => {
+                        caller == other
+                            && (caller.is_own || own.position.abs_diff(theirs.position) < 1024)
                     }
-                    Some((caller, other)) if own.function.is_empty() => caller == other,
                     Some((caller, other)) => caller.is_in_function_of(other),
-                    None => true,
+                    // Without a symbol, only a caller tells one function from its neighbours.
+                    None => !own.function.is_empty() || own == theirs,
                 };
                 own.is_in_function_of(theirs) && has_same_caller
             };

@@ -78,6 +78,7 @@ fn check(built_in_rules: bool) {
         let verdict = sites.first().map(|site| &site.verdict);
         let is_right = match (&words[1..], verdict) {
             ([clear], None) => clear == "clear",
+            ([unexplained], Some(Verdict::Unexplained)) => unexplained == "unexplained",
             ([kind, keeper], Some(Verdict::Waits(lock))) => {
                 *kind == lock.kind
                     && match &**keeper {
