@@ -21,6 +21,8 @@ extern "C" fn survey(context: u64) -> i32 {
     if task.0 != 0
         && let Some(process) = processes::watched(task.pid())
         && !task.is_exiting()
+        // Its waiters are woken only to die, which must not pass for the end of a hang.
+        && !task.is_doomed()
     {
         let mut sighting = Sighting::default();
         look(process, task, &mut sighting);

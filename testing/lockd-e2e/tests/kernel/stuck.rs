@@ -4,11 +4,13 @@ mod suspended;
 
 use std::process::Command;
 use std::time::Duration;
+use std::{fs, thread};
 
 use lockd_e2e::{
     Daemon, Figures, Process, Report, binary, compile, compile_musl, eventually, needs_root,
     output, run,
 };
+use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
 use crate::diagnosis::problems;
 use crate::stacks::calls;
@@ -220,4 +222,38 @@ fn a_run_that_ends_while_it_hangs_still_says_so() {
         .into_iter()
         .find(|lock| lock.text("kind") == "std_mutex");
     assert!(calls(&std.unwrap().0["waiter_stacks"][0], "take_twice"));
+}
+
+/// A tracer keeps the first thread from ending, so that the process takes long to die.
+#[test]
+fn waiters_that_are_killed_have_not_got_what_they_waited_for() {
+    needs_root!(mostly_asleep);
+    let folder = tempfile::tempdir().unwrap();
+    let program = compile("pools/pools.c", &[], folder.path());
+    let process = Process::start(Command::new(program).arg("leak"));
+    let pid = process.pid() as i32;
+    eventually("it has its threads", || {
+        (fs::read_dir(format!("/proc/{pid}/task")).unwrap().count() == 13).then_some(())
+    });
+    let trace = |request, data: i32| {
+        // SAFETY: these requests touch no memory.
+        let result = unsafe { libc::ptrace(request, pid, 0usize, data as usize) };
+        assert_eq!(result, 0);
+    };
+    let wait_for_stop = || waitpid(Pid::from_raw(pid), WaitOptions::empty()).unwrap();
+    trace(libc::PTRACE_SEIZE, libc::PTRACE_O_TRACEEXIT);
+    trace(libc::PTRACE_INTERRUPT, 0);
+    wait_for_stop();
+    let daemon = Daemon::selecting(&["--pid", &pid.to_string()]);
+    let waiters = || {
+        let pool = daemon.report().find("pool in down");
+        pool.and_then(|pool| pool.0["waiters"].as_u64())
+    };
+    let before = eventually("all wait", || waiters().filter(|&count| count == 12));
+    process.signal(Signal::KILL);
+    wait_for_stop();
+    thread::sleep(Duration::from_millis(500));
+    let after = waiters();
+    trace(libc::PTRACE_DETACH, 0);
+    assert_eq!(after, Some(before));
 }
