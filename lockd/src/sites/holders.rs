@@ -194,7 +194,7 @@ fn distance_of_runners(
     site: &[PathId],
     runners: &BTreeSet<TaskId>,
 ) -> Option<Distance> {
-    let theirs = (observed.running.iter()).filter(|path| path.tasks.is_subset(runners));
+    let theirs = observed.running_among(runners).map(|runner| &runner.path);
     let mut all = Vec::from_iter(theirs.filter_map(|path| Some(nearest(observed, site, path)?.0)));
     all.sort_unstable();
     all.get(all.len() / 2).copied().filter(|_| all.len() >= 3)

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::observed::{Moment, Path, PathId};
+use super::observed::{Moment, Path, PathId, Runner};
 use super::prior::Prior;
 use super::{Account, Pending, Sample, Sites};
 use crate::model::census::{Count, Group, Sleep, Sleeper, State};
@@ -170,13 +170,13 @@ impl Sites {
             let root = sample.trace[sample.trace.len().saturating_sub(3)..].into();
             let id = self.path_of(&root, Sleep::None);
             self.observed.paths[id].add_task(task);
-            let whole = Path {
+            let path = Path {
                 steps: self.steps_of(&sample.trace),
                 tasks: [task].into(),
                 ..Path::default()
             };
-            keep_latest(&mut self.observed.running, whole, KEPT.1);
-            return keep_latest(&mut self.running, (task, sample.trace), KEPT.1);
+            let trace = sample.trace;
+            return keep_latest(&mut self.observed.running, Runner { path, trace }, KEPT.1);
         }
         let id = self.path_of(&sample.trace, sample.sleep);
         let paths = self.places.entry(sample.place).or_default();

@@ -106,8 +106,6 @@ pub struct Sites {
     places: HashMap<Place, VecDeque<PathId>>,
     /// Each task's last sample at a place: when that sleep began, and its path.
     sampled: HashMap<(TaskId, Place), (u64, PathId)>,
-    /// The traces of [`Observed::running`].
-    running: VecDeque<(TaskId, Trace)>,
     /// How many tasks are in each state at no known path.
     elsewhere: Vec<(State, f64)>,
     /// Those in a sleep that no signal ends.

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::Trace;
 use crate::model::census::{Object, Sleep, TaskId};
 use crate::model::clock::SECOND;
 use crate::model::rules::primitives::{self, Primitive};
@@ -20,9 +21,19 @@ pub struct Observed {
     pub paths: Vec<Path>,
     /// The latest censuses, oldest first.
     pub moments: VecDeque<Moment>,
-    /// The latest stacks of tasks that could run, with one task each.
+    /// The latest stacks of tasks that could run.
     #[serde(default)]
-    pub running: VecDeque<Path>,
+    pub running: VecDeque<Runner>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Runner {
+    /// It has one task.
+    #[serde(flatten)]
+    pub path: Path,
+    /// For the blame. No verdict rests on it.
+    #[serde(skip)]
+    pub trace: Trace,
 }
 
 /// One stack at which tasks sleep.
@@ -73,6 +84,13 @@ impl Moment {
 }
 
 impl Observed {
+    pub fn running_among<'a>(
+        &'a self,
+        tasks: &'a BTreeSet<TaskId>,
+    ) -> impl Iterator<Item = &'a Runner> {
+        (self.running.iter()).filter(|runner| runner.path.tasks.is_subset(tasks))
+    }
+
     pub fn tasks_at(&self, paths: &[PathId]) -> BTreeSet<TaskId> {
         let tasks = paths.iter().flat_map(|&id| &self.paths[id].tasks);
         tasks.copied().collect()

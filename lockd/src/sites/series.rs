@@ -203,11 +203,8 @@ impl Sites {
 
     /// Where the site's holders have lately been found running. It is never empty.
     fn running_stacks(&self, site: &Site) -> Vec<Trace> {
-        let theirs = self
-            .running
-            .iter()
-            .filter(|(task, _)| site.holders.runners.contains(task));
-        let stacks = Vec::from_iter(theirs.map(|(_, trace)| trace.clone()));
+        let theirs = self.observed.running_among(&site.holders.runners);
+        let stacks = Vec::from_iter(theirs.map(|runner| runner.trace.clone()));
         Some(stacks)
             .filter(|stacks| !stacks.is_empty())
             .unwrap_or_else(|| vec![[Location::placeholder("[running]")].into()])
