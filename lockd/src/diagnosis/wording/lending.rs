@@ -88,11 +88,7 @@ pub fn lending(problem: Problem, case: &Case, lending: &Lending, seconds_lost: f
         total.error.map(|_| estimate),
     ];
     Finding {
-        problem,
-        labels: total.labels.clone(),
-        seconds_lost,
         is_lower_bound,
-        service_cpu_ns: case.cpu_ns,
         title,
         evidence: evidence.into_iter().flatten().collect(),
         cure: match (&kind.cure, kind.guards) {
@@ -100,6 +96,7 @@ pub fn lending(problem: Problem, case: &Case, lending: &Lending, seconds_lost: f
             (Some(own), _) => format!("{cure} {own}"),
             (None, _) => cure.into(),
         },
+        ..case.finding(problem, seconds_lost)
     }
 }
 

@@ -36,6 +36,22 @@ pub struct Case<'a> {
     pub cpu_ns: Option<u64>,
 }
 
+impl Case<'_> {
+    /// One about this series, with no words yet.
+    fn finding(&self, problem: Problem, seconds_lost: f64) -> Finding {
+        Finding {
+            problem,
+            labels: self.total.labels.clone(),
+            seconds_lost,
+            is_lower_bound: false,
+            service_cpu_ns: self.cpu_ns,
+            title: String::new(),
+            evidence: Vec::new(),
+            cure: String::new(),
+        }
+    }
+}
+
 /// `seconds_lost` is this problem's part of `all_lost`, the lock's waiting.
 pub fn finding(problem: Problem, case: &Case, seconds_lost: f64, all_lost: f64) -> Finding {
     let (stats, total) = (&case.recent.stats, case.total);
@@ -193,11 +209,7 @@ _ if total.labels.kind.api == Api::Tasks => (
             ]
         });
     Finding {
-        problem,
-        labels: total.labels.clone(),
-        seconds_lost,
         is_lower_bound,
-        service_cpu_ns: case.cpu_ns,
         title,
         evidence: [share]
             .into_iter()
@@ -211,6 +223,7 @@ _ if total.labels.kind.api == Api::Tasks => (
         cure: (resumption.or(cures::special(&total.labels.kind, problem)))
             .unwrap_or(cure)
             .into(),
+        ..case.finding(problem, seconds_lost)
     }
 }
 
@@ -234,11 +247,6 @@ pub fn spin_loop(case: &Case) -> Finding {
     let caveat =
         "lockd cannot see whom they waited for, and a loop that polls for work looks the same.";
     Finding {
-        problem: Problem::SpinLoop,
-        labels: labels.clone(),
-        seconds_lost: stats.seconds_lost(),
-        is_lower_bound: false,
-        service_cpu_ns: case.cpu_ns,
         title: format!("Threads spin in {}", labels.lock),
         evidence: [Some(burned), place, Some(caveat.into())]
             .into_iter()
@@ -248,5 +256,6 @@ pub fn spin_loop(case: &Case) -> Finding {
             "If it is a lock, use one whose waiters sleep, such as a pthread mutex. If it polls on purpose, add \"{}\" to `polling` in the configuration file.",
             labels.lock
         ),
+        ..case.finding(Problem::SpinLoop, stats.seconds_lost())
     }
 }
