@@ -237,8 +237,12 @@ impl<'a> Case<'a> {
         if self.holders.ceiling.is_some() {
             peers.extend(self.observed.tasks_at(&self.holders.ids()));
         }
-        // One that has only been at the same place may have had another stack.
-        let unsure = &self.observed.tasks_at(self.paths) - &peers;
+        // One that has only been at the same place may have had another stack, so its wakes say nothing. But if
+        // such tasks are few, they do most of the waking only by being producers.
+        let mut unsure = &self.observed.tasks_at(self.paths) - &peers;
+        if 4 * unsure.len() <= peers.len() {
+            unsure.clear();
+        }
         let wakers = self.each().flat_map(|path| &path.wakers);
         let wakers = Vec::from_iter(wakers.filter(|waker| !unsure.contains(waker)));
         let by_peers = wakers.iter().filter(|waker| peers.contains(waker)).count();
