@@ -120,13 +120,10 @@ fn of_lock(sides: &[Case], thresholds: &Thresholds) -> Vec<Finding> {
         return Vec::from_iter((all_lost * certain >= least).then(|| wording::spin_loop(side)));
     }
     if let [side] = sides
-        && let Some(lending) = side.recent.stats.lending
-        && let Some(problem) = lending::problem(side, &lending, thresholds)
+        && let Some(problem) = lending::problem(side, thresholds)
     {
         let matters = all_lost * certain >= least || problem == Problem::PoolLeak;
-        return Vec::from_iter(
-            matters.then(|| wording::lending(problem, side, &lending, all_lost)),
-        );
+        return Vec::from_iter(matters.then(|| wording::lending(problem, side, all_lost)));
     }
     if let Some(side) = stuck(sides, thresholds) {
         let waited =

@@ -8,12 +8,14 @@ use super::places::{blame, describe};
 use super::stuck::stuck_holder;
 use crate::diagnosis::cures;
 use crate::model::clock::seconds;
-use crate::model::stats::Lending;
 use crate::model::steps::Step;
 use crate::model::units::{at_least, duration};
 use crate::model::{self, Finding, Frame, Guards, Problem, Stack};
 
-pub fn lending(problem: Problem, case: &Case, lending: &Lending, seconds_lost: f64) -> Finding {
+pub fn lending(problem: Problem, case: &Case, seconds_lost: f64) -> Finding {
+    let counted = case.recent.stats.lending;
+    let is_unheld = counted.is_some_and(|lending| lending.held_ns == 0);
+    let lending = counted.unwrap_or_default();
     let (total, kind) = (case.total, &case.total.labels.kind);
     let name = &match kind.guards {
         Guards::Semaphore => format!("semaphore {}", total.labels.lock),
@@ -68,7 +70,7 @@ pub fn lending(problem: Problem, case: &Case, lending: &Lending, seconds_lost: f
             "In {:.0}% of the waiting, no thread was in the code that borrows from it.",
             (100.0 * seconds(lending.unheld_ns) / seconds_lost).min(100.0)
         )),
-        _ if lending.held_ns == 0 => Some("lockd has not seen who holds it.".into()),
+        _ if is_unheld => Some("lockd has not seen who holds it.".into()),
         _ if kind.may_lend() => keeper(case).or_else(|| blame(&total.holder_stacks)),
         _ => blame(&total.holder_stacks),
     };
@@ -76,8 +78,7 @@ pub fn lending(problem: Problem, case: &Case, lending: &Lending, seconds_lost: f
         "These are estimates, from samples of the threads{}.",
         margin(case)
     );
-    let suspects =
-        stuck_holder(case).filter(|_| problem == Problem::PoolLeak || lending.held_ns == 0);
+    let suspects = stuck_holder(case).filter(|_| problem == Problem::PoolLeak || is_unheld);
     let evidence = [
         Some(lost),
         lent,

@@ -177,7 +177,7 @@ fn in_python() {
     let shapes = [
         ("queue", Some(HELD)),
         ("semaphore", Some(HELD)),
-        ("import", Some("holder_blocked")),
+        ("import", Some("slow_work")),
         ("clients", None),
     ];
     pythons().for_each(|python| assert_alone(&python, &shapes));
