@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::forks::Fork;
+use super::holders::LEAST_MOMENTS;
 use super::judge::Site;
 use super::observed::{Observed, Path, PathId};
 use super::words;
@@ -36,6 +37,7 @@ pub fn share_out(
     });
     let moments = Vec::from_iter(latest).into_iter().rev();
     let (mut shares, ids) = (Shares::default(), site.holders.ids());
+    let is_countable = can_count_holders(observed, site, &ids);
     for (moment, length_ns) in moments {
         let waiting_ns = moment.count(&site.paths) * length_ns as f64;
         let running = site.holders.running(moment);
@@ -48,7 +50,7 @@ pub fn share_out(
         shares.waiting_ns += waiting_ns;
         if *unheld_ns >= UNHELD_NS {
             shares.lending.unheld_ns += waiting_ns as u64;
-        } else if waiting_ns > 0.0 && site.holders.ceiling.is_some() {
+        } else if waiting_ns > 0.0 && is_countable {
             shares.lending.exhausted_ns += length_ns;
             shares.lending.lent_ns += (holders * length_ns as f64) as u64;
         }
@@ -73,6 +75,13 @@ pub fn share_out(
     }
     shares.lending.held_ns = shares.blame.values().sum::<f64>() as u64;
     shares
+}
+
+/// Where the holders' place has other stacks too, and those are guessed at, the others pass for holders.
+fn can_count_holders(observed: &Observed, site: &Site, holders: &[PathId]) -> bool {
+    let moments = observed.moments_with(&site.paths);
+    let (guessed, known): (Vec<_>, Vec<_>) = moments.partition(|moment| moment.has_guess(holders));
+    site.holders.ceiling.is_some() && (guessed.is_empty() || known.len() >= 2 * LEAST_MOMENTS)
 }
 
 /// Whether a holder sleeps in a call that has nothing to do with its loan. One that uses that is in the pool's own

@@ -81,6 +81,12 @@ impl Moment {
         let there = self.sleepers.iter().filter(|(id, _)| paths.contains(id));
         there.map(|&(_, count)| f64::from(count)).sum()
     }
+
+    /// Whether one of the paths has a share of a task.
+    pub fn has_guess(&self, paths: &[PathId]) -> bool {
+        let mut there = self.sleepers.iter().filter(|(id, _)| paths.contains(id));
+        there.any(|&(_, count)| (count - count.round()).abs() > 0.01)
+    }
 }
 
 impl Observed {

@@ -94,6 +94,16 @@ fn check(built_in_rules: bool) {
     assert!(wrong.is_empty(), "{wrong:#?}");
 }
 
+/// It was watched for one second, in which few of its naps had stacks of their own. One is lent.
+#[test]
+fn holders_that_are_guessed_at_are_not_counted() {
+    let (_, observed) = (cases().into_iter())
+        .find(|(words, _)| words[0] == "healthy-built")
+        .unwrap();
+    let shares = lending::share_out(&observed, &troubles(&observed, true)[0], u64::MAX, &mut 0);
+    assert_eq!(shares.lending.lent(), None);
+}
+
 #[test]
 fn each_recorded_program_gets_its_verdict() {
     check(true);

@@ -72,7 +72,7 @@ int main(int count, char **arguments) {
         pthread_create(&thread, NULL, take_jobs, NULL);
         pthread_create(&thread, NULL, take_orders, NULL);
     }
-    for (int i = 0; i < 300; i++, usleep(3000)) {
+    for (int i = 0; i < (is_built ? 1000 : 300); i++, usleep(3000)) {
         for (int burst = 0; burst <= i % 4; burst++) {
             sem_wait(&slots);
             sem_post(&jobs);
