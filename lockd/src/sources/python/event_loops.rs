@@ -31,9 +31,36 @@ const fn unseen(locks: &'static str, advice: &'static str) -> Unseen {
     }
 }
 
-/// What is unseen in a process that runs this frame.
-pub fn run_by(frame: &Frame) -> Option<Unseen> {
-    let file = frame.file.as_ref()?;
-    let known = (LOOPS.iter()).find(|(files, _)| library::has(file, files));
-    known.map(|(_, unseen)| unseen.clone())
+/// What is unseen in a process that has a thread with these frames, innermost first.
+pub fn run_by(frames: impl Iterator<Item = Frame>) -> Option<Unseen> {
+    let of_loop = |frame: Frame| {
+        let file = frame.file.as_ref()?;
+        let known = (LOOPS.iter()).find(|(files, _)| library::has(file, files))?;
+        Some((frame, &known.1))
+    };
+    let (outermost, unseen) = frames.filter_map(of_loop).last()?;
+    // To import a loop is not to run it.
+    (outermost.function != "<module>").then(|| unseen.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_loop(functions: &[&str]) -> bool {
+        let frame = |function: &&str| Frame {
+            file: Some("/usr/lib/python3.11/asyncio/base_events.py".into()),
+            ..Frame::placeholder(function)
+        };
+        run_by(functions.iter().map(frame)).is_some()
+    }
+
+    #[test]
+    fn a_loop_that_is_only_being_imported_does_not_run() {
+        assert!(is_loop(&[
+            "BaseEventLoop._run_once",
+            "BaseEventLoop.run_forever"
+        ]));
+        assert!(!is_loop(&["<module>"]) && !is_loop(&["BaseEventLoop", "<module>"]));
+    }
 }

@@ -156,9 +156,10 @@ impl Interpreter {
         let search = move |memory: &Memory| {
             let records = build.by_tid(memory);
             let records = main.iter().filter_map(|tid| records.get(tid));
-            let words = records.flat_map(|&record| runtime::follow(&build.walk(), record, memory));
-            (words.flatten())
-                .find_map(|word| event_loops::run_by(&code::frame(&build, memory, word)??))
+            let mut stacks =
+                records.flat_map(|&record| runtime::follow(&build.walk(), record, memory));
+            let frame = |word| code::frame(&build, memory, word)?;
+            stacks.find_map(|words| event_loops::run_by(words.into_iter().filter_map(frame)))
         };
         (cx.target.unseen).extend(memory::with(cx.pid(), search).ok().flatten());
     }
