@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::forks::{Distance, Fork, nearest};
-use super::observed::{Moment, Observed, Path, PathId, STILL_NS};
+use super::observed::{Moment, Observed, Path, PathId};
 use super::{ceiling, words};
 use crate::model::census::{Sleep, TaskId};
 use crate::model::rules::has_function;
@@ -79,16 +79,10 @@ pub fn find(
     let present = moments.iter().flat_map(|moment| &moment.sleepers);
     let mut others = BTreeSet::from_iter(present.map(|&(id, _)| id));
     let mut runners = observed.tasks_at(site);
-    // A task that only ever waits for something else is no holder, however steadily it does that.
-    let is_stranger = |path: &Path| {
-        [Sleep::Signal, Sleep::Listening].contains(&path.sleep)
-            && path.tasks.is_disjoint(&runners)
-            && path.still_ns < STILL_NS
-    };
     others.retain(|&id| {
         !site.contains(&id)
             && !is_excluded(id)
-            && (!marks.is_empty() || !is_stranger(&observed.paths[id]))
+            && (!marks.is_empty() || !observed.paths[id].is_stranger_to(&runners))
     });
     let is_marked = |path: &Path| path.steps.iter().any(|step| has_function(marks, step));
     let all_marked =

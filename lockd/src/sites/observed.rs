@@ -118,6 +118,14 @@ impl Path {
         }
     }
 
+    /// Whether its tasks keep waiting here, and never where `users` do. Such a one is no holder of theirs,
+    /// however steadily it does that.
+    pub fn is_stranger_to(&self, users: &BTreeSet<TaskId>) -> bool {
+        [Sleep::Signal, Sleep::Listening].contains(&self.sleep)
+            && self.tasks.is_disjoint(users)
+            && self.still_ns < STILL_NS
+    }
+
     /// The frames of libc and of the runtime, inside the program's innermost.
     fn inside(&self) -> impl Iterator<Item = &Step> {
         let steps = self.steps.iter().map(|step| &**step);
