@@ -48,6 +48,8 @@ pub struct Arrival {
 pub struct Departure {
     /// [`ENDED`].
     pub header: Header,
+    /// When it ended.
+    pub at: u64,
     /// [`Process::exited_cpu_ns`](crate::process::Process::exited_cpu_ns).
     pub cpu_ns: u64,
     /// [`Process::sleep_entries`](crate::process::Process::sleep_entries).

@@ -184,6 +184,7 @@ fn end(process: &Process) {
     if flags & ANNOUNCED != 0 {
         events::send(&Departure {
             header,
+            at: bpf::now(),
             cpu_ns,
             sleep_entries,
         });

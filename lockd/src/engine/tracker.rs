@@ -100,11 +100,13 @@ impl Tracker {
             }
             Event::Ended(Departure {
                 header,
+                at,
                 cpu_ns,
                 sleep_entries,
             }) => {
                 if let Some(watched) = images.get_mut(&header.image) {
                     watched.account(&mut driver.totals, cpu_ns);
+                    watched.census.ended_at = Some(at);
                     watched.target.may_have_sleeps = sleep_entries != 0;
                 }
                 self.end(header.image, End::Gone);

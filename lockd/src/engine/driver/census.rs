@@ -40,6 +40,8 @@ static LIBUV: Unseen = Unseen {
 #[derive(Default)]
 pub struct Census {
     pub sites: Sites,
+    /// The last census stands until then, however late the engine hears of the end.
+    pub ended_at: Option<u64>,
     /// Those that the survey reads. `None` until the first census.
     wishes: Option<Wishes>,
     needs_wakers: bool,
@@ -107,7 +109,7 @@ impl Driver {
         let locks = totals.locks();
         let reading = sites::Reading {
             image: watched.target.image,
-            now: clock::now(),
+            now: census.ended_at.unwrap_or_else(clock::now),
             rules: &self.rules,
             is_last,
             is_thorough: self.single_run,
