@@ -23,7 +23,8 @@ static SUSPENDED: Unseen = Unseen {
     is_runtime: false,
 };
 
-/// Call it right after a reading. Returns whether that reading is wrong, since it knew of no pause.
+/// Call it right after a reading. Returns whether that reading is wrong, since it knew of no pause, or of
+/// no suspended holder.
 pub fn look(watched: &mut Watched) -> bool {
     let (pid, now) = (watched.pid(), clock::now());
     let totals = &mut watched.totals;
@@ -44,8 +45,9 @@ pub fn look(watched: &mut Watched) -> bool {
     } else {
         watched.target.unseen.remove(&SUSPENDED);
     }
+    let known = watched.totals.suspended_holders.len();
     look_at_holders(watched);
-    is_suspended && !was_suspended
+    (is_suspended && !was_suspended) || watched.totals.suspended_holders.len() > known
 }
 
 /// The holder of a shared lock can be suspended while its waiters are not. Such a lock is stuck indeed.
