@@ -25,8 +25,10 @@ static std::deque<std::function<void()>> pending;
 static bool is_out;
 
 static void add(std::function<void()> piece) {
-    std::lock_guard lock(guard);
+    std::unique_lock lock(guard);
     pending.push_back(std::move(piece));
+    // On a busy machine, glibc's signal sleeps until earlier waiters have run.
+    lock.unlock();
     changed.notify_one();
 }
 
