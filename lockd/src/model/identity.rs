@@ -13,7 +13,7 @@ pub enum LockId {
     Private { image: Image, address: u64 },
     /// In a file, or in memory that processes share, which each may map at another address.
     Shared(SharedLock),
-    /// A lock on a range of a file, by its number in the kernel's list. That holds for one reading.
+    /// A lock on a range of a file, by what the kernel's list says of it and of its holder.
     Listed(u64),
 }
 

@@ -98,10 +98,10 @@ impl Locks for FileLocks {
                     .blocker_of(cx.pid())
             };
             let blocker = (wait.age_ns >= SECOND / 2).then(blocker).flatten();
-            if let Some((number, holder)) = blocker
+            if let Some((id, holder)) = blocker
                 && let Some(tid) = only_thread(holder, cx.pid())
             {
-                wait.lock = LockId::Listed(number);
+                wait.lock = LockId::Listed(id);
                 let (class, lock, age_ns) = (wait.class, wait.lock, 0);
                 cx.say(Fact::Holding(Hold {
                     tid,
