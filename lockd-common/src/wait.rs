@@ -15,7 +15,7 @@
 use core::marker::PhantomData;
 
 use crate::buckets::bucket_of;
-use crate::scheduling::LATE_WAKE_NS;
+use crate::scheduling::{LATE_WAKE_NS, STANDSTILL_NS};
 use crate::sleeps::{Queue, SleepCounts};
 use crate::waiters::{Waiters, stamp};
 
@@ -225,8 +225,10 @@ impl Wait {
             let still = now.saturating_sub(self.since.max(queue.hold.released_at));
             lock.counts.abandoned_ns = lock.counts.abandoned_ns.max(still);
         } else {
-            // It was woken as it fell asleep, before the wake-up could be heard of.
-            if was_missed {
+            // It was woken as it fell asleep, before the wake-up could be heard of. But a long sleep of a
+            // retried wait has ended by its timeout, in an interrupt that no hook saw.
+            let is_long = now.saturating_sub(self.changed_at) >= STANDSTILL_NS;
+            if was_missed & !(is_long & (self.is_retried != 0)) {
                 (queue.hold.since, queue.hold.released_at) = (0, now);
             }
             // It takes the lock or finds it taken, and either way the next release wakes another.

@@ -76,6 +76,15 @@ fn a_waiter_that_loses_its_cpu_between_two_sleeps_has_not_given_up() {
 }
 
 #[test]
+fn a_timeout_that_no_hook_saw_is_no_release() {
+    let (mut wait, mut counts) = (retried(), SleepCounts::default());
+    wait.sleep(&mut lock(&mut counts), MS);
+    wait.resume(&mut lock(&mut counts), MS + STANDSTILL_NS, false);
+    let hold = counts.queue.hold;
+    assert_eq!((hold.since, hold.released_at), (MS, 0));
+}
+
+#[test]
 fn a_hold_that_no_one_waited_for_may_have_ended() {
     let (mut wait, mut counts) = (Wait::default(), SleepCounts::default());
     nap(&mut wait, &mut counts, [MS, 2 * MS], State::Woken);
