@@ -233,17 +233,17 @@ impl<'a> Case<'a> {
 
     /// Whether those that wake its tasks use it themselves. `None` if too few wake-ups have been seen.
     pub fn is_woken_by_peers(&self) -> Option<bool> {
+        let users = self.observed.tasks_at(self.paths);
         let mut peers = BTreeSet::from_iter(self.each().flat_map(|path| &path.sampled).copied());
         if self.holders.ceiling.is_some() {
             // A producer passes for a holder at any moment in which a worker is between two pieces of work.
-            let users = self.observed.tasks_at(self.paths);
             let strangers = (self.observed.paths.iter()).filter(|path| path.is_stranger_to(&users));
             let strangers = BTreeSet::from_iter(strangers.flat_map(|path| &path.tasks).copied());
             peers.extend(&self.observed.tasks_at(&self.holders.ids()) - &strangers);
         }
         // One that has only been at the same place may have had another stack, so its wakes say nothing. But if
         // such tasks are few, they do most of the waking only by being producers.
-        let mut unsure = &self.observed.tasks_at(self.paths) - &peers;
+        let mut unsure = &users - &peers;
         if 4 * unsure.len() <= peers.len() {
             unsure.clear();
         }

@@ -37,7 +37,7 @@ pub fn share_out(
     });
     let moments = Vec::from_iter(latest).into_iter().rev();
     let (mut shares, ids) = (Shares::default(), site.holders.ids());
-    let is_countable = can_count_holders(observed, site, &ids);
+    let is_countable = site.holders.ceiling.is_some() && can_count_holders(observed, site, &ids);
     for (moment, length_ns) in moments {
         let waiting_ns = moment.count(&site.paths) * length_ns as f64;
         let running = site.holders.running(moment);
@@ -81,7 +81,7 @@ pub fn share_out(
 fn can_count_holders(observed: &Observed, site: &Site, holders: &[PathId]) -> bool {
     let moments = observed.moments_with(&site.paths);
     let (guessed, known): (Vec<_>, Vec<_>) = moments.partition(|moment| moment.has_guess(holders));
-    site.holders.ceiling.is_some() && (guessed.is_empty() || known.len() >= 2 * LEAST_MOMENTS)
+    guessed.is_empty() || known.len() >= 2 * LEAST_MOMENTS
 }
 
 /// Whether a holder sleeps in a call that has nothing to do with its loan. One that uses that is in the pool's own
