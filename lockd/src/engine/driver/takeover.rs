@@ -114,6 +114,7 @@ impl Driver {
             awaited,
             tid,
             off_since,
+            mark,
             ..
         } in waits
         {
@@ -132,7 +133,7 @@ impl Driver {
                 0 => watched.traced_since,
                 _ => off_since,
             };
-            let handed = target.ledger.hand_over(class, tid, now);
+            let handed = target.ledger.hand_over(class, tid, mark, now);
             let (since, from) = handed.unwrap_or((unseen_since, unseen_since));
             let (lock, word, is_retried) = (
                 class.key,

@@ -113,7 +113,7 @@ impl Semaphores {
             Some(wanted) => Vec::from_iter(
                 wanted
                     .iter()
-                    .filter_map(|&semaphore| self.find(memory, &trees, semaphore)),
+                    .filter_map(|&semaphore| Some(self.find(memory, &trees, semaphore)?.address)),
             ),
             None => Vec::from_iter(trees.iter().map(|tree| tree.top)),
         };
@@ -137,8 +137,8 @@ impl Semaphores {
         None
     }
 
-    /// The address of a semaphore's first waiter. A tree is in order of address.
-    fn find(self, memory: &Memory, trees: &[Tree], semaphore: u64) -> Option<u64> {
+    /// A semaphore's first waiter. A tree is in order of address.
+    pub fn find(self, memory: &Memory, trees: &[Tree], semaphore: u64) -> Option<Node> {
         const DEEPEST: usize = 64;
         let tree = trees.iter().find(|tree| tree.index == tree_of(semaphore))?;
         let below = |node: &Node| {
@@ -148,10 +148,7 @@ impl Semaphores {
             )
         };
         let mut path = std::iter::successors(self.node(memory, tree.top), below).take(DEEPEST);
-        Some(
-            path.find(|node| node.parked.semaphore == semaphore)?
-                .address,
-        )
+        path.find(|node| node.parked.semaphore == semaphore)
     }
 
     /// The first waiter of each semaphore in a tree, and how many wait for that. The cost does not grow with their number.

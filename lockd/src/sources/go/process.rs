@@ -29,6 +29,7 @@ use crate::process::memory::{self, Memory};
 use crate::process::{procfs, threads};
 use crate::sources::context::Context;
 use crate::sources::source::{RawStack, up_to_zero};
+use crate::sources::survey::Mark;
 
 /// A wait this old is checked against the process, in case its end has gone unseen.
 const CHECKED_AFTER_NS: u64 = SECOND;
@@ -245,14 +246,22 @@ impl GoProcess {
         let wanted = is_first.then(|| HashSet::from_iter(cx.target.ledger.keys(ID).map(lock_in)));
         let waiters = self.read(cx, move |reader, memory| {
             let mut locks: HashMap<u64, Option<bool>> = HashMap::new();
-            let mut parked = reader.semaphores?.all(memory, wanted.as_ref())?;
+            let semaphores = reader.semaphores?;
+            let mut parked = semaphores.all(memory, wanted.as_ref())?;
             parked.retain(|parked| {
                 let is_lock = locks.entry(parked.semaphore).or_default();
                 *is_lock = is_lock.or_else(|| reader.waits_for_lock(memory, parked.goroutine));
                 *is_lock == Some(true)
             });
-            Some(parked)
+            let trees = semaphores.trees(memory)?;
+            let first = |at| Some((at, semaphores.find(memory, &trees, at)?.identity()));
+            let locks = locks
+                .into_iter()
+                .filter(|(_, is_lock)| *is_lock == Some(true));
+            let firsts: HashMap<u64, u64> = locks.filter_map(|(at, _)| first(at)).collect();
+            Some((parked, firsts))
         });
+        let (waiters, firsts) = waiters.unwrap_or_default();
         let now = clock::now();
         let unseen_since = self
             .unseen_since
@@ -260,13 +269,15 @@ impl GoProcess {
         for Parked {
             goroutine,
             semaphore,
-        } in waiters.unwrap_or_default()
+        } in waiters
         {
             let class = LockClass {
                 source: ID,
                 key: key(ID, semaphore),
             };
-            let handed = cx.target.ledger.hand_over(class, id_of(goroutine), now);
+            let handed = firsts.get(&semaphore).and_then(|&first| {
+                (cx.target.ledger).hand_over(class, id_of(goroutine), Mark::Queue(first), now)
+            });
             let (since, from) = handed.unwrap_or((unseen_since, unseen_since));
             if kernel.control.request(
                 ASSUME_WAITING,

@@ -54,6 +54,32 @@ pub enum Retries {
     While(u64),
 }
 
+/// Tells a wait from the same waiter's next.
+#[derive(Clone, Copy, Debug)]
+pub enum Mark {
+    /// A thread that has left a CPU so often.
+    Thread(u64, Retries),
+    /// A queue, by its [first task](Queue::first).
+    Queue(u64),
+}
+
+impl Mark {
+    pub(super) fn continues(self, earlier: Self) -> bool {
+        match (self, earlier) {
+            (Self::Queue(first), Self::Queue(before)) => first == before,
+            (Self::Thread(switches, retries), Self::Thread(before, retried)) => {
+                switches == before
+                    || match retries {
+                        Retries::Never => false,
+                        Retries::While(_) if retries == retried => true,
+                        _ => switches == before + 1,
+                    }
+            }
+            _ => false,
+        }
+    }
+}
+
 impl Awaited {
     /// A lock of one process, on which each sleep is a wait.
     pub fn lock(source: SourceId, key: u64) -> Self {

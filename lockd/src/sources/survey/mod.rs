@@ -5,6 +5,8 @@ mod explain;
 mod ledger;
 mod subject;
 
-pub use explain::{Awaited, ByKernel, Explain, Explained, Explainers, Queue, Retries, Sharing};
+pub use explain::{
+    Awaited, ByKernel, Explain, Explained, Explainers, Mark, Queue, Retries, Sharing,
+};
 pub use ledger::{Ledger, Moves, Sighted};
 pub use subject::{Allowance, Look, Part, Purpose, Seen, Subject, Taken};

@@ -11,7 +11,7 @@ use super::woken::Woken;
 use crate::model::clock::SECOND;
 use crate::model::stats::{LONG_WAIT_NS, Surveyed};
 use crate::model::{LockClass, Trace};
-use crate::sources::survey::explain::Sharing;
+use crate::sources::survey::explain::{Mark, Sharing};
 use crate::sources::survey::subject::Look;
 
 /// When each lock that processes share last changed hands.
@@ -26,7 +26,7 @@ impl Moves {
 
 /// How long something is shown to have lasted. Its `lead_ns` is the time that its first sighting stands for, which is
 /// right on average but no evidence of its own length. So that counts for no more than has been seen since.
-fn shown_ns(length_ns: u64, lead_ns: u64) -> u64 {
+pub(super) fn shown_ns(length_ns: u64, lead_ns: u64) -> u64 {
     length_ns.min(length_ns.saturating_sub(lead_ns).saturating_mul(2))
 }
 
@@ -39,12 +39,18 @@ pub(super) struct Open {
     pub(super) behind: (u64, u64),
     /// A guess at how many brief waits it stands for.
     pub(super) stands_for: u64,
-    /// The part of its age that came before it was first seen.
+    /// The part of its age that no look has shown, such as that before it was first seen.
     pub(super) lead_ns: u64,
     pub(super) seen_at: u64,
+    /// `None` until a look has found it, after the trace has given it back.
+    pub(super) mark: Option<Mark>,
 }
 
 impl Open {
+    pub(super) fn is(&self, now: Mark) -> bool {
+        self.mark.is_none_or(|earlier| now.continues(earlier))
+    }
+
     pub(super) fn grow(&mut self, time_ns: u64, behind: u64) {
         self.age_ns = self.age_ns.saturating_add(time_ns);
         self.behind = (

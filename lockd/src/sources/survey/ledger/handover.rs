@@ -1,18 +1,28 @@
 //! Passes the waits under way to the trace as a window opens, and takes them back as it closes.
 
 use super::Ledger;
-use super::class::{Open, Still};
+use super::class::{Open, Still, shown_ns};
 use crate::model::{LockClass, Wait};
+use crate::sources::survey::Mark;
 
 impl Ledger {
     /// The trace takes over the wait of a thread or a task. Returns when it began, and from when on the trace is
     /// to count it: from the start of a standstill, whose holder the trace can blame for all of it.
-    pub fn hand_over(&mut self, id: LockClass, tid: u32, now: u64) -> Option<(u64, u64)> {
+    ///
+    /// `None` if it is not the wait that the last look found. To date it from that look would make up a hold.
+    pub fn hand_over(
+        &mut self,
+        id: LockClass,
+        tid: u32,
+        mark: Mark,
+        now: u64,
+    ) -> Option<(u64, u64)> {
         let key = (id, if tid >= Wait::TASKS { 0 } else { tid });
         if !self.open.contains_key(&key) {
-            return self.hand_over_idle(tid, now);
+            return self.hand_over_idle(tid, mark, now);
         }
-        let (class, open) = (self.classes.get_mut(&id)?, self.open.get_mut(&key)?);
+        let open = self.open.get_mut(&key).filter(|open| open.is(mark))?;
+        let class = self.classes.get_mut(&id)?;
         let lead_ns = now.saturating_sub(self.at);
         let (age_ns, counted_ns) = match open.behind.1.checked_div(open.behind.0) {
             Some(mean_ns) => {
@@ -26,7 +36,8 @@ impl Ledger {
         };
         class.waiters = class.waiters.saturating_sub(1);
         let uncounted_ns = age_ns.saturating_sub(counted_ns);
-        let standing_ns = uncounted_ns.min(class.still.length_ns) + lead_ns;
+        let still_ns = shown_ns(class.still.length_ns + lead_ns, class.still.lead_ns);
+        let standing_ns = still_ns.min(uncounted_ns + lead_ns);
         class.found.brief_ns += uncounted_ns + lead_ns - standing_ns;
         class.is_news = true;
         Some((
@@ -36,12 +47,10 @@ impl Ledger {
     }
 
     /// The same for a sleep that the survey has taken for an idle one.
-    fn hand_over_idle(&mut self, tid: u32, now: u64) -> Option<(u64, u64)> {
+    fn hand_over_idle(&mut self, tid: u32, mark: Mark, now: u64) -> Option<(u64, u64)> {
         let is_idle = |id| self.classes.get(id).is_some_and(|class| !class.is_lock);
-        let key = *self
-            .open
-            .keys()
-            .find(|(id, own)| *own == tid && is_idle(id))?;
+        let (&key, _) = (self.open.iter())
+            .find(|((id, own), open)| *own == tid && is_idle(id) && open.is(mark))?;
         self.classes.get_mut(&key.0)?.waiters -= 1;
         let since = self
             .at
@@ -64,9 +73,10 @@ impl Ledger {
         self.at = self.at.max(now);
         self.opened_at.get_or_insert(now);
         self.needs_look = true;
-        self.open
-            .values_mut()
-            .for_each(|open| open.grow(lead_ns, open.behind.0));
+        for open in self.open.values_mut() {
+            open.grow(lead_ns, open.behind.0);
+            open.lead_ns += lead_ns;
+        }
         for class in self.classes.values_mut() {
             if class.waiters == 0 {
                 class.still = Still::default();
@@ -100,6 +110,7 @@ impl Ledger {
                 lead_ns: 0,
                 seen_at: now,
                 behind: (0, 0),
+                mark: None,
             };
             if let Some(other) = self.open.get(&key) {
                 let younger_ns = other.age_ns.min(age_ns);

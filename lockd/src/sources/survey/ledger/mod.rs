@@ -164,13 +164,14 @@ impl Ledger {
         let (waiting_ns, more) = if let Some(open) = open {
             let more = behind.wrapping_sub(open.behind.0);
             open.grow(elapsed_ns, behind);
-            open.seen_at = look.at;
+            (open.seen_at, open.mark) = (look.at, Some(seen.mark));
             (elapsed_ns.saturating_mul(seen.waiters), more)
         } else {
             let mut open = Open {
                 stands_for: seen.switches.max(1),
                 lead_ns: seen.asleep_ns.min(look.slot_ns),
                 seen_at: look.at,
+                mark: Some(seen.mark),
                 ..Open::default()
             };
             open.grow(seen.asleep_ns, behind);

@@ -3,13 +3,14 @@ use lockd_common::survey::Activity;
 
 use super::*;
 use crate::model::{LockId, Wait};
-use crate::sources::survey::explain::Awaited;
+use crate::sources::survey::explain::{Awaited, Mark, Retries};
 
 const SOURCE: SourceId = SourceId(2);
 const LOCK: LockClass = LockClass {
     source: SOURCE,
     key: 7,
 };
+const MARK: Mark = Mark::Thread(9, Retries::Never);
 const SLOT_NS: u64 = SECOND / 20;
 
 /// A ledger that is looked at every [`SLOT_NS`].
@@ -38,6 +39,7 @@ impl Watched {
             tid,
             waiters,
             goes_on,
+            mark: if tid == 0 { Mark::Queue(1) } else { MARK },
             asleep_ns: slot_ns,
             switches: u64::from(!goes_on),
             off_since: 0,
@@ -149,7 +151,7 @@ fn a_wait_that_passes_through_a_window_is_counted_once() {
     watched.stand_still(10, None);
     let (start, opened_at) = (0, watched.now);
     for tid in [1, 2] {
-        let handed = watched.ledger.hand_over(LOCK, tid, opened_at);
+        let handed = watched.ledger.hand_over(LOCK, tid, MARK, opened_at);
         assert_eq!(handed, Some((start, start)));
     }
     watched.ledger.handed(opened_at);
@@ -174,4 +176,37 @@ fn a_wait_that_passes_through_a_window_is_counted_once() {
     watched.look(&[], None);
     let found = watched.found();
     assert_eq!((found.long.contentions, found.ended_ns()), (1, whole_ns));
+}
+
+#[test]
+fn a_later_wait_for_the_same_lock_is_not_dated_from_the_last_look() {
+    let later = [
+        (1, 1, Mark::Thread(10, Retries::Never)),
+        (1, 1, Mark::Thread(11, Retries::Seldom)),
+        (0, 100, Mark::Queue(2)),
+    ];
+    for (tid, waiters, mark) in later {
+        let mut watched = Watched::default();
+        watched.look(&[(tid, waiters, false)], None);
+        let waiter = if tid == 0 { Wait::TASKS } else { tid };
+        watched.now += SECOND;
+        let handed = watched.ledger.hand_over(LOCK, waiter, mark, watched.now);
+        assert_eq!(handed, None, "{mark:?}");
+        watched.ledger.handed(watched.now);
+        watched.look(&[], None);
+        let found = watched.found();
+        assert_eq!(found.brief_ns, waiters * (SLOT_NS + SECOND));
+        assert_eq!((found.standstills.count, found.long.contentions), (0, 0));
+    }
+}
+
+#[test]
+fn one_sighting_is_no_hold_for_the_trace_to_blame() {
+    const SOON_NS: u64 = SECOND / 1000;
+    let mut watched = Watched::default();
+    watched.look_after(SECOND / 2, &[(1, 1, false)], None);
+    let now = watched.now + SOON_NS;
+    let (_, from) = watched.ledger.hand_over(LOCK, 1, MARK, now).unwrap();
+    assert_eq!(now - from, 2 * SOON_NS);
+    assert_eq!(watched.found().ended_ns(), SECOND / 2 - SOON_NS);
 }

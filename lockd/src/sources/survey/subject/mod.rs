@@ -8,7 +8,7 @@ use lockd_common::process::Image;
 use lockd_common::source::SourceId;
 use lockd_common::survey::{Activity, Sighting};
 
-use super::explain::{Awaited, Explain, Explained, Explainers, Queue, Retries};
+use super::explain::{Awaited, Explain, Explained, Explainers, Mark, Queue, Retries};
 use crate::bpf::Tasks;
 use crate::model::LockClass;
 use crate::process::memory::Memory;
@@ -65,6 +65,7 @@ pub struct Seen {
     pub waiters: u64,
     /// If it waited at the look before, this is the same wait.
     pub goes_on: bool,
+    pub mark: Mark,
     /// For how long it has been seen in this sleep.
     pub asleep_ns: u64,
     /// How often it has left a CPU since the look before.
@@ -285,6 +286,7 @@ impl Subject {
                 tid: thread.tid,
                 waiters: 1,
                 goes_on: is_same_sleep || is_retry,
+                mark: Mark::Thread(thread.switches, awaited.retries),
                 asleep_ns: known.asleep_ns,
                 switches,
                 off_since: thread.off_since,
@@ -324,6 +326,7 @@ impl Subject {
             tid: 0,
             waiters: queue.waiters,
             goes_on: std::mem::replace(&mut class.first, queue.first) == queue.first,
+            mark: Mark::Queue(queue.first),
             asleep_ns: look.slot_ns,
             switches: 1,
             off_since: 0,
