@@ -53,7 +53,10 @@ impl Watched {
         let now = clock::now();
         if now >= self.look_at {
             self.look_at = now + 4 * now.saturating_sub(self.target.image.since);
-            let files = mappings::code(self.pid()).into_iter().map(|file| file.name);
+            let files = mappings::code(self.pid())
+                .files
+                .into_iter()
+                .map(|file| file.name);
             let threads = threads::has_several(self.pid()).then(|| threads::some_names(self.pid()));
             let names = files.chain(threads.into_iter().flatten());
             (self.target.unseen).extend(names.filter_map(|name| unseen::named(&name)));

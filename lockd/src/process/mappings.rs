@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -52,9 +53,22 @@ impl Mapping {
     }
 }
 
-/// In order of address. Empty if the process is gone, or has hung.
-pub fn code(pid: u32) -> Vec<Mapping> {
+/// Where a process has code.
+#[derive(Default)]
+pub struct Layout {
+    /// In order of address.
+    pub files: Vec<Mapping>,
+    pub vdso: Option<Range<u64>>,
+}
+
+/// Empty if the process is gone, or has hung.
+pub fn code(pid: u32) -> Layout {
     watchdog::run(Subject::Process(pid), move || list_code(pid)).unwrap_or_default()
+}
+
+pub fn own_vdso() -> Option<Range<u64>> {
+    let text = fs::read("/proc/self/maps").ok()?;
+    text.split(|&byte| byte == b'\n').find_map(parse_vdso)
 }
 
 /// If processes share the memory at `address`: which lock a futex there is to all, and the name of its file
@@ -108,15 +122,34 @@ pub fn identify(mappings: &[&Mapping]) -> Vec<Option<FileId>> {
     ids.unwrap_or_else(|| vec![None; mappings.len()])
 }
 
-fn list_code(pid: u32) -> Vec<Mapping> {
+fn list_code(pid: u32) -> Layout {
     let shown_by = |tid| Some((tid, read_maps(tid)?));
     let (tid, text) =
         (shown_by(pid).or_else(|| shown_by(super::procfs::live_thread(pid)))).unwrap_or_default();
     // Few lines are of code, and parsing is costly.
-    let lines = text
-        .split(|&byte| byte == b'\n')
-        .filter(|line| is_executable(line));
-    lines.filter_map(|line| parse(pid, tid, line)).collect()
+    let lines = text.split(|&byte| byte == b'\n');
+    let lines = Vec::from_iter(lines.filter(|line| is_executable(line)));
+    Layout {
+        files: Vec::from_iter(lines.iter().filter_map(|line| parse(pid, tid, line))),
+        vdso: lines.into_iter().find_map(parse_vdso),
+    }
+}
+
+/// Where the vDSO is, if this line of `maps` is its.
+pub fn parse_vdso(line: &[u8]) -> Option<Range<u64>> {
+    let mut fields = line.splitn(6, |&byte| byte == b' ');
+    let range = fields.next()?;
+    (fields.nth(4)?.trim_ascii_start() == b"[vdso]").then_some(())?;
+    parse_range(str::from_utf8(range).ok()?)
+}
+
+fn parse_range(text: &str) -> Option<Range<u64>> {
+    let (start, end) = text.split_once('-')?;
+    Some(hex(start)?..hex(end)?)
+}
+
+fn hex(digits: &str) -> Option<u64> {
+    u64::from_str_radix(digits, 16).ok()
 }
 
 /// `None` if no file is mapped. System V shared memory has a path, and is none.
@@ -135,14 +168,13 @@ fn parse_any(pid: u32, tid: u32, line: &[u8]) -> Option<Mapping> {
         return None;
     }
     let path = Path::new(OsStr::from_bytes(path));
-    let hex = |digits| u64::from_str_radix(digits, 16).ok();
-    let (start, end) = range.split_once('-')?;
+    let Range { start, end } = parse_range(range)?;
     let (major, minor) = device.split_once(':')?;
     Some(Mapping {
         pid,
         tid,
-        start: hex(start)?,
-        end: hex(end)?,
+        start,
+        end,
         offset: hex(offset)?,
         file_id: (
             (hex(major)? as i32, hex(minor)? as i32),
@@ -198,5 +230,7 @@ mod tests {
         for path in ["", "[vdso]", "[anon:jit]", "/SYSV00000000 (deleted)"] {
             assert!(parse(1, 1, &line(path.as_bytes())).is_none(), "{path}");
         }
+        assert_eq!(parse_vdso(&line(b"[vdso]")), Some(0x55d0a000..0x55d0c000));
+        assert_eq!(parse_vdso(&line(b"/opt/my [vdso]")), None);
     }
 }

@@ -99,12 +99,12 @@ impl Context<'_> {
     /// Once the process has gone, its last mappings stay.
     pub fn reload_space(&mut self) {
         if self.is_alive() {
-            let mappings = mappings::code(self.pid());
+            let layout = mappings::code(self.pid());
             let space = self
                 .target
                 .space
-                .reloaded(&mappings, &mut self.symbols.binaries);
-            if !mappings.is_empty() && self.is_alive() {
+                .reloaded(&layout, &mut self.symbols.binaries);
+            if !layout.files.is_empty() && self.is_alive() {
                 self.target.space = space;
             }
         }

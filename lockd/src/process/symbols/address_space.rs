@@ -9,7 +9,7 @@ use super::recent::Recent;
 use super::unwind::{Unwinding, Walked, Walker};
 use crate::model::clock::{self, SECOND};
 use crate::model::{Domain, Location, Trace};
-use crate::process::mappings::Mapping;
+use crate::process::mappings::{Layout, Mapping};
 
 /// Each is an open file, so one process may not have any number.
 const MAX_MODULES: usize = 1024;
@@ -48,9 +48,9 @@ impl AddressSpace {
         !self.fresh && self.paid_at < clock::now() + PROMPT_RELOADS * RELOAD_EVERY_NS
     }
 
-    /// What it becomes with these mappings. Files that stay where they were are not opened again.
-    pub fn reloaded(&self, mappings: &[Mapping], binaries: &mut Binaries) -> Self {
-        let mappings = &mappings[..mappings.len().min(MAX_MODULES)];
+    /// What it becomes with this layout. Files that stay where they were are not opened again.
+    pub fn reloaded(&self, layout: &Layout, binaries: &mut Binaries) -> Self {
+        let mappings = &layout.files[..layout.files.len().min(MAX_MODULES)];
         let new = Vec::from_iter(
             mappings
                 .iter()
@@ -72,7 +72,7 @@ impl AddressSpace {
         });
         Self {
             modules: modules.collect(),
-            walker: Walker::default(),
+            walker: Walker::new(layout.vdso.clone()),
             recent: Recent::default(),
             fresh: true,
             paid_at: self.paid_at.max(clock::now()) + RELOAD_EVERY_NS,

@@ -20,6 +20,7 @@ mod table;
 mod table_layout;
 mod unwind;
 mod validation;
+mod vdso;
 
 pub use address_space::AddressSpace;
 pub use binaries::Binaries;

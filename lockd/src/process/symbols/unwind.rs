@@ -1,6 +1,7 @@
 //! Walks a copied stack by the `.eh_frame` rules of its code, so that no frame pointer is needed.
 //! On x86-64, code that has no such rules is disassembled.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use framehop::{
@@ -16,6 +17,7 @@ use super::coverage::Coverage;
 #[cfg(target_arch = "x86_64")]
 use super::disassembly::{self, Step};
 use super::validation::validate;
+use super::vdso;
 use crate::process::sections::Sections;
 
 const MAX_RULE_BYTES: u64 = 256 << 20;
@@ -94,7 +96,16 @@ pub struct Walker {
 }
 
 impl Walker {
-    pub fn add(&mut self, binary: &Arc<Binary>, code: std::ops::Range<u64>, bias: u64) {
+    /// It has the rules of no file yet.
+    pub fn new(vdso: Option<Range<u64>>) -> Self {
+        let mut walker = Self::default();
+        if let Some(module) = vdso.and_then(vdso::module) {
+            walker.tables.add_module(module);
+        }
+        walker
+    }
+
+    pub fn add(&mut self, binary: &Arc<Binary>, code: Range<u64>, bias: u64) {
         #[cfg(target_arch = "x86_64")]
         self.files.add(binary, code.clone(), bias);
         let sections = Rules::of(binary).sections.clone();

@@ -27,7 +27,7 @@ pub struct Instrumented {
 
 /// In order of address, so the executable comes before its libraries.
 pub fn instrumented(pid: u32, scan: &mut Scan) -> Vec<Instrumented> {
-    let mut mappings = mappings::code(pid);
+    let mut mappings = mappings::code(pid).files;
     mappings.retain(|mapping| !scan.is_ignored(ID, mapping));
     if mappings.is_empty() {
         return Vec::new();

@@ -9,13 +9,6 @@ const MAX_INSTRUCTION_BYTES: usize = 15;
 const MAX_CALL_BYTES: u64 = 9;
 const WINDOW_BYTES: usize = 512;
 
-/// How a call names its target.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Call {
-    Direct,
-    Indirect,
-}
-
 /// All addresses are link-time addresses.
 pub struct Code<'a> {
     binary: &'a Binary,
@@ -49,20 +42,16 @@ impl<'a> Code<'a> {
             .filter(|instruction| !instruction.is_invalid())
     }
 
-    /// The call that ends at `address`, if one does.
-    pub fn call_before(&mut self, address: u64) -> Option<Call> {
-        // The last bytes of a direct call can pass for an indirect one, so its length comes first.
-        [5].into_iter()
-            .chain(2..=MAX_CALL_BYTES)
-            .find_map(|length| {
-                let instruction = self.decode(address.checked_sub(length)?)?;
-                match instruction.flow_control() {
-                    _ if instruction.next_ip() != address => None,
-                    FlowControl::Call if instruction.is_call_near() => Some(Call::Direct),
-                    FlowControl::IndirectCall => Some(Call::Indirect),
-                    _ => None,
-                }
-            })
+    /// Whether a call ends at `address`.
+    pub fn follows_call(&mut self, address: u64) -> bool {
+        let is_call = |instruction: Instruction| {
+            instruction.next_ip() == address
+                && (instruction.is_call_near()
+                    || instruction.flow_control() == FlowControl::IndirectCall)
+        };
+        (2..=MAX_CALL_BYTES)
+            .filter_map(|length| self.decode(address.checked_sub(length)?))
+            .any(is_call)
     }
 }
 

@@ -13,7 +13,7 @@ use std::collections::HashMap;
 
 use framehop::{FrameAddress, UnwindRegsNative};
 
-use self::code::{Call, Code};
+use self::code::Code;
 pub use self::files::Files;
 use self::files::{FileKey, Mapped};
 use self::rule::{Rule, Saved};
@@ -29,7 +29,7 @@ const MAX_CACHED: usize = 8192;
 pub struct Cache {
     /// A return address has a rule of its own.
     rules: HashMap<(FileKey, u64, bool), Rule>,
-    calls: HashMap<(FileKey, u64), Option<Call>>,
+    calls: HashMap<(FileKey, u64), bool>,
     /// The instructions that were decoded for the current stack.
     spent: usize,
 }
@@ -57,10 +57,10 @@ impl Cache {
         })
     }
 
-    fn call_before(&mut self, file: &Mapped, address: u64) -> Option<Call> {
+    fn follows_call(&mut self, file: &Mapped, address: u64) -> bool {
         let address = address.wrapping_sub(file.bias);
         cached(&mut self.calls, (file.key(), address), || {
-            Code::new(&file.binary, ADDRESS_BUDGET).call_before(address)
+            Code::new(&file.binary, ADDRESS_BUDGET).follows_call(address)
         })
     }
 }
@@ -80,14 +80,14 @@ pub enum Step {
     /// Its return address. The registers are now the caller's.
     Caller(u64),
     End,
-    /// The frame is for the tables, or outside any file for the frame pointer.
+    /// The frame is for the tables, or in generated code for the frame pointer.
     Declined,
 }
 
 /// What a word on the stack points to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Target {
-    After(Call),
+    AfterCall,
     /// Code that follows no call, as a signal's or a goroutine's return address does.
     OtherCode,
     /// Generated code, a library that was opened lately, or no code at all.
@@ -111,10 +111,8 @@ pub fn step(
     mut find: impl FnMut(u64) -> Option<Mapped>,
 ) -> Step {
     let rule = match find(frame.address_for_lookup()) {
-        Some(file) if file.has_table(frame.address_for_lookup()) => return Step::Declined,
-        Some(file) => Some(cache.rule(&file, frame)),
-        None if frame.is_return_address() => return Step::Declined,
-        None => None,
+        Some(file) if !file.has_table(frame.address_for_lookup()) => cache.rule(&file, frame),
+        _ => return Step::Declined,
     };
     let sp = registers.sp();
     let bp = registers.bp();
@@ -130,10 +128,11 @@ pub fn step(
             Value::WordAt(address) => resolve(address).and_then(&read),
             Value::Zero | Value::Unknown => None,
         };
-        let target = find(ip - 1).map_or(Target::NoFile, |file| {
-            let call = cache.call_before(&file, ip);
-            call.map_or(Target::OtherCode, Target::After)
-        });
+        let target = match find(ip - 1) {
+            Some(file) if cache.follows_call(&file, ip) => Target::AfterCall,
+            Some(_) => Target::OtherCode,
+            None => Target::NoFile,
+        };
         Some(Caller {
             ip,
             sp: slot.checked_add(8)?,
@@ -141,14 +140,7 @@ pub fn step(
             target,
         })
     };
-    let caller = match rule {
-        Some(rule) => in_file(rule, &mut apply),
-        None => match outside_files(read(sp) == Some(bp), &mut apply) {
-            None => return Step::Declined,
-            caller => caller,
-        },
-    };
-    caller.map_or(Step::End, |caller| {
+    in_file(rule, &mut apply).map_or(Step::End, |caller| {
         *registers = UnwindRegsNative::new(caller.ip, caller.sp, caller.bp);
         Step::Caller(caller.ip)
     })
@@ -160,7 +152,7 @@ fn in_file(rule: Rule, apply: &mut impl FnMut(Saved) -> Option<Caller>) -> Optio
         return_address: Address::Bp(8),
         bp: Value::WordAt(Address::Bp(0)),
     };
-    let follows_call = |caller: &Caller| matches!(caller.target, Target::After(_));
+    let follows_call = |caller: &Caller| caller.target == Target::AfterCall;
     let by_rule = match rule {
         Rule::Outermost => return None,
         Rule::Returns(saved) => apply(saved),
@@ -176,19 +168,4 @@ fn in_file(rule: Rule, apply: &mut impl FnMut(Saved) -> Option<Caller>) -> Optio
     // Where `rbp` is an ordinary register, the word above what it points to is seldom code.
     let by_pointer = apply(FRAME_POINTER).filter(|caller| caller.target != Target::NoFile);
     by_rule.or(by_pointer)
-}
-
-/// The vDSO keeps frame pointers, but not in its leaves nor at the two ends of a function. The return
-/// address is then on top of the stack, or under the pushed `rbp`, and follows an indirect call.
-fn outside_files(
-    bp_is_on_top: bool,
-    apply: &mut impl FnMut(Saved) -> Option<Caller>,
-) -> Option<Caller> {
-    let saved = Saved {
-        return_address: Address::Sp(if bp_is_on_top { 8 } else { 0 }),
-        bp: Value::UNCHANGED,
-    };
-    apply(saved).filter(|caller| {
-        caller.target == Target::After(Call::Indirect) && caller.sp.is_multiple_of(16)
-    })
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::code::Code;
 use super::rule::{self, Rule};
 use crate::model::Location;
+use crate::process::mappings::parse_vdso;
 use crate::process::symbols::binary::Binary;
 use crate::process::symbols::unwind::{Unwinding, Walker};
 
@@ -52,9 +53,10 @@ impl Recording {
         let output = Command::new(program).args(arguments).output().unwrap();
         assert!(output.status.success(), "{}", output.status);
 
-        let mut walker = Walker::default();
-        let mut files = Vec::new();
-        for line in String::from_utf8(output.stderr).unwrap().lines() {
+        let maps = String::from_utf8(output.stderr).unwrap();
+        let vdso = maps.lines().map(str::as_bytes).find_map(parse_vdso);
+        let (mut walker, mut files) = (Walker::new(vdso), Vec::new());
+        for line in maps.lines() {
             let fields: Vec<_> = line.split([' ', '-']).collect();
             if let Some(path) = line.find('/').filter(|_| line.contains(" r-xp ")) {
                 let [start, end, offset] =
@@ -198,6 +200,26 @@ fn the_lock_functions_unwind_from_ip_and_sp_alone() {
         }
         assert_eq!(recording.outer_frames().len(), 2);
     }
+}
+
+/// A function's locals keep whatever earlier calls left there.
+#[test]
+fn an_old_return_address_on_top_of_the_stack_does_not_mislead_in_the_vdso() {
+    let mut recording = Recording::of("-static", &[]);
+    let mut planted = 0;
+    for mut sample in std::mem::take(&mut recording.samples) {
+        let [ip, sp, bp, _] = sample.registers;
+        let top = u64::from_ne_bytes(*sample.stack.first_chunk().unwrap());
+        let is_needed = sp == bp || top == bp || top == sample.truth[1] + 1;
+        if recording.locate(ip).is_none() && !is_needed {
+            let old = recording.in_files(&sample.truth)[1] + 1;
+            sample.stack[..8].copy_from_slice(&old.to_ne_bytes());
+            planted += 1;
+        }
+        recording.samples.push(sample);
+    }
+    assert!(planted > 20, "{planted}");
+    assert_eq!(recording.outer_frames().len(), 3);
 }
 
 #[test]
