@@ -11,7 +11,7 @@ pub const OPENED: u32 = 1;
 pub const CHUNK: u32 = 2;
 /// A [`Copied`].
 pub const COPIED: u32 = 3;
-/// A [`Reported`].
+/// A [`Reported`], and its [`TaskStack`] if there was room.
 pub const REPORTED: u32 = 4;
 
 /// How many cells a [`Chunk`] has room for.
@@ -74,10 +74,16 @@ pub struct Reported {
     pub tid: u64,
     /// Its latest times off a CPU.
     pub absences: Absences,
+}
+
+/// Where a task made its report.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct TaskStack {
     /// As in a [`Sample`](crate::samples::Sample).
     pub registers: [u64; 4],
     /// Whole pages, from the one that has the stack pointer. One that could not be read is zeros.
-    pub stack: [[u8; 4096]; TASK_STACK_PAGES],
+    pub pages: [[u8; 4096]; TASK_STACK_PAGES],
 }
 
-crate::plain_data!(Opened, Chunk, Copied, Reported);
+crate::plain_data!(Opened, Chunk, Copied, Reported, TaskStack);

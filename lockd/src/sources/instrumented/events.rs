@@ -4,7 +4,7 @@ use bytemuck::try_pod_read_unaligned as read;
 use lockd_common::arena::CELL_BYTES;
 use lockd_common::sources::instrumented::ARENAS;
 use lockd_common::sources::instrumented::events::{
-    CHUNK, COPIED, Chunk, Copied, OPENED, Opened, REPORTED, Reported,
+    CHUNK, COPIED, Chunk, Copied, OPENED, Opened, REPORTED, Reported, TaskStack,
 };
 
 /// What happened to one arena.
@@ -22,7 +22,7 @@ pub enum Event {
     Copied {
         cells: u64,
     },
-    Reported(Box<Reported>),
+    Reported(Box<Reported>, Option<Box<TaskStack>>),
 }
 
 /// The number of the arena, and the event.
@@ -50,8 +50,10 @@ pub fn decode(kind: u32, bytes: &[u8]) -> Option<(usize, Event)> {
             (arena, Event::Copied { cells })
         }
         REPORTED => {
-            let event: Box<Reported> = Box::new(read(bytes).ok()?);
-            (event.arena, Event::Reported(event))
+            let (event, stack) = bytes.split_at_checked(size_of::<Reported>())?;
+            let event: Box<Reported> = Box::new(read(event).ok()?);
+            let stack = read(stack).ok().map(Box::new);
+            (event.arena, Event::Reported(event, stack))
         }
         _ => return None,
     };

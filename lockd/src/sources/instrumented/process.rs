@@ -134,9 +134,9 @@ impl Arenas {
                 reader.count(cx, &contents, &shared.locks);
                 reader.last_waits = reader.unfinished(cx, &contents).0;
             }
-            (Event::Reported(event), Some(reader)) => {
+            (Event::Reported(event, stack), Some(reader)) => {
                 let class = reader.class(class_of(event.report.mark));
-                reader.tasks.add(cx, class, &event);
+                reader.tasks.add(cx, class, &event, stack.as_deref());
             }
             (_, None) => {}
         }

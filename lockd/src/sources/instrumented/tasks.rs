@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use lockd_common::process::Contended;
 use lockd_common::scheduling::{Cause, HoldCounts, HolderCounts, LONG_HOLD_NS};
-use lockd_common::sources::instrumented::events::Reported;
+use lockd_common::sources::instrumented::events::{Reported, TaskStack};
 use lockd_common::sources::instrumented::tasks::{
     Activity, FILE_BYTES, Queue, Report, Site, Waiting,
 };
@@ -119,7 +119,13 @@ impl Counts {
 }
 
 impl Tasks {
-    pub fn add(&mut self, cx: &mut Context, class: LockClass, event: &Reported) {
+    pub fn add(
+        &mut self,
+        cx: &mut Context,
+        class: LockClass,
+        event: &Reported,
+        stack: Option<&TaskStack>,
+    ) {
         let report = &event.report;
         let Some(activity) = Activity::of(report.activity) else {
             return;
@@ -156,11 +162,11 @@ impl Tasks {
                 waiting *= 1.0 - running * (1.0 - AT_UNLOCK);
             }
         }
-        if waiting < 1.0 {
+        let Some(stack) = stack.filter(|_| waiting >= 1.0) else {
             return;
-        }
-        let stack = &event.stack.as_flattened()[event.registers[1] as usize % 4096..];
-        let native = cx.unwind(event.registers, stack);
+        };
+        let bytes = &stack.pages.as_flattened()[stack.registers[1] as usize % 4096..];
+        let native = cx.unwind(stack.registers, bytes);
         cx.say(Fact::Sampled {
             class,
             is_holder: activity != Activity::Waited,

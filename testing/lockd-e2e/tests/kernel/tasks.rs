@@ -37,7 +37,7 @@ fn assert_found(arguments: &[&str], problem: &str, function: &str) -> Figures {
 
 #[test]
 fn a_guard_that_is_held_across_an_await_is_named_as_the_cause() {
-    needs_root!(mostly_asleep);
+    needs_root!();
     for arguments in [
         &["rare", "mutex", "awaits"][..],
         &["rare", "rwlock", "awaits"],
@@ -52,6 +52,22 @@ fn a_guard_that_is_held_across_an_await_is_named_as_the_cause() {
                 .contains("src/tasks/problems.rs:")
         );
     }
+}
+
+/// The later runs fill the ring while lockd is stopped.
+#[test]
+fn the_cause_stays_right_when_stacks_find_no_room() {
+    needs_root!();
+    let script = "$0 $1; kill -STOP $PPID; $0 $1; $0 $1; kill -CONT $PPID";
+    let program = binary("lockd-bench-tasks");
+    let arguments = ["-c", script, program.to_str().unwrap(), "slow-main"];
+    let run = run(&[], "/bin/sh", &arguments);
+    assert!(run.report.drops().contains(&"stack_not_sent".into()));
+    let finding = Figures(run.report.0["findings"][0].clone());
+    assert_eq!(finding.text("problem"), "holder_awaits", "{}", run.stderr);
+    let waited = run.report.lock("accounts").seconds("wait_seconds");
+    let explained = finding.seconds("seconds_lost");
+    assert!(explained > 0.8 * waited, "{}", run.stderr);
 }
 
 #[test]
