@@ -90,7 +90,7 @@ impl Sites {
     }
 
     pub fn read(&mut self, reading: &Reading, say: &mut dyn FnMut(Fact)) -> Outlook {
-        let (now, passed_ns) = (reading.now, reading.now.saturating_sub(self.judged_at));
+        let now = reading.now;
         self.follow(reading.rules);
         self.advance(now);
         self.take_inlined();
@@ -101,9 +101,10 @@ impl Sites {
             path.still_ns = still_ns;
         }
         self.news += usize::from(has_stopped);
-        if self.news != 0
-            && (passed_ns >= JUDGED_EVERY_NS || reading.is_last || reading.is_thorough)
-        {
+        // An old verdict would go on adding to an overruled series, and so bring it back.
+        let is_due = now.saturating_sub(self.judged_at) >= JUDGED_EVERY_NS
+            || self.series.values().any(|series| series.is_overruled);
+        if self.news != 0 && (is_due || reading.is_last || reading.is_thorough) {
             self.judge(reading);
         }
         let sites = std::mem::take(&mut self.sites);
