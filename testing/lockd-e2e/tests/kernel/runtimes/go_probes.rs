@@ -87,7 +87,7 @@ fn open_for_writing(path: &Path) -> std::io::Result<fs::File> {
 
 #[test]
 fn commands_in_a_row_are_seen_once_lockd_knows_their_file_and_counted_until_then() {
-    needs_root!(mostly_asleep);
+    needs_root!();
     let folder = tempfile::tempdir().unwrap();
     let program = build(folder.path());
     let direct = run(&[], &program, &["4"]);
