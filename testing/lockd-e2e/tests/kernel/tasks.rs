@@ -54,11 +54,13 @@ fn a_guard_that_is_held_across_an_await_is_named_as_the_cause() {
     }
 }
 
-/// The later runs fill the ring while lockd is stopped.
+/// The later runs fill the ring while lockd is stopped. The process that reads the pipe keeps the probes on.
 #[test]
 fn the_cause_stays_right_when_stacks_find_no_room() {
     needs_root!();
-    let script = "$0 $1; kill -STOP $PPID; $0 $1; $0 $1; kill -CONT $PPID";
+    let script =
+        "{ echo 1ms; $0 $1 >&2; kill -STOP $PPID; $0 $1 >&2; $0 $1 >&2; kill -CONT $PPID; } |
+        $0 throughput service lockd";
     let program = binary("lockd-bench-tasks");
     let arguments = ["-c", script, program.to_str().unwrap(), "slow-main"];
     let run = run(&[], "/bin/sh", &arguments);
