@@ -118,24 +118,16 @@ fn in_go() {
 /// `lockd run` names services after their executables, and a JVM's must stay beside its libraries.
 #[track_caller]
 fn assert_alone(workload: &Workload, shapes: &[(&str, Option<&str>)]) {
-    let folder = tempfile::tempdir().unwrap();
-    std::thread::scope(|scope| {
-        for &(shape, problem) in shapes {
-            let rules = folder.path().join(shape);
-            scope.spawn(move || {
-                fs::write(&rules, "built_in_rules = false").unwrap();
-                let run = run_with(&rules, workload, shape);
-                let service = run.report.0["services"][0]["service"].as_str().unwrap();
-                assert_shape(&run, service, problem, run.truth().seconds("waited"));
-                assert_eq!(
-                    run.report.0["blind_spots"].to_string(),
-                    "[]",
-                    "{}",
-                    run.stderr
-                );
-            });
-        }
-    });
+    let rules = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&rules, "built_in_rules = false").unwrap();
+    // In turn: runtimes and daemons that all start at once starve lockd while the first waits pass.
+    for &(shape, problem) in shapes {
+        let run = run_with(rules.path(), workload, shape);
+        let service = run.report.0["services"][0]["service"].as_str().unwrap();
+        assert_shape(&run, service, problem, run.truth().seconds("waited"));
+        let blind_spots = run.report.0["blind_spots"].to_string();
+        assert_eq!(blind_spots, "[]", "{}", run.stderr);
+    }
 }
 
 fn run_with(rules: &Path, workload: &Workload, shape: &str) -> Run {
